@@ -1,0 +1,1 @@
+"""Structures, their graphs, and the model that maps them to energies."""

@@ -1,0 +1,74 @@
+"""Structures and their graphs as the tensors of one batch, under fairchem's names."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from ase.data import chemical_symbols
+from torch import Tensor
+
+from ..errors import some
+from .neighbors import find_neighbors
+from .structure import Structure
+
+
+@dataclass(frozen=True)
+class InputRule:
+    """What a model asks of its input. Loader workers and inference apply the same one."""
+
+    cutoff: float | None
+    needs_tags: bool = False
+    elements: tuple[int, ...] | None = None
+
+    def check(self, structure: Structure) -> None:
+        structure.check()
+        if self.needs_tags:
+            structure.check_tags()
+        if self.elements and (others := set(structure.numbers.tolist()).difference(self.elements)):
+            known = ", ".join(chemical_symbols[z] for z in self.elements)
+            raise structure.error(f"it holds {some(chemical_symbols[z] for z in others)}; the model takes only {known}.")
+
+
+def collate(
+    structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32, allow_overlap: bool = False
+) -> dict[str, Tensor]:
+    """With no rule, the structures alone."""
+    # Round first, so that a pair at the cutoff is treated alike whichever format it was stored in.
+    for structure in structures:
+        rule.check(structure) if rule else structure.check()
+    structures = [replace(s, positions=s.positions.astype(dtype), cell=s.cell.astype(dtype)) for s in structures]
+    sizes = np.array([len(s.numbers) for s in structures])
+    arrays = {
+        "natoms": sizes,
+        "batch": np.repeat(np.arange(len(sizes)), sizes),
+        "atomic_numbers": np.concatenate([s.numbers for s in structures]).astype(np.int64),
+        "pos": np.concatenate([s.positions for s in structures]),
+        "tags": np.concatenate([s.tags for s in structures]).astype(np.int64),
+        "fixed": np.concatenate([s.fixed for s in structures]).astype(np.int64),
+        "cell": np.stack([s.cell for s in structures]),
+        "pbc": np.stack([s.pbc for s in structures]),
+    }
+    if rule is not None:
+        graphs = [find_neighbors(s, rule.cutoff, allow_overlap) for s in structures]
+        starts = np.repeat(np.cumsum(sizes) - sizes, [len(graph.senders) for graph in graphs])
+        arrays["receivers"] = np.concatenate([graph.receivers for graph in graphs]) + starts
+        arrays["senders"] = np.concatenate([graph.senders for graph in graphs]) + starts
+        arrays["shifts"] = np.concatenate([graph.shifts for graph in graphs]).astype(dtype)
+    return {name: torch.from_numpy(array) for name, array in arrays.items()}
+
+
+def separate(batch: Any) -> list[Structure]:
+    """The structures in a batch that fairchem collated. Without `pbc` they are periodic, as in OC20."""
+    sizes = batch["natoms"].view(-1).cpu().numpy()
+
+    def per_atom(name: str, dtype: type | None) -> list[np.ndarray]:
+        values = batch[name].detach().cpu().numpy() if name in batch else np.zeros(sizes.sum())
+        return np.split(values.astype(dtype or values.dtype), np.cumsum(sizes)[:-1])
+
+    cells = batch["cell"].detach().view(-1, 3, 3).cpu().numpy()
+    pbc = batch["pbc"].view(-1, 3).bool().cpu().numpy() if "pbc" in batch else np.ones((len(sizes), 3), bool)
+    columns = per_atom("atomic_numbers", int), per_atom("pos", None), cells, pbc, per_atom("tags", int)
+    rows = zip(*columns, per_atom("fixed", bool), strict=True)
+    return [Structure(*row, source="batch", index=index) for index, row in enumerate(rows)]

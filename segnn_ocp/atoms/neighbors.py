@@ -1,0 +1,79 @@
+"""The one rule for edges: every pair, periodic images included, that is closer than the cutoff."""
+
+from typing import NamedTuple
+
+import numpy as np
+from ase.geometry import complete_cell
+from vesin import NeighborList
+
+from .structure import Structure
+
+MAX_NEIGHBORS = 1_000
+MAX_EDGES = 20_000_000
+MIN_DISTANCE = 0.1  # Å
+_PROBES = 16
+
+
+class Neighbors(NamedTuple):
+    """Edges sorted by receiver. The sender's image is at `positions[sender] + shift @ cell`."""
+
+    receivers: np.ndarray
+    senders: np.ndarray
+    shifts: np.ndarray
+
+
+def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bool = False) -> Neighbors:
+    """With no cutoff, all pairs of a molecule."""
+    if cutoff is None:
+        if structure.pbc.any():
+            raise structure.error("it is periodic, so the model needs a cutoff.")
+        cutoff = float(np.linalg.norm(np.ptp(structure.positions, axis=0))) + 1.0
+    _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
+    search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
+    positions = np.ascontiguousarray(structure.positions, dtype=np.float64)
+    receivers, senders, shifts, distances = search.compute(positions, _box(structure), structure.pbc.tolist(), "ijSd")
+    receivers, senders = receivers.astype(np.int64), senders.astype(np.int64)
+    if len(distances):
+        closest = distances.argmin()
+        if distances[closest] < MIN_DISTANCE and not allow_overlap:
+            raise structure.error(
+                f"atoms {receivers[closest]} and {senders[closest]} are on top of each other "
+                f"({distances[closest]:.3f} Å apart); remove or move one."
+            )
+        _check_crowding(structure, cutoff, len(distances) / len(positions))
+    return Neighbors(receivers, senders, shifts)
+
+
+def check_geometry(structure: Structure) -> None:
+    """All checks that need no model."""
+    structure.check()
+    find_neighbors(structure, 2 * MIN_DISTANCE)
+
+
+def _box(structure: Structure) -> np.ndarray:
+    """The cell with its non-periodic vectors, which may be anything, replaced by independent ones."""
+    periodic = np.where(structure.pbc[:, None], structure.cell, 0.0).astype(np.float64)
+    return complete_cell(periodic) if 0 < structure.pbc.sum() < 3 else periodic
+
+
+def _estimate_neighbors(structure: Structure, cutoff: float) -> float:
+    """A rough count per atom, quick enough to refuse a structure before a search exhausts the memory."""
+    positions, pbc = structure.positions, structure.pbc
+    images = float(np.prod(np.maximum(cutoff / structure.cell_heights(), 1))) if pbc.any() else 1.0
+    if len(positions) * images <= MAX_NEIGHBORS:
+        return 0.0
+    box, counts = _box(structure), []
+    for probe in positions[:: max(len(positions) // _PROBES, 1)]:
+        offsets = positions - probe
+        if pbc.any():
+            offsets -= (np.round(offsets @ np.linalg.inv(box)) * pbc) @ box
+        counts.append(((offsets**2).sum(1) < cutoff**2).sum())
+    return float(np.mean(counts)) * images - 1
+
+
+def _check_crowding(structure: Structure, cutoff: float, per_atom: float) -> None:
+    if per_atom > MAX_NEIGHBORS or per_atom * len(structure.numbers) > MAX_EDGES:
+        raise structure.error(
+            f"its atoms have about {per_atom:,.0f} neighbours each within {cutoff:g} Å; the limits are "
+            f"{MAX_NEIGHBORS:,} per atom and {MAX_EDGES:,} in all. Are positions and cell in Å?"
+        )

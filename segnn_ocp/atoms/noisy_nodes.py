@@ -1,0 +1,33 @@
+"""Noisy nodes (Godwin et al. 2022), by the IS2RE recipe of Liao and Smidt 2023."""
+
+from dataclasses import replace
+
+import numpy as np
+from ase.geometry import complete_cell
+
+from .structure import Structure
+
+
+def moving_atoms(structure: Structure) -> np.ndarray:
+    """Surface and adsorbate atoms; without tags, all that are not fixed."""
+    return (structure.tags > 0) & ~structure.fixed if structure.tags.any() else ~structure.fixed
+
+
+def displacements(structure: Structure) -> np.ndarray:
+    """`[atoms, 3]` in Å to the relaxed positions, which a file may have wrapped into the cell."""
+    if structure.relaxed_positions is None:
+        return np.zeros_like(structure.positions)
+    offsets = structure.relaxed_positions - structure.positions
+    if structure.pbc.any():
+        box = complete_cell(np.where(structure.pbc[:, None], structure.cell, 0.0))
+        offsets = offsets - (np.round(offsets @ np.linalg.inv(box)) * structure.pbc) @ box
+    return offsets
+
+
+def perturb(structure: Structure, probability: float, sigma: float, rng: np.random.Generator) -> Structure:
+    """With that probability, move each moving atom part of the way to relaxed, plus noise of `sigma` Å."""
+    if structure.relaxed_positions is None or rng.random() >= probability:
+        return structure
+    count = len(structure.numbers)
+    steps = rng.random((count, 1)) * displacements(structure) + rng.normal(0, sigma, (count, 3))
+    return replace(structure, positions=structure.positions + steps * moving_atoms(structure)[:, None])

@@ -1,0 +1,88 @@
+"""One atomic structure, as every reader yields it and the model takes it."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.constraints import FixAtoms
+from ase.formula import Formula
+from ase.symbols import Symbols
+
+from ..errors import UserError
+
+MAX_ATOMS = 200_000
+MAX_COORDINATE = 1e5  # Å; float32 resolves 0.01 Å here
+MAX_ATOMIC_NUMBER = 118
+MIN_CELL_HEIGHT = 0.1  # Å
+
+
+@dataclass
+class Structure:
+    numbers: np.ndarray  # [atoms]
+    positions: np.ndarray  # [atoms, 3], Å
+    cell: np.ndarray  # [3, 3], Å, a lattice vector per row
+    pbc: np.ndarray  # [3]
+    tags: np.ndarray  # [atoms]: 0 subsurface, 1 surface, 2 adsorbate; all 0 if the file has none
+    fixed: np.ndarray  # [atoms]
+    source: str = "structure"
+    index: int = 0
+    id: str = ""
+    label: float | None = None
+    relaxed_positions: np.ndarray | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def from_atoms(cls, atoms: Atoms, **fields: Any) -> "Structure":
+        fixed = np.zeros(len(atoms), dtype=bool)
+        for constraint in atoms.constraints:
+            if isinstance(constraint, FixAtoms):
+                fixed[constraint.index] = True
+        return cls(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_tags(), fixed, **fields)
+
+    def to_atoms(self) -> Atoms:
+        constraint = FixAtoms(mask=self.fixed) if self.fixed.any() else None
+        return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.pbc, tags=self.tags, constraint=constraint)
+
+    @property
+    def formula(self) -> str:
+        return Formula.from_list(list(Symbols(self.numbers))).format("hill")
+
+    def error(self, problem: str) -> UserError:
+        return UserError(f"{self.source}, record {self.index}{f' (id {self.id})' if self.id else ''}: {problem}")
+
+    def cell_heights(self) -> np.ndarray:
+        """The spacing of lattice planes along each periodic direction, in Å."""
+        vectors = self.cell[self.pbc]
+        gram = vectors @ vectors.T
+        if len(gram) and np.linalg.det(gram) <= 1e-12 * np.prod(gram.diagonal()):
+            return np.zeros(len(gram))
+        return np.linalg.inv(gram).diagonal() ** -0.5
+
+    def check(self) -> None:
+        """Refuse what no model can use. Overlapping atoms are found with the neighbours."""
+        count = len(self.numbers)
+        if not 0 < count <= MAX_ATOMS:
+            raise self.error(f"it has {count:,} atoms; the limits are 1 and {MAX_ATOMS:,}.")
+        if self.numbers.min() < 1 or self.numbers.max() > MAX_ATOMIC_NUMBER:
+            raise self.error(f"atomic numbers must lie in 1 to {MAX_ATOMIC_NUMBER}; remove dummy atoms.")
+        for name, positions in (("position", self.positions), ("relaxed position", self.relaxed_positions)):
+            if positions is not None and not np.abs(positions).max() < MAX_COORDINATE:
+                atom = int(np.argmin((np.abs(positions) < MAX_COORDINATE).all(1)))
+                raise self.error(f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å.")
+        if self.pbc.any() and not (np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT):
+            raise self.error("the cell is zero or degenerate along a periodic direction; set the cell, or turn pbc off.")
+        if self.label is not None and not np.isfinite(self.label):
+            raise self.error(f"its label is {self.label}, not a finite number.")
+
+    def check_tags(self) -> None:
+        if not self.tags.any():
+            raise self.error(
+                "it has no tags, but the model uses them (0 subsurface, 1 surface, 2 adsorbate). Tag the atoms, "
+                "give --adsorbate ELEMENTS to convert or predict, or train configs/is2re/small_untagged.yml."
+            )
+        if self.tags.min() < 0 or self.tags.max() > 2:
+            raise self.error(
+                f"its tags run from {self.tags.min()} to {self.tags.max()}, but the model needs 0 (subsurface), "
+                "1 (surface) or 2 (adsorbate). Retag the atoms, or give --adsorbate ELEMENTS to convert or predict."
+            )

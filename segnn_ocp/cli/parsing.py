@@ -1,0 +1,33 @@
+"""argparse with short errors that suggest the nearest flag."""
+
+import argparse
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+from ..errors import UserError, nearest
+
+
+class Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+
+    def error(self, message: str) -> NoReturn:
+        raise UserError(f"{message} (see {self.prog} --help)")
+
+    def flags(self) -> list[str]:
+        return [flag for action in self._actions for flag in action.option_strings]
+
+    def reject(self, word: str, more_flags: tuple[str, ...] = ()) -> NoReturn:
+        flag = word.split("=")[0]
+        if not flag.startswith("-"):
+            self.error(f"unexpected argument {word!r}")
+        raise UserError(f"unknown flag {flag}; {nearest(flag, [*self.flags(), *more_flags])}")
+
+
+def positive(kind: type) -> Callable[[str], Any]:
+    def number(text: str) -> Any:
+        if not 0 < kind(text) < float("inf"):
+            raise argparse.ArgumentTypeError(f"must be positive, not {text}")
+        return kind(text)
+
+    return number

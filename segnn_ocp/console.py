@@ -1,0 +1,50 @@
+"""Messages on standard error, and exit statuses, for every process that a user starts."""
+
+import logging
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from .errors import UserError
+
+log = logging.getLogger("segnn_ocp")
+
+
+class _Handler(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        prefix = "warning: " if record.levelno == logging.WARNING else ""
+        tqdm.write(prefix + record.getMessage(), file=sys.stderr)  # keeps a progress bar intact
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    log.warning("%s", message)
+
+
+def reporting(action: Callable[[], int | None]) -> int:
+    """Run `action` and return the exit status: 2, after a short message, for a user's mistake."""
+    root = logging.getLogger()
+    handlers, root.handlers = root.handlers, [_Handler()]
+    root.setLevel(os.environ.get("LOGLEVEL", "WARNING").upper())  # fairchem logs to the root logger
+    log.setLevel(logging.INFO)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", category=FutureWarning)
+            return action() or 0
+    except BrokenPipeError:  # as in `predict ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except UserError as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 2
+    except OSError as error:
+        print(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        root.handlers = handlers

@@ -1,0 +1,1 @@
+"""Data sets: reading, writing, checking and fetching them."""

@@ -1,0 +1,42 @@
+"""Random access to the labelled structures of several files."""
+
+from bisect import bisect_right
+from collections.abc import Sequence
+from itertools import accumulate
+
+from ..atoms.neighbors import check_geometry
+from ..atoms.structure import Structure
+from .files import format_by_name
+from .labels import Labeller
+from .lmdb_file import LmdbFile
+
+
+class Collection:
+    """LMDBs stay on disk; other files are read into memory and checked at once."""
+
+    def __init__(self, sources: Sequence[str], labeller: Labeller) -> None:
+        self.labeller = labeller
+        self._parts: list[LmdbFile | list[Structure]] = []
+        for path in labeller.files(sources):
+            if format_by_name(path) == "lmdb":
+                self._parts.append(LmdbFile(path))
+            else:
+                self._parts.append(structures := list(labeller.read(path)))
+                for structure in structures:
+                    check_geometry(structure)
+        self._starts = list(accumulate(map(len, self._parts), initial=0))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __getitem__(self, index: int) -> Structure:
+        part, offset = self._locate(index)
+        return self.labeller.label(part[offset]) if isinstance(part, LmdbFile) else part[offset]
+
+    def cost(self, index: int) -> int:
+        part, offset = self._locate(index)
+        return part.cost(offset) if isinstance(part, LmdbFile) else len(part[offset].numbers)
+
+    def _locate(self, index: int) -> tuple[LmdbFile | list[Structure], int]:
+        number = bisect_right(self._starts, index) - 1
+        return self._parts[number], index - self._starts[number]

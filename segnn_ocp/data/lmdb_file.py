@@ -1,0 +1,131 @@
+"""IS2RE LMDB files: records under the keys b"0", b"1", ..."""
+
+import errno
+import io
+import pickle
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from weakref import WeakValueDictionary
+
+import lmdb
+
+from ..atoms.structure import Structure
+from ..errors import UserError, one_line
+from ..storage import unpickle
+from ..storage.atomic import atomic_path
+from .records import decode, encode
+
+FORMAT_VERSION = 1
+
+
+class _Handle:
+    def __init__(self, path: Path) -> None:
+        size = path.stat().st_size
+        if not size:
+            raise UserError(f"{path} is empty.")
+        self.environment = lmdb.open(str(path), subdir=False, readonly=True, lock=False, readahead=False)
+        # Reading a page beyond the end of the file would kill the process with SIGBUS.
+        if (self.environment.info()["last_pgno"] + 1) * self.environment.stat()["psize"] > size:
+            self.environment.close()
+            raise UserError(f"{path} is truncated; copy or download it again.")
+
+
+# lmdb refuses to open a file twice in a process, and splits may share one.
+_handles: WeakValueDictionary[tuple[int, int], _Handle] = WeakValueDictionary()
+
+
+class LmdbFile:
+    """Random access to the records. Opening reads none of them, and the object can be pickled."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._handle: _Handle | None = None
+        with self._reading() as transaction:
+            version, length = transaction.get(b"format_version"), transaction.get(b"length")
+            if version is not None and int(bytes(version)) > FORMAT_VERSION:
+                raise UserError(f"{path} has format version {int(bytes(version))}; upgrade segnn-ocp to read it.")
+            self._length = transaction.stat()["entries"] if length is None else int(unpickle.load(io.BytesIO(length)))
+        if not self._length:
+            raise UserError(f"{path} is empty: it holds no records.")
+
+    def __getstate__(self) -> dict:
+        return {**self.__dict__, "_handle": None}
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[Structure]:
+        return (self[index] for index in range(len(self)))
+
+    def __getitem__(self, index: int) -> Structure:
+        with self._reading() as transaction:
+            content = transaction.get(str(index).encode())
+            if content is None:
+                raise UserError(f"{self.path}, record {index}: it is missing, though {len(self)} were counted.")
+            return decode(bytes(content), str(self.path), index)
+
+    def cost(self, index: int) -> int:
+        """The record's size in bytes, which grows with its atoms and is known without reading it."""
+        with self._reading() as transaction:
+            return len(transaction.get(str(index).encode(), b""))
+
+    @contextmanager
+    def _reading(self) -> Iterator[lmdb.Transaction]:
+        try:
+            if self._handle is None:
+                status = self.path.stat()
+                key = (status.st_dev, status.st_ino)
+                self._handle = _handles[key] = _handles.get(key) or _Handle(self.path)
+            with self._handle.environment.begin(buffers=True) as transaction:
+                yield transaction
+        except UserError:
+            raise
+        except (lmdb.Error, OSError, ValueError, pickle.UnpicklingError) as error:
+            raise UserError(f"{self.path} is damaged, truncated or no LMDB file ({one_line(error)}).") from error
+
+
+@contextmanager
+def lmdb_writer(path: Path) -> Iterator["LmdbWriter"]:
+    """The file appears only if the block succeeds."""
+    with atomic_path(path) as scratch:
+        try:
+            with lmdb.open(str(scratch), subdir=False, lock=False, sync=False, map_size=2**24, mode=0o666) as environment:
+                writer = LmdbWriter(environment)
+                yield writer
+                writer.put(b"length", pickle.dumps(writer.count, protocol=4))
+                writer.put(b"format_version", str(FORMAT_VERSION).encode())
+                writer.flush()
+        except lmdb.Error as error:
+            raise OSError(errno.EIO, one_line(error)) from error
+
+
+class LmdbWriter:
+    def __init__(self, environment: lmdb.Environment) -> None:
+        self.count = 0
+        self._environment = environment
+        self._pending: list[tuple[bytes, bytes]] = []
+
+    def add(self, structure: Structure) -> None:
+        self.put(str(self.count).encode(), encode(structure))
+        self.count += 1
+
+    def put(self, key: bytes, value: bytes) -> None:
+        self._pending.append((key, value))
+        if len(self._pending) >= 256:
+            self.flush()
+
+    def flush(self) -> None:
+        while self._pending:
+            try:
+                with self._environment.begin(write=True) as transaction:
+                    transaction.cursor().putmulti(self._pending)
+                self._pending = []
+            except lmdb.MapFullError:
+                self._environment.set_mapsize(2 * self._environment.info()["map_size"])
+
+
+def write_lmdb(path: Path, structures: Iterable[Structure]) -> None:
+    with lmdb_writer(path) as writer:
+        for structure in structures:
+            writer.add(structure)

@@ -1,0 +1,90 @@
+"""One IS2RE record: a pickled torch-geometric `Data`, of version 1.x or 2.x."""
+
+import io
+import pickle
+from typing import Any
+
+import numpy as np
+
+from ..atoms.structure import Structure
+from ..errors import UserError, one_line
+from ..storage import unpickle
+
+LABEL_KEY = "y_relaxed"
+
+
+def decode(content: bytes, source: str, index: int) -> Structure:
+    where = f"{source}, record {index}"
+    try:
+        fields = _fields(unpickle.load(io.BytesIO(content)))
+        if LABEL_KEY not in fields and "fid" in fields:
+            raise UserError(
+                f"{where}: this is S2EF data (frames of a relaxation, no {LABEL_KEY}). Give an IS2RE LMDB instead."
+            )
+        return _structure(fields, source, index)
+    except UserError:
+        raise
+    except unpickle.ForbiddenObjectError as error:
+        raise UserError(f"{where}: it holds {error}, which is not plain data and could run code.") from error
+    except KeyError as error:
+        raise UserError(f"{where}: it has no field {error}; is this an IS2RE LMDB?") from error
+    except Exception as error:  # damaged bytes can fail in any way
+        raise UserError(f"{where}: it is damaged or no IS2RE record ({one_line(error)}).") from error
+
+
+def _fields(record: Any) -> dict[str, Any]:
+    state = record if isinstance(record, dict) else record.state
+    if "_store" in state:
+        state = state["_store"].state["_mapping"]
+    return {name: unpickle.plain(value) for name, value in state.items() if value is not None}
+
+
+def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
+    numbers = np.asarray(fields["atomic_numbers"]).astype(np.int64).reshape(-1)
+    count = len(numbers)
+
+    def array(name: str, dtype: type, shape: tuple[int, ...], default: Any = None) -> np.ndarray:
+        value = fields[name] if default is None or name in fields else np.full(shape, default)
+        return np.asarray(value).astype(dtype).reshape(shape)
+
+    single = {name: np.asarray(v).item() for name, v in fields.items() if np.isscalar(v) or np.size(v) == 1}
+    return Structure(
+        numbers,
+        array("pos", float, (count, 3)),
+        array("cell", float, (3, 3)),
+        array("pbc", bool, (3,), True),
+        array("tags", int, (count,), 0),
+        array("fixed", bool, (count,), False),
+        source=source,
+        index=index,
+        id=str(single.get("sid", index)),
+        label=array(LABEL_KEY, float, ()).item() if LABEL_KEY in fields else None,
+        relaxed_positions=array("pos_relaxed", float, (count, 3)) if "pos_relaxed" in fields else None,
+        info=single,
+    )
+
+
+def encode(structure: Structure) -> bytes:
+    """The official layout, plus `pbc` and without stored edges."""
+    import torch
+    from torch_geometric.data import Data  # slow to import, and only writing needs it
+
+    def floats(values: np.ndarray) -> torch.Tensor:
+        return torch.tensor(values, dtype=torch.float32)
+
+    is_number = structure.id.isdecimal() and len(structure.id) < 19 and str(int(structure.id)) == structure.id
+    record = Data(
+        atomic_numbers=floats(structure.numbers),
+        pos=floats(structure.positions),
+        cell=floats(structure.cell)[None],
+        pbc=torch.tensor(structure.pbc),
+        natoms=len(structure.numbers),
+        tags=torch.tensor(structure.tags, dtype=torch.long),
+        fixed=floats(structure.fixed),
+        sid=int(structure.id) if is_number else structure.id,
+    )
+    if structure.label is not None:
+        record[LABEL_KEY] = float(structure.label)
+    if structure.relaxed_positions is not None:
+        record.pos_relaxed = floats(structure.relaxed_positions)
+    return pickle.dumps(record, protocol=4)

@@ -1,0 +1,85 @@
+"""Component-major steerable features: one `[2l+1, rows, channels]` tensor per irrep."""
+
+from collections import Counter
+from collections.abc import Callable
+from functools import cache, wraps
+from typing import TypeVar
+
+import torch
+from e3nn.o3 import Irrep, Irreps
+from torch import Tensor
+
+Features = dict[Irrep, Tensor]
+SCALAR = Irrep("0e")
+T = TypeVar("T")
+
+
+def constant(build: Callable[..., T]) -> Callable[..., T]:
+    """Cache tensors per argument (dtype and device included), usable in any autograd mode.
+
+    Unlike buffers they are never rounded by a cast to float32 and back.
+    """
+
+    @cache
+    @wraps(build)
+    def cached(*args: object) -> T:
+        with torch.inference_mode(False):
+            return build(*args)
+
+    return cached
+
+
+def merged(irreps: Irreps | str) -> Irreps:
+    """The same space with each irrep listed once, by rising order."""
+    channels: Counter[Irrep] = Counter()
+    for mul, ir in Irreps(irreps):
+        channels[ir] += mul
+    order = sorted(channels, key=lambda ir: (ir.l, -ir.p))
+    return Irreps([(channels[ir], ir) for ir in order if channels[ir]])
+
+
+def concatenate(*parts: Features) -> Features:
+    """The direct sum: channels of the same irrep side by side."""
+    pieces: dict[Irrep, list[Tensor]] = {}
+    for part in parts:
+        for ir, block in part.items():
+            pieces.setdefault(ir, []).append(block)
+    return {ir: torch.cat(p, dim=2) if len(p) > 1 else p[0] for ir, p in pieces.items()}
+
+
+def add(first: Features, second: Features) -> Features:
+    return {ir: block + second[ir] for ir, block in first.items()}
+
+
+def select_rows(features: Features, rows: Tensor) -> Features:
+    return {ir: block.index_select(1, rows) for ir, block in features.items()}
+
+
+def sum_rows(block: Tensor, groups: Tensor, num_groups: int) -> Tensor:
+    """Sum `[components, rows, channels]` over the rows of each group."""
+    return block.new_zeros(block.shape[0], num_groups, block.shape[2]).index_add_(1, groups, block)
+
+
+def from_flat(flat: Tensor, irreps: Irreps) -> Features:
+    """Read e3nn's layout, `[rows, irreps.dim]`."""
+    if flat.ndim != 2 or flat.shape[1] != irreps.dim:
+        raise ValueError(f"expected [rows, {irreps.dim}] for {irreps}, got {list(flat.shape)}")
+    pieces = flat.split([mul * ir.dim for mul, ir in irreps], dim=1)
+    return concatenate(
+        *(
+            {ir: piece.reshape(len(flat), mul, ir.dim).permute(2, 0, 1).contiguous()}
+            for (mul, ir), piece in zip(irreps, pieces, strict=True)
+            if mul
+        )
+    )
+
+
+def to_flat(features: Features, irreps: Irreps) -> Tensor:
+    """Write e3nn's layout, `[rows, irreps.dim]`."""
+    used: Counter[Irrep] = Counter()
+    pieces = []
+    for mul, ir in irreps:
+        if mul:
+            pieces.append(features[ir].narrow(2, used[ir], mul).permute(1, 2, 0).flatten(1))
+            used[ir] += mul
+    return torch.cat(pieces, dim=1)

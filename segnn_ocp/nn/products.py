@@ -1,0 +1,50 @@
+"""Matrix products. They alone follow autocast; geometry and sums never do."""
+
+from contextlib import AbstractContextManager, nullcontext
+
+import torch
+from torch import Tensor
+
+# MKL is slow on widths that are no multiple of 8; oneDNN is not, but takes longer to start.
+_ONEDNN_MULTIPLICATIONS = 2**22
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
+def full_precision(device: torch.device) -> AbstractContextManager:
+    return torch.autocast(device.type, enabled=False) if autocast_dtype(device) else nullcontext()
+
+
+def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor | None = None) -> Tensor:
+    """`left @ right` by the back end that is fastest for its shape; in `dtype`, if one is given."""
+    if dtype is not None and left.dtype == torch.float32:
+        result = (left.to(dtype) @ right.to(dtype)).float()
+    elif _prefers_onednn(left, right):
+        result = torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
+    else:
+        return torch.mm(left, right, out=out)
+    return result if out is None else out.copy_(result)
+
+
+def add_product(total: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype | None) -> None:
+    if dtype is None:
+        total.addmm_(left, right)
+    else:
+        total.add_(product(left, right, dtype))
+
+
+def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
+    return (
+        not torch.compiler.is_compiling()
+        and right.shape[1] % 8 != 0
+        and not torch.is_grad_enabled()  # the operator has no derivative
+        and left.numel() * right.shape[1] >= _ONEDNN_MULTIPLICATIONS
+        and left.is_cpu
+        and left.dtype == torch.float32
+        and torch.backends.mkldnn.is_available()
+        and torch.backends.mkldnn.enabled
+    )

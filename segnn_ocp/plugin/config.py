@@ -1,0 +1,130 @@
+"""From a config as written to one that is checked and complete, before any work starts."""
+
+import importlib
+import inspect
+import logging
+import sys
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ..data import oc20
+from ..errors import UserError, nearest, one_line
+from ..storage.checkpoint import Checkpoint
+from ..storage.locations import data_path
+from .compat import registered
+from .config_files import Config
+from .dataset import TaskDataset
+from .schema import Sections, schema_of, validated
+from .splits import split_settings
+
+log = logging.getLogger(__name__)
+SPLITS_NEEDED = {"train": ("train", "val", "test"), "validate": ("val",), "predict": ("test",)}
+_SPEED_ONLY_KEYS = ("edge_frames", "compile", "otf_graph")
+
+
+def checked_config(written: Config, mode: str, folder: Path, checkpoint: Checkpoint | None = None) -> Config:
+    """`folder` is the config file's; data paths and imports are also looked for there."""
+    if isinstance(written.get("logger"), str):
+        written = {**written, "logger": {"name": written["logger"]}}
+    config = validated(Sections, written).model_dump(exclude_none=True)
+    config["model"], config["config_folder"] = dict(written["model"]), str(folder.absolute())
+    import_adapters(config)
+    config["model"] = _checked_model(config["model"])
+    if checkpoint is not None:
+        config["model"] = _model_of_checkpoint(config["model"], checkpoint)
+    _check_targets(config)
+    _check_optimizer(config["optim"])
+    config["dataset"] = _checked_datasets(written["dataset"], mode, folder)
+    return config
+
+
+def import_adapters(config: Config) -> None:
+    for name in config["imports"]:
+        sys.path += [folder for folder in [config["config_folder"]] if folder not in sys.path]
+        try:
+            importlib.import_module(name)
+        except ImportError as error:
+            raise UserError(f"imports: cannot import {name}: {one_line(error)}") from error
+
+
+def _checked_model(section: Config) -> Config:
+    """With every default filled in, so that a checkpoint never depends on a later version's defaults."""
+    settings = dict(section)
+    if "name" not in settings:
+        raise UserError("the key model.name is missing.")
+    name = str(settings.pop("name"))
+    constructor = registered("model", name)
+    ours = not constructor.__module__.startswith("fairchem")
+    settings = validated(schema_of(constructor, typed=ours), settings, "model").model_dump(exclude_unset=not ours)
+    try:
+        constructor(**settings)
+    except ValueError as error:
+        raise UserError(f"model: {one_line(error)}.") from error
+    return {"name": name, **settings}
+
+
+def _model_of_checkpoint(configured: Config, checkpoint: Checkpoint) -> Config:
+    """Weights mean something only under the settings that they were trained with."""
+    saved = checkpoint["config"]["model"]
+    if saved.get("name") != configured["name"]:
+        raise UserError(f"the checkpoint holds a {saved.get('name')!r} model, but the config a {configured['name']!r}.")
+    saved = _checked_model({**saved, **{key: configured[key] for key in _SPEED_ONLY_KEYS if key in configured}})
+    if differences := [f"{key}={value}" for key, value in saved.items() if configured.get(key) != value]:
+        log.warning("using the checkpoint's model settings, not the config's: %s", ", ".join(differences))
+    return saved
+
+
+def _check_targets(config: Config) -> None:
+    evaluation, outputs = config["evaluation_metrics"], config["outputs"]
+    for name in [*(target for loss in config["loss_functions"] for target in loss), *evaluation["metrics"]]:
+        if name not in outputs:
+            raise UserError(f"a loss or metric is set for {name!r}, which is not in outputs; {nearest(name, outputs)}")
+    if (target := config["model"].get("target")) is not None and target not in outputs:
+        raise UserError(f"the model predicts {target!r}, but outputs lists {', '.join(outputs)}.")
+    # fairchem's rule for metric names
+    names = [fn if target in fn else f"{target}_{fn}" for target, fns in evaluation["metrics"].items() for fn in fns]
+    primary = evaluation.setdefault("primary_metric", next(iter(names), ""))
+    if primary not in names:
+        raise UserError(f"evaluation_metrics.primary_metric {primary!r} is not computed; {nearest(primary, names)}")
+
+
+def _check_optimizer(optim: Config) -> None:
+    classes = {name: cls for name, cls in vars(torch.optim).items() if inspect.isclass(cls) and name != "Optimizer"}
+    if optim["optimizer"] not in classes:
+        raise UserError(f"unknown optim.optimizer {optim['optimizer']!r}; {nearest(optim['optimizer'], classes)}")
+    constructor = classes[optim["optimizer"]]
+    valid = set(inspect.signature(constructor).parameters) - {"params", "lr"}
+    for key in optim["optimizer_params"].keys() - valid:
+        raise UserError(f"unknown key optim.optimizer_params.{key}; {nearest(key, valid)}")
+    try:
+        constructor([torch.zeros(1, requires_grad=True)], lr=optim["lr_initial"], **optim["optimizer_params"])
+    except (TypeError, ValueError) as error:
+        raise UserError(f"optim.optimizer_params: {one_line(error)}.") from error
+
+
+def _checked_datasets(sections: Config, mode: str, folder: Path) -> Config:
+    for split, section in sections.items():
+        if section and "src" not in section and split != "train":  # or a misspelt src would drop the split silently
+            raise UserError(f"dataset.{split} has {', '.join(section)}, but no src; did you mean dataset.{split}.src?")
+    splits, needed = split_settings(sections), SPLITS_NEEDED[mode]
+    checked: Config = {}
+    for split, settings in splits.items():
+        dataset = registered("dataset", str(settings["format"]))
+        if not issubclass(dataset, TaskDataset):  # one of fairchem's, which checks its own keys
+            checked[split] = settings
+            continue
+        options: Any = validated(dataset.Options, settings, f"dataset.{split}")
+        for key in ("src", "labels"):
+            if getattr(options, key, None):
+                setattr(options, key, str(data_path(getattr(options, key), folder)))
+        source = Path(options.src)
+        if mode == "train" and split == "test" and oc20.split_of(source) and not source.exists():
+            continue  # the shipped configs name a test set, but training does without
+        if split in needed:
+            dataset.check_source(options)
+        checked[split] = options.model_dump(exclude_none=True)
+    if needed[0] not in checked:
+        raise UserError(f"--mode {mode} needs data: set --dataset.{needed[0]}.src=PATH.")
+    return {split: settings for split, settings in checked.items() if split in needed}

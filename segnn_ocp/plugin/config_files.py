@@ -1,0 +1,143 @@
+"""Reading YAML configs, their includes, dotted overrides and sweep files."""
+
+import copy
+import re
+from itertools import product
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from ..errors import UserError, nearest, one_line
+from ..storage.locations import shipped_root
+from ..storage.text import read_text
+
+Config = dict[str, Any]
+_TEXT_KEYS = ("src", "labels", "energy_key", "identifier", "timestamp_id")
+
+
+class _Loader(yaml.SafeLoader):
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
+        seen = set()
+        for key, _ in node.value:
+            if isinstance(key.value, str):
+                if key.value in seen:
+                    raise yaml.MarkedYAMLError(problem=f"the key {key.value} appears twice", problem_mark=key.start_mark)
+                seen.add(key.value)
+        return super().construct_mapping(node, deep)
+
+
+# YAML 1.1 takes 1e-4 for text.
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+)
+
+
+def find_config(name: str | Path, beside: Path | None = None) -> Path:
+    """Look beside the including file, then in the working folder, then among the shipped configs."""
+    folders = [*([beside] if beside else []), Path(), shipped_root()]
+    for folder in folders:
+        if (path := folder / Path(name).expanduser()).is_file():
+            return path
+    shipped = (str(path.relative_to(shipped_root())) for path in shipped_root().glob("configs/**/*.yml"))
+    raise UserError(f"no config file {name}; {nearest(str(name), shipped)}")
+
+
+def _read_yaml(path: Path) -> Any:
+    try:
+        return yaml.load(read_text(path).replace("\xa0", " "), _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        hint = " Indent with spaces, not tabs." if "\\t" in str(error.problem) else ""
+        raise UserError(f"{path}{line}: not valid YAML: {error.problem}.{hint}") from error
+    except yaml.YAMLError as error:
+        raise UserError(f"{path}: not valid YAML: {one_line(error)}") from error
+
+
+def read_config(path: Path, including: tuple[Path, ...] = ()) -> Config:
+    """Later includes override earlier ones, and the file overrides them all."""
+    if path.resolve() in including:
+        raise UserError(f"{path} includes itself.")
+    own = _read_yaml(path)
+    if not isinstance(own, dict):
+        raise UserError(f"{path} is empty or is not a config: it must hold sections such as `model:` and `optim:`.")
+    includes = own.pop("includes", None) or []
+    config: Config = {}
+    for name in includes if isinstance(includes, list) else [includes]:
+        config = merge(config, read_config(find_config(str(name), path.parent), (*including, path.resolve())))
+    return merge(config, own)
+
+
+def merge(base: Config, changes: Config) -> Config:
+    """A section that names another model or logger replaces the old one rather than adding to it."""
+    if "name" in base and changes.get("name", base["name"]) != base["name"]:
+        base = {}
+    merged = copy.deepcopy(base)
+    for key, value in changes.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = merge(base[key], value) if both else copy.deepcopy(value)
+    return merged
+
+
+def with_overrides(config: Config, overrides: dict[str, Any]) -> Config:
+    """Apply values given by dotted key. A number in a key picks an entry of a list."""
+    config = copy.deepcopy(config)
+    for dotted in sorted(overrides, key=lambda key: key != "model.name"):
+        if dotted == "model.name":
+            config = merge(config, {"model": {"name": overrides[dotted]}})
+            continue
+        *parents, last = dotted.split(".")
+        section: Any = config
+        for part in parents:
+            key = _entry(section, part, dotted)
+            if not isinstance(section[key] if isinstance(section, list) else section.get(key), dict | list):
+                section[key] = {}
+            section = section[key]
+        section[_entry(section, last, dotted)] = copy.deepcopy(overrides[dotted])
+    return config
+
+
+def _entry(section: Config | list, part: str, dotted: str) -> Any:
+    if isinstance(section, dict):
+        return part
+    if not part.isdecimal() or int(part) >= len(section):
+        raise UserError(f"--{dotted}: {part!r} should be a position in a list, from 0 to {len(section) - 1}.")
+    return int(part)
+
+
+def parse_override(dotted: str, text: str) -> Any:
+    if text in ("None", "null", ""):
+        return None
+    if dotted.rsplit(".", 1)[-1] in _TEXT_KEYS:
+        return text
+    try:
+        value = yaml.load(text, _Loader)
+    except yaml.YAMLError:
+        return text
+    structured = isinstance(value, bool | int | float) or text.startswith(("[", "{", "'", '"'))
+    return value if structured and ":" not in text.split("{")[0].split("[")[0] else text
+
+
+def read_sweep(name: str | Path) -> list[dict[str, Any]]:
+    """The overrides of each job: the grid over a mapping's lists, or the union of a list of such grids."""
+    path = find_config(name)
+    content = _read_yaml(path)
+    grids = content if isinstance(content, list) else [content]
+    if not grids or not all(isinstance(grid, dict) and grid for grid in grids):
+        raise UserError(f"{path} is not a sweep: give keys with lists of values, such as `optim.lr_initial: [1e-4, 1e-3]`.")
+    jobs = []
+    for axes in map(_axes, grids):
+        if empty := [key for key, values in axes.items() if not values]:
+            raise UserError(f"{path}: {empty[0]} has no values.")
+        jobs += [dict(zip(axes, values, strict=True)) for values in product(*axes.values())]
+    return jobs
+
+
+def _axes(grid: Config, prefix: str = "") -> dict[str, list]:
+    axes = {}
+    for key, value in grid.items():
+        if isinstance(value, dict):
+            axes.update(_axes(value, f"{prefix}{key}."))
+        else:
+            axes[f"{prefix}{key}"] = value if isinstance(value, list) else [value]
+    return axes

@@ -1,0 +1,101 @@
+"""What the trainer asks of a task's data."""
+
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from fairchem.core.datasets import data_list_collater
+from fairchem.core.datasets.base_dataset import BaseDataset
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+from torch import Tensor, nn
+from torch_geometric.data import Data
+
+from ..errors import UserError
+
+
+class Strict(BaseModel):
+    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+
+
+class _Normalizer(Strict):
+    mean: float = 0.0
+    stdev: PositiveFloat | None = None
+    rmsd: PositiveFloat = 1.0
+
+
+class _Transforms(Strict):
+    normalizer: dict[str, _Normalizer] | None = None
+
+
+class DatasetOptions(Strict):
+    """The keys of `dataset.train`, `dataset.val` and `dataset.test`. A format adds its own in a subclass."""
+
+    format: str
+    src: str
+    split: Literal["train", "val", "test"] = "train"
+    first_n: PositiveInt | None = None
+    holdout: float = Field(0.0, ge=0, lt=1)
+    transforms: _Transforms = _Transforms()
+    use_train_settings: bool = True
+
+
+class TaskDataset(BaseDataset):
+    """Subclasses set `num_samples` and define `__getitem__`; the other methods have defaults.
+
+    A sample is a `Data` with `natoms`, `fixed`, `sid` and its targets.
+    """
+
+    Options: ClassVar[type[DatasetOptions]] = DatasetOptions
+    baseline_name: str = "training median"
+    unit: str = ""
+    _metadata: ClassVar[dict] = {}  # keeps fairchem from looking for a metadata.npz
+
+    def __init__(self, config: dict[str, Any]) -> None:
+        super().__init__(config)
+        self.options: Any = self.Options(**config)
+
+    @classmethod
+    def check_source(cls, options: Any) -> None:
+        """Raise a `UserError` now, before a job is queued, if the data will not be there."""
+
+    def attach(self, model: nn.Module, seed: int) -> None:
+        """Learn from the model how to prepare its input. Called before the loader's workers start."""
+
+    def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
+        """Runs in the loader's workers. `epoch` is None outside training."""
+        return data_list_collater([self[index] for index in indices], otf_graph=True)
+
+    def cost(self, index: int) -> float:
+        """The work that a sample takes, in any unit, for balancing ranks."""
+        return 1.0
+
+    def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
+        return np.concatenate([np.ravel(self[index][target]) for index in indices])
+
+    def fit_normalizer(self, labels: np.ndarray) -> tuple[float, float]:
+        """The shift and scale between labels and the model's output."""
+        return float(labels.mean()), float(labels.std())
+
+    def baseline(self, batch: Data, target: str, median: float) -> Tensor:
+        """The trivial prediction that a run's score is shown beside."""
+        return batch[target].new_full(batch[target].shape, median)
+
+    def selected(self) -> np.ndarray:
+        """The samples of this split, after `first_n` and `holdout`."""
+        options, indices = self.options, np.arange(len(self))
+        if options.first_n:
+            if options.first_n > len(indices):
+                raise UserError(f"dataset.{options.split}.first_n is {options.first_n}, but there are {len(indices)}.")
+            indices = indices[: options.first_n]
+        if options.holdout:
+            if len(indices) < 2:
+                raise UserError(f"{options.src} has one sample, too few to hold any out; set --dataset.val.src.")
+            shuffled = np.random.RandomState(0).permutation(indices)
+            cut = min(max(round(options.holdout * len(indices)), 1), len(indices) - 1)
+            indices = np.sort(shuffled[cut:] if options.split == "train" else shuffled[:cut])
+        return indices
+
+    @property
+    def indices(self) -> np.ndarray:
+        """Read by fairchem's `create_dataset`, which applies `first_n` itself."""
+        return self.selected()

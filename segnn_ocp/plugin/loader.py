@@ -1,0 +1,118 @@
+"""Batches for each rank: every sample exactly once, in an order that does not depend on the rank count."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch.utils.data import DataLoader, Dataset
+from torch_geometric.data import Data
+
+from ..errors import UserError
+from .dataset import TaskDataset
+
+
+class Request(NamedTuple):
+    indices: list[int]
+    epoch: int | None
+    padding: bool  # the rank has no share of this step, but must take part in it
+
+
+def balanced_shares(indices: Sequence[int], cost: Callable[[int], float], ranks: int) -> list[list[int]]:
+    """Give the costliest remaining sample to the least loaded rank."""
+    shares: list[list[int]] = [[] for _ in range(ranks)]
+    loads = [0.0] * ranks
+    for size, index in sorted(((cost(index), index) for index in indices), reverse=True):
+        rank = loads.index(min(loads))
+        shares[rank].append(index)
+        loads[rank] += size
+    return shares
+
+
+class RankSampler:
+    """Cuts each global batch into shares. All ranks compute the same cut, so they need not communicate."""
+
+    def __init__(self, dataset: TaskDataset, batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
+        self.dataset, self.rank, self.ranks, self.seed = dataset, rank, ranks, seed
+        self.indices = dataset.selected()
+        self.global_size = batch_size * ranks
+        self.epoch = self.start = 0
+
+    def set_epoch_and_start_iteration(self, epoch: int, start: int) -> None:
+        self.epoch, self.start = epoch, start
+
+    def __len__(self) -> int:
+        return -(-len(self.indices) // self.global_size)
+
+    def __iter__(self) -> Iterator[Request]:
+        order, epoch = self.indices, None
+        if self.seed is not None:
+            order, epoch = np.random.RandomState([self.seed, self.epoch]).permutation(order), self.epoch
+        for step in range(self.start, len(self)):
+            batch = order[step * self.global_size : (step + 1) * self.global_size].tolist()
+            share = balanced_shares(batch, self.dataset.cost, self.ranks)[self.rank] if self.ranks > 1 else batch
+            yield Request(share or batch[:1], epoch, not share)
+
+
+class _Batches(Dataset):
+    def __init__(self, dataset: TaskDataset) -> None:
+        self.dataset = dataset
+
+    def __getitem__(self, request: Request) -> Data | UserError:
+        try:
+            batch = self.dataset.load_batch(request.indices, request.epoch)
+        except UserError as error:
+            return UserError(str(error))  # raised in a worker, it would arrive wrapped in a traceback
+        batch.sample_numbers = torch.tensor(request.indices)
+        batch.padding = request.padding
+        return batch
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _leave_signals_to_parent(_worker: int) -> None:
+    """Ctrl-C and SLURM signal every process, but workers must outlive the step that ends in a save."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    signal.signal(signal.SIGUSR2, signal.SIG_IGN)
+    if hasattr(signal, "sigwaitinfo"):
+        parent = os.getppid()
+
+        def exit_when_parent_asks() -> None:
+            while signal.sigwaitinfo({signal.SIGTERM}).si_pid != parent:
+                pass
+            os._exit(0)
+
+        signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGTERM})
+        threading.Thread(target=exit_when_parent_asks, daemon=True).start()
+
+
+class BatchLoader(DataLoader):
+    def __init__(self, sampler: RankSampler, workers: int, pin_memory: bool) -> None:
+        workers = min(workers, len(sampler), usable_cores() - 1)
+        super().__init__(
+            _Batches(sampler.dataset),
+            sampler=sampler,
+            batch_size=None,
+            collate_fn=_unchanged,
+            num_workers=workers,
+            persistent_workers=workers > 0,
+            worker_init_fn=_leave_signals_to_parent,
+            pin_memory=pin_memory,
+            generator=torch.Generator(),  # or starting an epoch would advance the global random state
+        )
+        self.task_dataset = sampler.dataset
+
+    def __iter__(self) -> Iterator[Data]:  # type: ignore[override]
+        for batch in super().__iter__():
+            if isinstance(batch, UserError):
+                raise batch
+            yield batch
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

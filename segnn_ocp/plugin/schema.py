@@ -1,0 +1,146 @@
+"""The keys that a config may hold, and messages for those it may not."""
+
+import inspect
+from typing import Any, Literal, TypeVar, get_args, get_type_hints
+
+from pydantic import (
+    BaseModel,
+    Field,
+    NonNegativeFloat,
+    NonNegativeInt,
+    PositiveFloat,
+    PositiveInt,
+    ValidationError,
+    create_model,
+    model_validator,
+)
+
+from ..errors import UserError, nearest
+from .dataset import Strict
+from .schedule import Schedule
+
+Metric = Literal["mae", "mse", "energy_within_threshold", "cosine_similarity", "magnitude_error"]
+Model = TypeVar("Model", bound=BaseModel)
+
+
+class Optim(Strict):
+    batch_size: PositiveInt
+    max_epochs: PositiveInt
+    lr_initial: PositiveFloat
+    eval_batch_size: PositiveInt | None = None
+    num_workers: NonNegativeInt = 0
+    optimizer: str = "AdamW"
+    optimizer_params: dict[str, Any] = Field(default_factory=dict)
+    schedule: Schedule | None = None
+    clip_grad_norm: PositiveFloat | None = None
+    ema_decay: float | None = Field(None, gt=0, lt=1)
+    eval_every: PositiveInt | None = None
+    eval_every_epochs: PositiveInt = 1
+    checkpoint_every: PositiveInt | Literal[-1] | None = None
+    relaxed_position_weight: list[NonNegativeFloat] | None = Field(None, min_length=2, max_length=2)
+    # fairchem's default schedule, in steps
+    lr_milestones: list[NonNegativeInt] | None = None
+    lr_gamma: PositiveFloat | None = None
+    warmup_steps: int | None = None
+    warmup_factor: NonNegativeFloat | None = None
+
+    @model_validator(mode="after")
+    def _one_schedule(self) -> "Optim":
+        given = [v is not None for v in (self.lr_milestones, self.lr_gamma, self.warmup_steps, self.warmup_factor)]
+        if any(given) and (self.schedule or not all(given)):
+            raise ValueError("give either schedule, or all of lr_milestones, lr_gamma, warmup_steps and warmup_factor")
+        return self
+
+
+class Output(Strict):
+    level: Literal["system", "atom"] = "system"
+    shape: PositiveInt | None = None
+    train_on_free_atoms: Literal[False] = False
+    eval_on_free_atoms: Literal[False] = False
+    prediction_dtype: Literal["float32"] = "float32"
+
+
+class Loss(Strict):
+    fn: Literal["mae", "mse", "l2mae", "l2norm", "per_atom_mae"]
+    coefficient: PositiveFloat = 1.0
+    reduction: Literal["mean", "sum"] = "mean"
+
+
+class Evaluation(Strict):
+    metrics: dict[str, list[Metric]] = Field(min_length=1)
+    primary_metric: str | None = None
+
+
+class Logger(Strict):
+    name: Literal["tensorboard", "wandb"]
+    project: str | None = None
+    entity: str | None = None
+    group: str | None = None
+
+
+class Datasets(Strict):
+    train: dict[str, Any]
+    val: dict[str, Any] | None = None
+    test: dict[str, Any] | None = None
+
+
+class Task(Strict):
+    description: str | None = None
+
+
+class Sections(Strict):
+    trainer: Literal["segnn", "ocp"] = "segnn"
+    imports: list[str] = Field(default_factory=list)
+    logger: Logger = Logger(name="tensorboard")
+    seed: int = Field(0, ge=0, lt=2**32)
+    task: Task = Task()
+    dataset: Datasets
+    model: dict[str, Any]
+    outputs: dict[str, Output] = Field(min_length=1)
+    loss_functions: list[dict[str, Loss]] = Field(min_length=1)
+    evaluation_metrics: Evaluation
+    optim: Optim
+    slurm: dict[str, str | int | bool] = Field(default_factory=dict)
+
+
+def schema_of(constructor: type, typed: bool) -> type[BaseModel]:
+    """A section whose keys are a class's keyword arguments."""
+    parameters = inspect.signature(constructor).parameters
+    hints = get_type_hints(constructor.__init__) if typed else {}  # type: ignore[misc]
+    fields: dict[str, Any] = {
+        name: (hints.get(name, Any), ... if parameter.default is parameter.empty else parameter.default)
+        for name, parameter in parameters.items()
+        if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL)
+    }
+    return create_model(constructor.__name__, __base__=Strict, **fields)
+
+
+def validated(schema: type[Model], section: Any, prefix: str = "") -> Model:
+    try:
+        return schema.model_validate(section)
+    except ValidationError as failure:
+        # A misspelt key also makes the right one missing; the misspelling says more.
+        error = min(failure.errors(), key=lambda e: e["type"] != "extra_forbidden")
+    path = [str(part) for part in error["loc"]]
+    key = ".".join(filter(None, [prefix, *path]))
+    if error["type"] == "extra_forbidden":
+        parent = key.removesuffix(path[-1])
+        raise UserError(f"unknown key {key}; {nearest(path[-1], _keys_at(schema, path[:-1]), parent)}")
+    if error["type"] == "missing":
+        raise UserError(f"the key {key} is missing.")
+    problem = error["msg"].removeprefix("Value error, ")
+    value = "" if isinstance(error["input"], dict) else f", not {error['input']!r}"
+    raise UserError(f"{key}: {problem[0].lower()}{problem[1:]}{value}.")
+
+
+def _keys_at(schema: type[BaseModel], path: list[str]) -> list[str]:
+    for part in path:
+        if part in schema.model_fields:
+            schema = _model_inside(schema.model_fields[part].annotation) or schema
+    return list(schema.model_fields)
+
+
+def _model_inside(annotation: Any) -> type[BaseModel] | None:
+    if not get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+        return annotation
+    return next(filter(None, map(_model_inside, get_args(annotation))), None)

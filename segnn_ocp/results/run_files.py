@@ -1,0 +1,84 @@
+"""The files in `results/<id>/`; docs/formats.md describes them."""
+
+import csv
+import io
+import json
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+from zipfile import BadZipFile
+
+import numpy as np
+
+from ..errors import UserError, one_line, some
+from ..storage.atomic import write_arrays, write_json, write_text
+from ..storage.text import read_text
+
+FORMAT_VERSION = 1
+
+
+@dataclass
+class RunInfo:
+    target: str
+    unit: str
+    primary_metric: str
+    baseline_name: str
+    baseline: dict[str, dict[str, float]]
+    format_version: int = FORMAT_VERSION
+
+
+@dataclass
+class RunResults:
+    folder: Path
+    info: RunInfo
+    metrics: dict[str, dict[str, float]]
+    history: list[dict[str, float]]
+    outcomes: dict[str, dict[str, np.ndarray]]  # by split
+
+
+def write_history(folder: Path, history: list[dict[str, float]]) -> None:
+    text = io.StringIO()
+    writer = csv.DictWriter(text, list({name: None for row in history for name in row}), lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(history)
+    write_text(folder / "history.csv", text.getvalue())
+
+
+def write_results(results: RunResults) -> None:
+    for split, arrays in results.outcomes.items():
+        write_arrays(results.folder / f"{split}_outcomes.npz", arrays)
+    write_json(results.folder / "run.json", asdict(results.info))
+    write_json(results.folder / "metrics.json", results.metrics)
+
+
+def find_results(run: Path) -> Path:
+    """From a results folder, a checkpoint or its folder, a run's id, or a run directory with one run."""
+    folder = (run.parent if run.is_file() else run).absolute()
+    candidates = [folder, folder.parent.parent / "results" / folder.name, Path("results") / run]
+    found = next(([c] for c in candidates if (c / "run.json").is_file()), None)
+    found = found or sorted(path.parent for path in folder.glob("results/*/run.json"))
+    if len(found) > 1:
+        raise UserError(f"{run} holds several runs; name one of {some(found)}.")
+    if not found:
+        raise UserError(f"{run} holds no finished run. Give the results/<id> folder that training printed at its end.")
+    return found[0]
+
+
+def read_results(folder: Path) -> RunResults:
+    try:
+        info: Any = json.loads(read_text(folder / "run.json"))
+        if info["format_version"] > FORMAT_VERSION:
+            raise UserError(f"{folder} has format version {info['format_version']}; upgrade segnn-ocp to read it.")
+        history_file = folder / "history.csv"
+        rows = csv.DictReader(io.StringIO(read_text(history_file))) if history_file.exists() else []
+        return RunResults(
+            folder,
+            RunInfo(**info),
+            json.loads(read_text(folder / "metrics.json")),
+            [{name: float(cell) for name, cell in row.items() if cell} for row in rows],
+            {path.name.split("_")[0]: dict(np.load(path)) for path in sorted(folder.glob("*_outcomes.npz"))},
+        )
+    except UserError:
+        raise
+    except (ValueError, KeyError, TypeError, OSError, EOFError, BadZipFile) as error:
+        raise UserError(f"a file in {folder} is damaged ({one_line(error)}); --mode validate writes new results.") from error

@@ -1,0 +1,26 @@
+"""Where data and shipped configs are looked for."""
+
+import os
+from pathlib import Path
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def data_root() -> Path:
+    return Path(os.environ.get("SEGNN_OCP_DATA") or "data").expanduser()
+
+
+def data_path(name: str, beside: Path | None = None) -> Path:
+    """Resolve a data path: `data/...` under the data root; else from here, or else from `beside`."""
+    path = Path(name).expanduser()
+    if path.parts[:1] == ("data",):
+        rooted = data_root().joinpath(*path.parts[1:])
+        path = path if path.exists() and not rooted.exists() else rooted
+    if beside is not None and not path.exists() and (beside / path).exists():
+        path = beside / path
+    return path.absolute()
+
+
+def shipped_root() -> Path:
+    """The folder that holds `configs/`: the checkout, or the package in a wheel."""
+    return _PACKAGE if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent

@@ -1,0 +1,59 @@
+"""The one place where users' text files are decompressed and decoded, and their text is quoted."""
+
+import bz2
+import codecs
+import gzip
+import io
+import lzma
+import re
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import IO, Any
+
+from ..errors import UserError, one_line
+
+COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
+READ_ERRORS = (OSError, EOFError, UnicodeError, lzma.LZMAError, zlib.error)
+
+# Bytes that are not UTF-8 are taken as Windows-1252, the code page of Western spreadsheets.
+codecs.register_error(
+    "segnn_ocp.cp1252",
+    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
+)
+
+
+def open_binary(path: Path) -> IO[bytes]:
+    return COMPRESSIONS.get(path.suffix.lower(), open)(path, "rb")
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    if head.count(0) > len(head) // 3:
+        return "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    return "utf-8-sig"
+
+
+def open_text(path: Path) -> IO[str]:
+    """Open for reading, whatever the compression, encoding and line ends."""
+    with open_binary(path) as file:
+        encoding = _encoding(file.read(256))
+    errors = "segnn_ocp.cp1252" if encoding == "utf-8-sig" else "strict"
+    return io.TextIOWrapper(open_binary(path), encoding=encoding, errors=errors)
+
+
+def read_text(path: Path) -> str:
+    try:
+        with open_text(path) as file:
+            return file.read().rstrip("\x1a")
+    except READ_ERRORS as error:
+        raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or one_line(error)}") from error
+
+
+def spreadsheet_text(text: str) -> str:
+    """Keep a spreadsheet from running a CSV cell as a formula."""
+    is_formula = text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
+    return f"'{text}" if is_formula and not re.fullmatch(r"-\d+", text) else text
