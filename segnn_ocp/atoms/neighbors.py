@@ -11,6 +11,7 @@ from .structure import Structure
 MAX_NEIGHBORS = 1_000
 MAX_EDGES = 20_000_000
 MIN_DISTANCE = 0.1  # Å
+_OVERLAP_SEARCH = 2.5  # Å; a much shorter search needs so many cells that it is slower
 _PROBES = 16
 
 
@@ -47,7 +48,7 @@ def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bo
 def check_geometry(structure: Structure) -> None:
     """All checks that need no model."""
     structure.check()
-    find_neighbors(structure, 2 * MIN_DISTANCE)
+    find_neighbors(structure, _OVERLAP_SEARCH)
 
 
 def _box(structure: Structure) -> np.ndarray:

@@ -72,7 +72,7 @@ class TaskDataset(BaseDataset):
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         return np.concatenate([np.ravel(self[index][target]) for index in indices])
 
-    def fit_normalizer(self, labels: np.ndarray) -> tuple[float, float]:
+    def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """The shift and scale between labels and the model's output."""
         return float(labels.mean()), float(labels.std())
 
@@ -97,5 +97,5 @@ class TaskDataset(BaseDataset):
 
     @property
     def indices(self) -> np.ndarray:
-        """Read by fairchem's `create_dataset`, which applies `first_n` itself."""
+        """Read by fairchem's `create_dataset`."""
         return self.selected()

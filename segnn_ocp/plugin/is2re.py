@@ -68,9 +68,9 @@ class Is2reDataset(StructureDataset):
     def cost(self, index: int) -> float:
         return self.collection.cost(index)
 
-    def fit_normalizer(self, labels: np.ndarray) -> tuple[float, float]:
+    def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         warn_if_total_energies(labels, self.options.src)
-        return super().fit_normalizer(labels)
+        return super().fit_normalizer(labels, target)
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         if epoch is None:

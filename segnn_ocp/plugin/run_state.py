@@ -40,7 +40,7 @@ class LabelStatistics:
         digest = hashlib.sha256(str(len(indices)).encode())
         for values in labels.values():
             digest.update(values.astype("<f4").tobytes())
-        fitted = {target: dataset.fit_normalizer(values) for target, values in labels.items()}
+        fitted = {target: dataset.fit_normalizer(values, target) for target, values in labels.items()}
         return cls(
             digest.hexdigest(),
             {target: float(np.median(values)) for target, values in labels.items()},

@@ -1,0 +1,19 @@
+# Minutes on a CPU instead of days on a GPU. This is not the paper's recipe.
+includes: [alpha.yml]
+
+model:
+  num_layers: 4
+  width: 64
+  l_features: 1
+  l_attributes: 2
+  norm: null
+  pooling: sum
+
+optim:
+  batch_size: 64
+  eval_batch_size: 256
+  num_workers: 0
+  max_epochs: 3
+  lr_initial: 2e-3
+  clip_grad_norm: 10
+  schedule: {kind: cosine, warmup: 0.05, milestones: []}

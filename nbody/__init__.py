@@ -1,0 +1,1 @@
+"""The charged and gravitational N-body tasks."""
