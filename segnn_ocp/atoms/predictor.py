@@ -97,6 +97,9 @@ class Predictor:
             if self.predicts_positions:
                 moves.append(out["displacement"].cpu().numpy())
         means, spreads = np.mean(values, 0), np.std(values, 0, ddof=int(len(values) > 1))
+        for structure, value in zip(structures, means, strict=True):
+            if not abs(value) < np.finfo(np.float32).max:
+                raise structure.error("the prediction is not finite; is the checkpoint from a run that diverged?")
         relaxed: Sequence[np.ndarray | None] = [None] * len(structures)
         if moves:
             parts = np.split(np.mean(moves, 0), np.cumsum([len(s.numbers) for s in structures])[:-1])

@@ -1,2 +1,29 @@
+"""The subcommands."""
+
+from ..errors import UserError, nearest
+from . import data_commands, model_commands
+from .parsing import Parser
+
+COMMANDS = {
+    "predict": model_commands.predict,
+    "convert": data_commands.convert,
+    "check": data_commands.check,
+    "download": data_commands.download,
+    "report": model_commands.report,
+    "evaluate": model_commands.evaluate,
+    "submission": model_commands.submission,
+}
+
+
 def overview() -> str:
-    return ""
+    lines = (f"  {name:<12}{command.__doc__}" for name, command in COMMANDS.items())
+    return "commands (each has its own --help):\n" + "\n".join(lines)
+
+
+def run(words: list[str]) -> int:
+    name, *rest = words
+    if name not in COMMANDS:
+        hint = f"did you mean --mode {name}?" if name in ("train", "validate") else nearest(name, COMMANDS)
+        raise UserError(f"unknown command {name!r}; {hint}")
+    COMMANDS[name](Parser(prog=f"segnn-ocp {name}", description=COMMANDS[name].__doc__), rest)
+    return 0

@@ -14,6 +14,12 @@ class Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message} (see {self.prog} --help)")
 
+    def read(self, words: list[str]) -> argparse.Namespace:
+        for word in words[: words.index("--") if "--" in words else None]:
+            if word.startswith("--") and word.split("=")[0] not in self.flags():
+                self.reject(word)
+        return self.parse_intermixed_args(words)
+
     def flags(self) -> list[str]:
         return [flag for action in self._actions for flag in action.option_strings]
 

@@ -51,10 +51,16 @@ def write_results(results: RunResults) -> None:
     write_json(results.folder / "metrics.json", results.metrics)
 
 
+def results_folder(checkpoint: Path) -> Path:
+    """The results of the run that a checkpoint lies in; for a checkpoint elsewhere, its own folder."""
+    folder = checkpoint.absolute().parent
+    return folder.parent.parent / "results" / folder.name if folder.parent.name == "checkpoints" else folder
+
+
 def find_results(run: Path) -> Path:
     """From a results folder, a checkpoint or its folder, a run's id, or a run directory with one run."""
     folder = (run.parent if run.is_file() else run).absolute()
-    candidates = [folder, folder.parent.parent / "results" / folder.name, Path("results") / run]
+    candidates = [folder, results_folder(folder / "checkpoint.pt"), Path("results") / run]
     found = next(([c] for c in candidates if (c / "run.json").is_file()), None)
     found = found or sorted(path.parent for path in folder.glob("results/*/run.json"))
     if len(found) > 1:

@@ -1,0 +1,109 @@
+"""Commands that use a trained model or a finished run. None of them imports fairchem."""
+
+import argparse
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+from ..errors import UserError
+from .data_commands import ADSORBATE_HELP, FILES_HELP
+from .parsing import Parser, positive
+
+_DEVICE_HELP = "such as cpu or cuda:1 (default: a GPU if there is one)"
+_CHECKPOINT_SUFFIXES = (".pt", ".pth", ".ckpt")
+
+
+def predict(parser: Parser, words: list[str]) -> None:
+    """print predictions for structure files as CSV"""
+    add = parser.add_argument
+    add("checkpoint", metavar="CKPT", help="more .pt files may follow: together they give a mean and a spread")
+    add("files", nargs="+", metavar="FILE", help=FILES_HELP)
+    add("--out", type=Path, metavar="CSV", help="write here, whole or not at all, instead of to standard output")
+    add("--relaxed", type=Path, metavar="X.extxyz", help="also write the predicted relaxed structures")
+    add("--adsorbate", metavar="ELEMENTS", help=ADSORBATE_HELP)
+    add("--batch-atoms", type=positive(int), default=2_000, help="atoms per batch")
+    add("--device", help=_DEVICE_HELP)
+    a = parser.read(words)
+    checkpoints = [a.checkpoint, *(name for name in a.files if name.lower().endswith(_CHECKPOINT_SUFFIXES))]
+    sources = [name for name in a.files if name not in checkpoints[1:]]
+    if not sources:
+        parser.error("give structure files after the checkpoints")
+
+    from ..atoms.predictor import Predictor
+    from ..data.files import find_files
+    from ..data.tagging import parse_elements
+    from ..results.predictions import write_predictions
+    from ..storage.atomic import atomic_path
+
+    files = find_files(sources)
+    inputs = {Path(path).resolve() for path in [*files, *checkpoints]}
+    for output in filter(None, (a.out, a.relaxed)):
+        if output.resolve() in inputs:
+            raise UserError(f"{output} is also an input; choose another name for the output.")
+    predictor = Predictor(checkpoints, a.device)
+    with ExitStack() as stack:
+        stream = sys.stdout
+        if a.out:
+            stream = stack.enter_context(stack.enter_context(atomic_path(a.out)).open("w", encoding="utf-8", newline=""))
+        write_predictions(
+            predictor,
+            files,
+            stream,
+            spread=len(checkpoints) > 1,
+            batch_atoms=a.batch_atoms,
+            adsorbate=parse_elements(a.adsorbate),
+            relaxed=a.relaxed,
+        )
+
+
+def report(parser: Parser, words: list[str]) -> None:
+    """draw a run's learning curves and errors, and list its worst systems"""
+    parser.add_argument("run", type=Path, metavar="RUN", help="its results/<id> folder, its id, or its checkpoint")
+    parser.add_argument("--out", type=Path, metavar="FOLDER", help="default: results/<id>/report")
+    a = parser.read(words)
+
+    from ..results.report import write_report
+
+    page, worst = write_report(a.run, a.out)
+    print("Worst systems:", *("".join(f"{cell:>16}" for cell in row) for row in worst[:6]), f"Report: {page}", sep="\n")
+
+
+def _read_four_splits(parser: Parser, words: list[str], kind: str) -> argparse.Namespace:
+    parser.add_argument("--checkpoint", type=Path, nargs="+", required=True, help="several form an ensemble")
+    for domain in ("id", "ood-ads", "ood-cat", "ood-both"):
+        parser.add_argument(f"--{domain}", metavar="PATH", help=f"default: OC20's {kind}_{domain.replace('-', '_')}")
+    parser.add_argument("--device", help=_DEVICE_HELP)
+    return parser.read(words)
+
+
+def evaluate(parser: Parser, words: list[str]) -> None:
+    """score a checkpoint on OC20's four validation splits, beside the paper"""
+    parser.add_argument("--out", type=Path, metavar="JSON", help="default: evaluation.json among the run's results")
+    a = _read_four_splits(parser, words, "val")
+
+    from ..atoms.predictor import Predictor
+    from ..results import leaderboard
+    from ..results.run_files import results_folder
+    from ..storage.atomic import write_json
+
+    splits = leaderboard.open_splits("val", vars(a))
+    scores = leaderboard.evaluate(Predictor(a.checkpoint, a.device), splits)
+    print(leaderboard.format_table(scores))
+    out = a.out or results_folder(a.checkpoint[0]) / "evaluation.json"
+    record = {"format_version": leaderboard.FORMAT_VERSION, "checkpoints": list(map(str, a.checkpoint))}
+    write_json(out, {**record, "scores": scores, "published": leaderboard.published_scores()})
+    print(f"Saved: {out}")
+
+
+def submission(parser: Parser, words: list[str]) -> None:
+    """predict OC20's four test splits and write the leaderboard's file"""
+    parser.add_argument("--out", type=Path, required=True, metavar="F.npz")
+    parser.add_argument("--allow-partial", action="store_true", help="accept counts other than the official ones")
+    a = _read_four_splits(parser, words, "test")
+
+    from ..atoms.predictor import Predictor
+    from ..results import leaderboard
+
+    splits = leaderboard.open_splits("test", vars(a))
+    leaderboard.write_submission(Predictor(a.checkpoint, a.device), splits, a.out, a.allow_partial)
+    print(f'Wrote {a.out}. Upload it as "OC20 IS2RE Test" at {leaderboard.LEADERBOARD} (five tries a month).')

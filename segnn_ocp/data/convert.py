@@ -1,0 +1,78 @@
+"""Users' structure files to IS2RE LMDBs."""
+
+import hashlib
+import warnings
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from tqdm import tqdm
+
+from ..atoms.neighbors import check_geometry
+from ..atoms.structure import Structure
+from ..errors import DataWarning, UserError, some
+from .files import find_files
+from .labels import Labeller, group_value, warn_if_total_energies
+from .lmdb_file import lmdb_writer
+from .reader import read_structures
+from .tagging import tag_by_elements
+
+
+@dataclass(frozen=True)
+class Split:
+    """Shares of the groups for validation and test. With no key, each structure is a group."""
+
+    val: float
+    test: float = 0.0
+    key: str | None = None
+    seed: int = 0
+
+    def assign(self, groups: list[str]) -> list[str]:
+        """Groups are shuffled by a hash, so the result does not depend on the order of the files."""
+        order = sorted(set(groups), key=lambda group: hashlib.sha256(f"{self.seed}/{group}".encode()).digest())
+        counts = {name: max(round(share * len(order)), 1) for name, share in (("val", self.val), ("test", self.test)) if share}
+        if sum(counts.values()) >= len(order):
+            raise UserError(f"{len(order)} group(s) of {self.key or 'structures'} are too few for that split.")
+        held_out = dict(zip(order, [name for name, count in counts.items() for _ in range(count)], strict=False))
+        return [held_out.get(group, "train") for group in groups]
+
+
+def convert(
+    sources: Sequence[str],
+    out: Path,
+    labeller: Labeller | None,
+    adsorbate: list[int] | None = None,
+    split: Split | None = None,
+    overwrite: bool = False,
+) -> dict[Path, int]:
+    """Write `out`, or with a split `<out>_train.lmdb` and so on. Returns each file's count of systems."""
+    if out.suffix.lower() != ".lmdb":
+        raise UserError(f"--out must end in .lmdb, not {out.name}.")
+    names = [name for name, share in (("train", 1), ("val", split.val), ("test", split.test)) if share] if split else [""]
+    paths = {name: out.with_stem(f"{out.stem}_{name}") if name else out for name in names}
+    for path in paths.values():
+        if path.exists() and not overwrite:
+            raise UserError(f"{path} exists; give --force to replace it.")
+    files = labeller.files(sources) if labeller else find_files(sources)
+    structures = list(tqdm(_checked(files, labeller, adsorbate), "Reading", unit=" systems", delay=2, mininterval=2))
+    if repeated := [name for name, count in Counter(s.id for s in structures).items() if count > 1]:
+        warnings.warn(f"these ids occur more than once: {some(repeated)}.", DataWarning, stacklevel=2)
+    warn_if_total_energies(np.array([s.label for s in structures if s.label is not None]), some(sources, 1))
+    destinations = [""] * len(structures)
+    if split:
+        destinations = split.assign([str(group_value(s, split.key or "id")) for s in structures])
+    with ExitStack() as stack:
+        writers = {name: stack.enter_context(lmdb_writer(path)) for name, path in paths.items()}
+        for structure, name in zip(structures, destinations, strict=True):
+            writers[name].add(structure)
+    return {paths[name]: writer.count for name, writer in writers.items()}
+
+
+def _checked(files: list[Path], labeller: Labeller | None, adsorbate: list[int] | None) -> Iterator[Structure]:
+    for path in files:
+        for structure in map(labeller.require, labeller.read(path)) if labeller else read_structures(path):
+            check_geometry(structure)
+            yield tag_by_elements(structure, adsorbate)
