@@ -21,6 +21,11 @@ class InputRule:
     cutoff: float | None
     needs_tags: bool = False
     elements: tuple[int, ...] | None = None
+    skip_subsurface: bool = False
+
+    def nodes(self, structure: Structure) -> np.ndarray:
+        """The atoms that the graph holds."""
+        return np.flatnonzero(structure.tags) if self.skip_subsurface else np.arange(len(structure.numbers))
 
     def check(self, structure: Structure) -> None:
         structure.check()
@@ -34,10 +39,10 @@ class InputRule:
 def collate(
     structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32, allow_overlap: bool = False
 ) -> dict[str, Tensor]:
-    """With no rule, the structures alone."""
-    # Round first, so that a pair at the cutoff is treated alike whichever format it was stored in.
+    """With no rule, the structures alone. `senders` and `receivers` count within the atoms in `nodes`."""
     for structure in structures:
         rule.check(structure) if rule else structure.check()
+    # Round first, so that a pair at the cutoff is treated alike whichever format it was stored in.
     structures = [replace(s, positions=s.positions.astype(dtype), cell=s.cell.astype(dtype)) for s in structures]
     sizes = np.array([len(s.numbers) for s in structures])
     arrays = {
@@ -51,8 +56,11 @@ def collate(
         "pbc": np.stack([s.pbc for s in structures]),
     }
     if rule is not None:
-        graphs = [find_neighbors(s, rule.cutoff, allow_overlap) for s in structures]
-        starts = np.repeat(np.cumsum(sizes) - sizes, [len(graph.senders) for graph in graphs])
+        nodes = [rule.nodes(s) for s in structures]
+        graphs = [find_neighbors(s, rule.cutoff, allow_overlap).among(n) for s, n in zip(structures, nodes, strict=True)]
+        counts = np.array(list(map(len, nodes)))
+        starts = np.repeat(np.cumsum(counts) - counts, [len(graph.senders) for graph in graphs])
+        arrays["nodes"] = np.concatenate(nodes) + np.repeat(np.cumsum(sizes) - sizes, counts)
         arrays["receivers"] = np.concatenate([graph.receivers for graph in graphs]) + starts
         arrays["senders"] = np.concatenate([graph.senders for graph in graphs]) + starts
         arrays["shifts"] = np.concatenate([graph.shifts for graph in graphs]).astype(dtype)

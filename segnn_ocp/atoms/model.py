@@ -50,6 +50,7 @@ class AtomsSEGNN(nn.Module):
         smooth_cutoff: bool = False,
         tag_embedding: bool = False,
         adsorbate_weight: float = 1.0,
+        skip_subsurface: bool = False,
         relaxed_position_head: bool = False,
         edge_frames: bool = True,
         compile: bool = False,
@@ -66,8 +67,8 @@ class AtomsSEGNN(nn.Module):
             raise ValueError(f"elements must be atomic numbers from 1 to {MAX_ATOMIC_NUMBER}")
         self.target = target
         self.radial_basis, self.smooth_cutoff, self.adsorbate_weight = radial_basis, smooth_cutoff, adsorbate_weight
-        needs_tags = tag_embedding or adsorbate_weight != 1
-        self.input_rule = InputRule(cutoff, needs_tags, tuple(elements) if elements else None)
+        needs_tags = tag_embedding or skip_subsurface or adsorbate_weight != 1
+        self.input_rule = InputRule(cutoff, needs_tags, tuple(elements) if elements else None, skip_subsurface)
 
         slots = torch.arange(MAX_ATOMIC_NUMBER + 1)
         if elements:
@@ -102,21 +103,29 @@ class AtomsSEGNN(nn.Module):
 
     def forward(self, batch: Any) -> dict[str, Tensor]:
         """The normalised target `[systems]`, and with the head each atom's `displacement` in Å."""
+        batch = self._with_graph(batch)
         features, geometry = self.network.encode(*self.inputs(batch))
         out = {self.target: self.network.read_out(features, geometry).view(-1)}
         if self.position_head is not None:
             vectors = self.position_head.steer(features, geometry.node_attribute)
-            out["displacement"] = to_flat(vectors, self.position_head.irreps_out) * DISPLACEMENT_SCALE
+            moves = to_flat(vectors, self.position_head.irreps_out) * DISPLACEMENT_SCALE
+            out["displacement"] = torch.zeros_like(batch["pos"]).index_copy(0, batch["nodes"], moves)
         return out
 
+    def _with_graph(self, batch: Any) -> Any:
+        """fairchem's own loaders bring no graph, or one made by another rule."""
+        if "shifts" in batch:
+            return batch
+        positions = batch["pos"]
+        tensors = collate(separate(batch), self.input_rule, "float64" if positions.dtype == torch.float64 else "float32")
+        moved = {name: tensor.to(positions.device) for name, tensor in tensors.items()}
+        return {**moved, "pos": positions, "cell": batch["cell"].view(-1, 3, 3)}
+
     def inputs(self, batch: Any) -> tuple[Tensor, Graph]:
-        """Node features and the graph, from `collate`'s tensors or a batch of fairchem's."""
-        positions, cells = batch["pos"], batch["cell"].view(-1, 3, 3)
-        if "shifts" not in batch:
-            dtype = "float64" if positions.dtype == torch.float64 else "float32"
-            tensors = collate(separate(batch), self.input_rule, dtype)
-            batch = {name: tensor.to(positions.device) for name, tensor in tensors.items()}
-        senders, receivers, systems = batch["senders"], batch["receivers"], batch["batch"]
+        """Node features and the graph, from the tensors of `collate`."""
+        per_atom = ("pos", "batch", "tags", "atomic_numbers")
+        positions, systems, tags, numbers = (batch[name].index_select(0, batch["nodes"]) for name in per_atom)
+        senders, receivers, cells = batch["senders"], batch["receivers"], batch["cell"]
         # Written without a matrix product, which autocast would round.
         images = (batch["shifts"][:, :, None] * cells.index_select(0, systems[receivers])).sum(1)
         vectors = positions.index_select(0, senders) - positions.index_select(0, receivers) + images
@@ -127,14 +136,14 @@ class AtomsSEGNN(nn.Module):
         edge_weights = envelope(squares.sqrt(), cutoff) if self.smooth_cutoff else None
         node_weights = None
         if self.adsorbate_weight != 1:
-            node_weights = 1 + (self.adsorbate_weight - 1) * (batch["tags"] == ADSORBATE_TAG).to(positions.dtype)
+            node_weights = 1 + (self.adsorbate_weight - 1) * (tags == ADSORBATE_TAG).to(positions.dtype)
         graph = Graph(senders, receivers, vectors, scalars, systems, len(cells), None, edge_weights, node_weights)
-        return self._node_features(batch, positions.dtype), graph
+        return self._node_features(numbers, tags, positions.dtype), graph
 
-    def _node_features(self, batch: Any, dtype: torch.dtype) -> Tensor:
-        slots = self.element_slots[batch["atomic_numbers"]]
+    def _node_features(self, numbers: Tensor, tags: Tensor, dtype: torch.dtype) -> Tensor:
+        slots = self.element_slots[numbers]
         if self.element_embedding is not None:
             x = self.element_embedding(slots)
         else:
             x = (slots[:, None] == torch.arange(self.num_slots, device=slots.device)).to(dtype)
-        return x if self.tag_embedding is None else torch.cat([x, self.tag_embedding(batch["tags"])], dim=1)
+        return x if self.tag_embedding is None else torch.cat([x, self.tag_embedding(tags)], dim=1)

@@ -21,6 +21,17 @@ class Neighbors(NamedTuple):
     receivers: np.ndarray
     senders: np.ndarray
     shifts: np.ndarray
+    num_atoms: int
+
+    def among(self, atoms: np.ndarray) -> "Neighbors":
+        """The edges between these atoms, which are given in rising order and numbered anew."""
+        if len(atoms) == self.num_atoms:
+            return self
+        numbers = np.full(self.num_atoms, -1)
+        numbers[atoms] = np.arange(len(atoms))
+        receivers, senders = numbers[self.receivers], numbers[self.senders]
+        kept = (receivers >= 0) & (senders >= 0)
+        return Neighbors(receivers[kept], senders[kept], self.shifts[kept], len(atoms))
 
 
 def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bool = False) -> Neighbors:
@@ -42,7 +53,7 @@ def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bo
                 f"({distances[closest]:.3f} Å apart); remove or move one."
             )
         _check_crowding(structure, cutoff, len(distances) / len(positions))
-    return Neighbors(receivers, senders, shifts)
+    return Neighbors(receivers, senders, shifts, len(positions))
 
 
 def check_geometry(structure: Structure) -> None:

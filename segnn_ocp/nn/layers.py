@@ -7,7 +7,7 @@ from e3nn.o3 import Irreps
 from torch import nn
 
 from .features import SCALAR, Features, add, concatenate, select_rows, sum_rows
-from .fused import fused_messages
+from .fused import FusedMessages
 from .gate import Gate, GateActivation
 from .geometry import EdgeList, Geometry
 from .mlp import SteerableMLP
@@ -16,11 +16,11 @@ from .mlp import SteerableMLP
 class Messages(nn.Module):
     """m_i = sum over j of mlp(f_i + f_j + edge scalars; a_ij), where + is the direct sum."""
 
-    def __init__(self, mlp: SteerableMLP, hidden: Irreps, harmonic_scale: float, soft_edges: bool) -> None:
+    def __init__(self, mlp: SteerableMLP, hidden: Irreps, fused: FusedMessages | None, soft_edges: bool) -> None:
         super().__init__()
         self.mlp = mlp
         self.hidden = hidden
-        self.harmonic_scale = harmonic_scale
+        self.fused = fused
         self.edge_estimate = nn.Linear(mlp.irreps_out.count(SCALAR), 1) if soft_edges else None
 
     def plain(self, f: Features, edges: EdgeList) -> Features:
@@ -38,10 +38,9 @@ class Messages(nn.Module):
 
     def forward(self, f: Features, geometry: Geometry) -> Features:
         sums = []
-        if geometry.tiled_edges:
+        if geometry.tiled_edges and self.fused:
             edges, tiles = geometry.tiled_edges
-            plain = partial(self.plain, edges=edges)
-            sums.append(fused_messages(self.mlp, self.hidden, self.harmonic_scale, f, tiles, plain))
+            sums.append(self.fused(f, tiles, partial(self.plain, edges=edges)))
         if geometry.plain_edges:
             sums.append(self.plain(f, geometry.plain_edges))
         return add(*sums) if len(sums) == 2 else sums[0]

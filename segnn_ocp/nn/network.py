@@ -9,6 +9,7 @@ from torch import Tensor, nn
 from .attribute import Attribute
 from .features import SCALAR, Features, from_flat, merged, to_flat
 from .frames import fits_frames
+from .fused import FusedMessages
 from .gate import Gate, GateActivation
 from .geometry import (
     EdgeList,
@@ -78,13 +79,11 @@ class SEGNN(nn.Module):
         self.irreps_node_attr = node_attr = Irreps(irreps_node_attr or irreps_edge_attr)
         self.num_edge_scalars = num_edge_scalars
         self.harmonic_normalization = harmonic_normalization
-        self.edge_frames = edge_frames
-        self.compiled = compile
-        self._frames_apply = fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges
+        self._edge_frames = edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges
 
         spaces = [self.irreps_in, *[hidden] * embedding_layers]
         self.embedding = SteerableMLP(spaces, node_attr, gate_activation=gate_activation)
-        self.layers = nn.ModuleList(self._layer(layer, gate_activation, soft_edges) for _ in range(num_layers))
+        self.layers = nn.ModuleList(self._layer(layer, gate_activation, soft_edges, compile) for _ in range(num_layers))
         self._norms: list[SteerableNorm] = [_NORMS[norm](hidden) for _ in self.layers] if norm else []
         self.norms = nn.ModuleList(self._norms)
         self.readout: PooledReadout | SteerableMLP
@@ -94,7 +93,7 @@ class SEGNN(nn.Module):
         else:
             self.readout = SteerableMLP([hidden, hidden, self.irreps_out], node_attr, gate_activation=gate_activation)
 
-    def _layer(self, kind: LayerKind, activation: GateActivation, soft_edges: bool) -> nn.Module:
+    def _layer(self, kind: LayerKind, activation: GateActivation, soft_edges: bool, compiled: bool) -> nn.Module:
         hidden, gate = self.irreps_hidden, Gate(self.irreps_hidden, activation)
         spaces = {
             "segnn": [hidden, hidden],
@@ -105,7 +104,8 @@ class SEGNN(nn.Module):
         mlp = SteerableMLP(
             [inputs, *spaces], self.irreps_edge_attr, gate_output=kind == "segnn", gate_activation=activation
         )
-        messages = Messages(mlp, hidden, harmonic_scale(self.harmonic_normalization), soft_edges)
+        scale = harmonic_scale(self.harmonic_normalization)
+        messages = Messages(mlp, hidden, FusedMessages(mlp, hidden, scale, compiled) if self._edge_frames else None, soft_edges)
         if kind == "segnn":
             return SEGNNLayer(messages, self.irreps_node_attr, activation)
         return ConvolutionLayer(messages, gate)
@@ -142,7 +142,7 @@ class SEGNN(nn.Module):
         fixed_inputs = (graph.edge_vectors, edges.scalars, edges.weights)
         needs_gradient = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in fixed_inputs)
         split: tuple = (None, edges)
-        if self.edge_frames and self._frames_apply and graph.edge_attributes is None and not needs_gradient:
+        if self._edge_frames and graph.edge_attributes is None and not needs_gradient:
             split = tile_edges(edges, graph.edge_vectors, len(x), self.irreps_hidden)
         return Geometry(Attribute(node_values, self.irreps_node_attr), batch, sizes, graph.node_weights, *split)
 

@@ -10,7 +10,7 @@ _ONEDNN_MULTIPLICATIONS = 2**22
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
         return torch.get_autocast_dtype(device.type)
     return None
 

@@ -1,0 +1,122 @@
+"""Data and helpers that several test files share."""
+
+import csv
+import io
+import json
+import time
+from pathlib import Path
+
+import ase.io
+import numpy as np
+import torch
+from ase.build import add_adsorbate, fcc111
+from ase.constraints import FixAtoms
+from e3nn import o3
+
+from segnn_ocp.atoms.structure import Structure
+from segnn_ocp.storage.checkpoint import read_checkpoint
+
+ROOT = Path(__file__).parents[1]
+TINY = [
+    "--config-yml=configs/is2re/small.yml",
+    "--model.num_layers=1",
+    "--model.irreps_hidden=6x0e+2x1o",
+    "--model.width=8",
+    "--model.cutoff=3.5",
+    "--dataset.train.noisy_nodes.sigma=0.05",
+    "--optim.max_epochs=2",
+    "--optim.batch_size=4",
+    "--optim.eval_batch_size=4",
+    "--optim.eval_every_epochs=1",
+    "--optim.num_workers=0",
+]
+
+
+def slabs(count, seed=0):
+    """Rattled slabs of two sizes with an adsorbate and made-up labels."""
+    rng, structures = np.random.default_rng(seed), []
+    for index in range(count):
+        atoms = fcc111("Cu", (2, 1 + index % 2, 3), vacuum=6.0)
+        atoms.symbols[rng.random(len(atoms)) < 0.4] = "Pt"
+        tags = [*(atoms.get_tags() < 3).astype(int), 2]
+        add_adsorbate(atoms, "HO"[index % 3 == 0], 1.5, "fcc")
+        atoms.set_tags(tags)
+        atoms.positions += rng.normal(0, 0.05, atoms.positions.shape)
+        atoms.set_constraint(FixAtoms(mask=atoms.get_tags() == 0))
+        relaxed = atoms.positions + rng.normal(0, 0.1, atoms.positions.shape) * (atoms.get_tags() > 0)[:, None]
+        label = round(rng.normal(-1, 0.5), 4)
+        structures.append(Structure.from_atoms(atoms, id=str(100 - 9 * index), label=label, relaxed_positions=relaxed))
+    return structures
+
+
+def write_extxyz(path, structures, key="y_relaxed", **info):
+    frames = []
+    for index, structure in enumerate(structures):
+        atoms = structure.to_atoms()
+        atoms.info = {"sid": structure.id, **{name: values[index] for name, values in info.items()}}
+        if key:
+            atoms.info[key] = structure.label
+        if structure.relaxed_positions is not None:
+            atoms.arrays["pos_relaxed"] = structure.relaxed_positions
+        frames.append(atoms)
+    ase.io.write(path, frames, format="extxyz")
+    return Path(path)
+
+
+def csv_rows(text):
+    return list(csv.DictReader(io.StringIO(text)))
+
+
+def energies(text):
+    return np.array([float(row["energy_eV"]) for row in csv_rows(text)])
+
+
+def metrics_of(run_id):
+    return json.loads(Path("results", run_id, "metrics.json").read_text())
+
+
+def weights_of(run_id, name="checkpoint.pt"):
+    state = read_checkpoint(Path("checkpoints", run_id, name))["state_dict"]
+    return torch.cat([tensor.flatten() for tensor in state.values()])
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "timed out"
+        time.sleep(0.02)
+
+
+def finish(process, status=0):
+    output = process.communicate(timeout=240)[0]
+    assert process.returncode == status, output
+    assert "Traceback" not in output, output
+    return output
+
+
+def orthogonal(reflect, seed=0):
+    matrix = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+    return torch.tensor(matrix * np.sign(np.linalg.det(matrix)) * (-1 if reflect else 1))
+
+
+def representation(irreps, matrix):
+    """The irreps' matrix in float64; e3nn's own goes through the default dtype."""
+    torch.set_default_dtype(torch.float64)
+    try:
+        return o3.Irreps(irreps).D_from_matrix(matrix)
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def assert_exact(actual, expected):
+    torch.testing.assert_close(actual, expected, rtol=1e-9, atol=1e-9)
+
+
+class RunsCode:
+    """Unpickling this creates a file."""
+
+    def __init__(self, marker):
+        self.marker = marker
+
+    def __reduce__(self):
+        return open, (str(self.marker), "w")
