@@ -69,11 +69,14 @@ def read_config(path: Path, including: tuple[Path, ...] = ()) -> Config:
 
 
 def merge(base: Config, changes: Config) -> Config:
-    """A section that names another model or logger replaces the old one rather than adding to it."""
+    """`null` removes a section or list. A section that names another model or logger replaces the old one."""
     if "name" in base and changes.get("name", base["name"]) != base["name"]:
         base = {}
     merged = copy.deepcopy(base)
     for key, value in changes.items():
+        if value is None and isinstance(base.get(key), dict | list):
+            del merged[key]
+            continue
         both = isinstance(value, dict) and isinstance(base.get(key), dict)
         merged[key] = merge(base[key], value) if both else copy.deepcopy(value)
     return merged

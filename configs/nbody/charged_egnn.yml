@@ -1,0 +1,2 @@
+includes: [charged.yml]
+model: {name: nbody_egnn}

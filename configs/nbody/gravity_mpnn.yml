@@ -1,0 +1,2 @@
+includes: [gravity.yml]
+model: {name: nbody_mpnn, neighbors: 20}

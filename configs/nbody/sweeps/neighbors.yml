@@ -1,0 +1,2 @@
+# For any gravity config.
+model.neighbors: [5, 20, 50]
