@@ -1,4 +1,4 @@
-# Charged 5-body with SEGNN G+P, trained as the authors' released code does.
+# Charged 5-body with the paper's SEGNN G+P, on a shorter schedule than the authors' (charged_released.yml).
 dataset:
   train: {format: nbody, src: data/nbody, system: charged, particles: 5, samples: 3000}
   val: {src: data/nbody, samples: 2000}
@@ -16,7 +16,7 @@ outputs:
   pos_target: {level: atom}
 
 loss_functions:
-  - pos_target: {fn: mse}
+  - pos_target: {fn: l2mae}
 
 evaluation_metrics:
   metrics:
@@ -26,8 +26,11 @@ evaluation_metrics:
 optim:
   batch_size: 100
   eval_batch_size: 250
-  max_epochs: 1000
-  eval_every_epochs: 5
+  max_epochs: 200
+  eval_every_epochs: 10
   optimizer: Adam
   optimizer_params: {weight_decay: 1e-12}
-  lr_initial: 5e-4
+  lr_initial: 3e-3
+  schedule: {kind: cosine, warmup: 0.03}
+  clip_grad_norm: 1
+  ema_decay: 0.99

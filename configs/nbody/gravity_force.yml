@@ -6,7 +6,7 @@ outputs:
   pos_target: null
   force_target: {level: atom}
 loss_functions:
-  - force_target: {fn: mse}
+  - force_target: {fn: l2mae}
 evaluation_metrics:
   metrics:
     pos_target: null

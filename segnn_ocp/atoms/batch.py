@@ -37,7 +37,7 @@ class InputRule:
 
 
 def collate(
-    structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32, allow_overlap: bool = False
+    structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32
 ) -> dict[str, Tensor]:
     """With no rule, the structures alone. `senders` and `receivers` count within the atoms in `nodes`."""
     for structure in structures:
@@ -57,7 +57,7 @@ def collate(
     }
     if rule is not None:
         nodes = [rule.nodes(s) for s in structures]
-        graphs = [find_neighbors(s, rule.cutoff, allow_overlap).among(n) for s, n in zip(structures, nodes, strict=True)]
+        graphs = [find_neighbors(s, rule.cutoff).among(n) for s, n in zip(structures, nodes, strict=True)]
         counts = np.array(list(map(len, nodes)))
         starts = np.repeat(np.cumsum(counts) - counts, [len(graph.senders) for graph in graphs])
         arrays["nodes"] = np.concatenate(nodes) + np.repeat(np.cumsum(sizes) - sizes, counts)

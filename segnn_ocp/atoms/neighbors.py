@@ -34,7 +34,7 @@ class Neighbors(NamedTuple):
         return Neighbors(receivers[kept], senders[kept], self.shifts[kept], len(atoms))
 
 
-def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bool = False) -> Neighbors:
+def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
     """With no cutoff, all pairs of a molecule."""
     if cutoff is None:
         if structure.pbc.any():
@@ -47,7 +47,7 @@ def find_neighbors(structure: Structure, cutoff: float | None, allow_overlap: bo
     receivers, senders = receivers.astype(np.int64), senders.astype(np.int64)
     if len(distances):
         closest = distances.argmin()
-        if distances[closest] < MIN_DISTANCE and not allow_overlap:
+        if distances[closest] < MIN_DISTANCE and not structure.perturbed:
             raise structure.error(
                 f"atoms {receivers[closest]} and {senders[closest]} are on top of each other "
                 f"({distances[closest]:.3f} Å apart); remove or move one."

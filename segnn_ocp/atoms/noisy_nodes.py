@@ -30,4 +30,4 @@ def perturb(structure: Structure, probability: float, sigma: float, rng: np.rand
         return structure
     count = len(structure.numbers)
     steps = rng.random((count, 1)) * displacements(structure) + rng.normal(0, sigma, (count, 3))
-    return replace(structure, positions=structure.positions + steps * moving_atoms(structure)[:, None])
+    return replace(structure, positions=structure.positions + steps * moving_atoms(structure)[:, None], perturbed=True)

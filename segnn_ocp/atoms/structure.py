@@ -30,6 +30,7 @@ class Structure:
     id: str = ""
     label: float | None = None
     relaxed_positions: np.ndarray | None = None
+    perturbed: bool = False  # by training noise, which may bring atoms together
     info: dict[str, Any] = field(default_factory=dict)
 
     @classmethod

@@ -24,9 +24,7 @@ def normal_name(name: str) -> str:
 def read_energy_table(path: Path, column: str | None = None) -> dict[str, float]:
     """Two columns, name and energy; in a wider table, `column` or the one whose header says energy."""
     rows = _rows(read_text(path))
-    first = next((i for i, (_, cells) in enumerate(rows) if any(_number(c) is not None for c in cells[1:])), None)
-    if first is None and rows and any(_number(cells[0]) is not None for _, cells in rows):
-        first = next(i for i, (_, cells) in enumerate(rows) if _number(cells[0]) is not None)
+    first = next((i for i, (_, cells) in enumerate(rows) if len(cells) > 1 and any(map(_is_number, cells))), None)
     if first is None:
         raise UserError(f"{path} has no rows of a name and an energy. Write them as `name,energy`, one per line.")
     header = rows[first - 1][1] if first and sum(map(bool, rows[first - 1][1])) > 1 else None
@@ -69,6 +67,10 @@ def _number(cell: str) -> float | None:
     if grouped := _GROUPED.fullmatch(text):
         text = text.replace(grouped[1], "")
     return float(text.replace(",", ".")) if _NUMBER.fullmatch(text) else None
+
+
+def _is_number(cell: str) -> bool:
+    return _number(cell) is not None
 
 
 def _columns(path: Path, header: list[str] | None, width: int, column: str | None) -> tuple[int, int]:

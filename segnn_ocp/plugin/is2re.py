@@ -80,7 +80,7 @@ class Is2reDataset(StructureDataset):
             # Seeded per sample, so that neither workers, ranks nor a resume change the noise.
             generators = [np.random.default_rng([self.seed, epoch, index]) for index in indices]
             structures = [perturb(s, noise.probability, noise.sigma, g) for s, g in zip(structures, generators, strict=True)]
-        batch = self.collate(structures, self.rule, allow_overlap=noise is not None)
+        batch = self.collate(structures, self.rule)
         batch.displacement = torch.from_numpy(np.concatenate([displacements(s) for s in structures])).float()
         known = [moving_atoms(s) & (s.relaxed_positions is not None) for s in structures]
         batch.displacement_known = torch.from_numpy(np.concatenate(known))

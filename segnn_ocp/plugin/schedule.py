@@ -35,12 +35,8 @@ class Schedule(Strict):
         if self.kind == "cosine":
             shape = {"pct_start": self.warmup, "div_factor": 25, "final_div_factor": 0.04 / (self.final_factor or 1e-6)}
             return {"scheduler": "OneCycleLR", "max_lr": rate, "total_steps": total_steps + 1, "cycle_momentum": False, **shape}
-        return {
-            "lr_gamma": self.gamma,
-            "lr_milestones": [math.ceil(m * total_steps) for m in self.milestones if self.kind == "step"],
-            "warmup_steps": self.warmup * total_steps or -1,
-            "warmup_factor": 0.0,
-        }
+        milestones = [math.ceil(m * total_steps) for m in self.milestones if self.kind == "step"]
+        return {"scheduler": "MultiStepLR", "milestones": milestones, "gamma": self.gamma}
 
 
 class StepScheduler:

@@ -41,7 +41,7 @@ class Optim(Strict):
     # fairchem's default schedule, in steps
     lr_milestones: list[NonNegativeInt] | None = None
     lr_gamma: PositiveFloat | None = None
-    warmup_steps: int | None = None
+    warmup_steps: PositiveInt | Literal[-1] | None = None
     warmup_factor: NonNegativeFloat | None = None
 
     @model_validator(mode="after")
@@ -49,6 +49,8 @@ class Optim(Strict):
         given = [v is not None for v in (self.lr_milestones, self.lr_gamma, self.warmup_steps, self.warmup_factor)]
         if any(given) and (self.schedule or not all(given)):
             raise ValueError("give either schedule, or all of lr_milestones, lr_gamma, warmup_steps and warmup_factor")
+        if any(step < 100 for step in self.lr_milestones or []):
+            raise ValueError("fairchem's lr_milestones count steps and must be 100 or more; or use schedule")
         return self
 
 

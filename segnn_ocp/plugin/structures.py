@@ -35,8 +35,8 @@ class StructureDataset(TaskDataset):
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         return self.collate([self.structure(index) for index in indices], self.rule)
 
-    def collate(self, structures: list[Structure], rule: InputRule | None, allow_overlap: bool = False) -> Data:
-        batch = Data(**collate(structures, rule, allow_overlap=allow_overlap), sid=[s.id for s in structures])
+    def collate(self, structures: list[Structure], rule: InputRule | None) -> Data:
+        batch = Data(**collate(structures, rule), sid=[s.id for s in structures])
         if all(structure.label is not None for structure in structures):
             batch[self.target] = torch.tensor([structure.label for structure in structures], dtype=torch.float32)
         return batch

@@ -25,7 +25,7 @@ def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors):
     expected = sorted((i, j, *shift) for i, j, shift in zip(*neighbor_list("ijS", atoms, cutoff), strict=True))
     if drop_unused_vectors:
         atoms.cell = cell * np.array(pbc)[:, None]
-    found = find_neighbors(Structure.from_atoms(atoms), cutoff, allow_overlap=True)
+    found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
     assert sorted(zip(found.receivers, found.senders, *found.shifts.T, strict=True)) == expected
 
 

@@ -108,7 +108,7 @@ def test_a_bad_record_in_a_worker_gives_a_short_error(refused, tiny):
     structures = slabs(11)
     structures[7].positions[1] = structures[7].positions[0]
     write_lmdb(Path("bad.lmdb"), structures)
-    message = refused(*TRAIN, *tiny, "--dataset.train.src=bad.lmdb", "--optim.num_workers=1")
+    message = refused(*TRAIN, *tiny, "--dataset.train.src=bad.lmdb", "--optim.max_epochs=9", "--optim.num_workers=1")
     assert "bad.lmdb, record 7" in message
     assert "on top of each other" in message
 
@@ -181,5 +181,5 @@ def test_the_adapter_example_learns(cli):
 def test_the_papers_model_trains_on_real_oc20_records(cli, real_data):
     source = real_data / "oc20/is2re_val_20.lmdb"
     flags = [f"--dataset.{split}.{setting}" for split in ("train", "val") for setting in (f"src={source}", "first_n=2")]
-    assert "3,5" in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
+    assert "3,674,377 parameters" in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
     assert 0 < metrics_of("a")["val"]["energy_mae"] < 5

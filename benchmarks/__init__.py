@@ -1,0 +1,1 @@
+"""Timings and long trainings. Run each as `python -m benchmarks.<name>`."""

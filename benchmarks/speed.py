@@ -1,0 +1,104 @@
+"""Our model against the same one from stock e3nn parts: time, memory, and the matrix-product limit."""
+
+import argparse
+import copy
+import multiprocessing
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from segnn_ocp.nn.reference import ReferenceSEGNN
+
+from .measure import alternate, peak_bytes, seconds
+from .products import product_seconds
+from .shapes import CONFIGS, add_data_arguments, workload
+
+
+class Contender:
+    def __init__(self, model: Any, batch: Any, baseline: bool = False, bfloat16: bool = False) -> None:
+        self.model, self.batch, self.bfloat16 = model, batch, bfloat16
+        self.network = ReferenceSEGNN(model.network) if baseline else copy.deepcopy(model.network)
+        # A rate of zero does the optimiser's work but keeps the contenders' weights equal.
+        self.optimizer = torch.optim.AdamW(self.network.parameters(), lr=0, fused=True)
+
+    def output(self) -> Tensor:
+        with torch.autocast(self.batch.pos.device.type, torch.bfloat16, enabled=self.bfloat16):
+            return self.network(*self.model.inputs(self.batch))
+
+    def training(self) -> None:
+        self.optimizer.zero_grad()
+        self.output().abs().mean().backward()
+        self.optimizer.step()
+
+    @torch.no_grad()
+    def inference(self) -> Tensor:
+        return self.output()
+
+
+def relative_error(actual: Tensor, expected: Tensor) -> float:
+    return float((actual - expected).norm() / expected.norm())
+
+
+def training_memory(shape: str, arguments: argparse.Namespace, baseline: bool) -> int:
+    contender = Contender(*workload(shape, arguments.oc20, arguments.device), baseline)
+
+    def steps() -> None:
+        for _ in range(3):
+            contender.training()
+
+    return peak_bytes(steps, arguments.device)
+
+
+def compare(shape: str, arguments: argparse.Namespace) -> None:
+    model, batch = workload(shape, arguments.oc20, arguments.device)
+    ours, stock = Contender(model, batch), Contender(model, batch, baseline=True)
+    x, graph = model.inputs(batch)
+    difference = relative_error(ours.inference(), stock.inference())
+    print(f"{shape}: {len(x):,} nodes, {len(graph.senders):,} edges; outputs differ by {difference:.0e}")
+    for mode in ("training", "inference"):
+        actions = {"ours": getattr(ours, mode), "stock": getattr(stock, mode)}
+        times = {name: 1e3 * time for name, time in alternate(actions, arguments.device, arguments.seconds).items()}
+        products = {name: 1e3 * time for name, time in product_seconds(actions["ours"], arguments.device).items()}
+        print(
+            f"  {mode:<10}ours {times['ours']:.1f} ms, stock {times['stock']:.1f} ms: {times['stock'] / times['ours']:.2f}x;"
+            f" {times['ours'] / products['best']:.1f}x the products alone",
+            f"({', '.join(f'{name} {time:.1f} ms' for name, time in products.items())})",
+            flush=True,
+        )
+    if shape != "nbody":
+        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
+            mine, theirs = (pool.apply(training_memory, (shape, arguments, baseline)) for baseline in (False, True))
+        print(f"  memory    ours {mine / 1e6:,.0f} MB, stock {theirs / 1e6:,.0f} MB: {mine / theirs:.2f}", flush=True)
+
+
+def compare_option(shape: str, arguments: argparse.Namespace) -> None:
+    load = partial(workload, shape, arguments.oc20, arguments.device)
+    default = Contender(*load())
+    settings = {"compile": {"compile": True}, "plain": {"edge_frames": False}}.get(arguments.option, {})
+    other = Contender(*load(**settings), bfloat16=arguments.option == "bfloat16")
+    first_step = seconds(other.training, arguments.device)
+    difference = relative_error(other.inference(), default.inference())
+    print(f"{shape} with {arguments.option}: first step {first_step:.1f} s; outputs differ by {difference:.0e}")
+    for mode in ("training", "inference"):
+        actions: dict[str, Callable[[], object]] = {"default": getattr(default, mode), "other": getattr(other, mode)}
+        times = alternate(actions, arguments.device, arguments.seconds)
+        print(f"  {mode:<10}{1e3 * times['other']:.1f} ms: {times['default'] / times['other']:.2f}x the default's speed")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add_data_arguments(parser)
+    parser.add_argument("--shapes", nargs="+", choices=CONFIGS, default=list(CONFIGS))
+    parser.add_argument("--seconds", type=float, default=20, help="per comparison; at least five rounds are run")
+    parser.add_argument("--option", choices=["compile", "bfloat16", "plain"], help="compare this with our default instead")
+    arguments = parser.parse_args()
+    print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads, float32")
+    for shape in arguments.shapes:
+        (compare_option if arguments.option else compare)(shape, arguments)
+
+
+if __name__ == "__main__":
+    main()

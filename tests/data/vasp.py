@@ -1,0 +1,38 @@
+"""The least of VASP's output files that ASE will read, with every atom as its own species."""
+
+
+def _rows(matrix):
+    return [" ".join(f"{x:14.8f}" for x in row) for row in matrix]
+
+
+def outcar(frames):
+    symbols = frames[0].get_chemical_symbols()
+    lines = [f" POTCAR:    PAW_PBE {symbol} 01Jan2000" for symbol in symbols * 2]
+    lines += ["   ions per type = " + " 1" * len(symbols), " Iteration 1( 1)"]
+    for atoms in frames:
+        energy = atoms.get_potential_energy()
+        lines += ["      direct lattice vectors                 reciprocal lattice vectors", *_rows(atoms.cell)]
+        lines += [" POSITION                                       TOTAL-FORCE (eV/Angst)", " ---"]
+        lines += [row + " 0 0 0" for row in _rows(atoms.positions)]
+        lines += ["  FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)", "  ---", f"  free  energy   TOTEN  = {energy} eV", ""]
+        lines += [f"  energy  without entropy= {energy}  energy(sigma->0) = {energy}"]
+    return "\n".join([*lines, " General timing and accounting informations for this job:", ""])
+
+
+def vasprun(frames):
+    def array(name, matrix):
+        return f'<varray name="{name}">' + "".join(f"<v>{row}</v>" for row in _rows(matrix)) + "</varray>"
+
+    def structure(atoms, name=""):
+        positions = array("positions", atoms.get_scaled_positions(wrap=False))
+        return f"<structure {name}><crystal>{array('basis', atoms.cell)}</crystal>{positions}</structure>"
+
+    def step(atoms):
+        values = "".join(f'<i name="{name}">{atoms.get_potential_energy()}</i>' for name in ("e_fr_energy", "e_0_energy"))
+        return f"<calculation><scstep><energy>{values}</energy></scstep>{structure(atoms)}<energy>{values}</energy></calculation>"
+
+    species = "".join(f"<rc><c>{symbol}</c></rc>" for symbol in frames[0].symbols)
+    points = array("kpointlist", [[0, 0, 0]]) + array("weights", [[1]])
+    head = f'<kpoints>{points}</kpoints><atominfo><array name="atoms"><set>{species}</set></array></atominfo>'
+    initial = structure(frames[0], 'name="initialpos"')
+    return f"<modeling>{head}{initial}{''.join(map(step, frames))}</modeling>\n"
