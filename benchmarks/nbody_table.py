@@ -34,7 +34,9 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, nargs="+", default=[0])
     parser.add_argument("--run-dir", type=Path, default=Path("runs"))
     a = parser.parse_args()
-    scores = {name: [score(config, a.epochs, seed, a.run_dir) for seed in a.seeds] for name, (config, _) in ROWS.items()}
+    scores = {
+        name: [score(config, a.epochs, seed, a.run_dir) for seed in a.seeds] for name, (config, _) in ROWS.items()
+    }
     means = {name: statistics.mean(values) for name, values in scores.items()}
     print(f"\nTest MSE after {a.epochs} epochs, seeds {a.seeds}\n\n| Model | Ours | Paper |\n|---|---|---|")
     for name, (_, published) in ROWS.items():

@@ -65,7 +65,9 @@ def main() -> None:
     for shape in STEPS:
         with tempfile.TemporaryDirectory() as folder:
             step, share = overhead(shape, arguments, Path(folder))
-        print(f"{shape}: {1e3 * step:.1f} ms per step, of which {share:.1%} is loading, graphs, loss, metrics and logging")
+        print(
+            f"{shape}: {1e3 * step:.1f} ms per step, of which {share:.1%} is loading, graphs, loss, metrics and logging"
+        )
 
 
 if __name__ == "__main__":

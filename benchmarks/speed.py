@@ -63,8 +63,8 @@ def compare(shape: str, arguments: argparse.Namespace) -> None:
         times = {name: 1e3 * time for name, time in alternate(actions, arguments.device, arguments.seconds).items()}
         products = {name: 1e3 * time for name, time in product_seconds(actions["ours"], arguments.device).items()}
         print(
-            f"  {mode:<10}ours {times['ours']:.1f} ms, stock {times['stock']:.1f} ms: {times['stock'] / times['ours']:.2f}x;"
-            f" {times['ours'] / products['best']:.1f}x the products alone",
+            f"  {mode:<10}ours {times['ours']:.1f} ms, stock {times['stock']:.1f} ms:",
+            f"{times['stock'] / times['ours']:.2f}x; {times['ours'] / products['best']:.1f}x the products alone",
             f"({', '.join(f'{name} {time:.1f} ms' for name, time in products.items())})",
             flush=True,
         )
@@ -85,7 +85,9 @@ def compare_option(shape: str, arguments: argparse.Namespace) -> None:
     for mode in ("training", "inference"):
         actions: dict[str, Callable[[], object]] = {"default": getattr(default, mode), "other": getattr(other, mode)}
         times = alternate(actions, arguments.device, arguments.seconds)
-        print(f"  {mode:<10}{1e3 * times['other']:.1f} ms: {times['default'] / times['other']:.2f}x the default's speed")
+        print(
+            f"  {mode:<10}{1e3 * times['other']:.1f} ms: {times['default'] / times['other']:.2f}x the default's speed"
+        )
 
 
 def main() -> None:
@@ -93,7 +95,9 @@ def main() -> None:
     add_data_arguments(parser)
     parser.add_argument("--shapes", nargs="+", choices=CONFIGS, default=list(CONFIGS))
     parser.add_argument("--seconds", type=float, default=20, help="per comparison; at least five rounds are run")
-    parser.add_argument("--option", choices=["compile", "bfloat16", "plain"], help="compare this with our default instead")
+    parser.add_argument(
+        "--option", choices=["compile", "bfloat16", "plain"], help="compare this with our default instead"
+    )
     arguments = parser.parse_args()
     print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads, float32")
     for shape in arguments.shapes:

@@ -30,7 +30,12 @@ class MPNN(nn.Module):
     """Takes coordinates as plain numbers, so it is not equivariant."""
 
     def __init__(
-        self, *, target: Target = "pos_target", neighbors: PositiveInt | None = None, num_layers: PositiveInt = 4, width: PositiveInt = 64
+        self,
+        *,
+        target: Target = "pos_target",
+        neighbors: PositiveInt | None = None,
+        num_layers: PositiveInt = 4,
+        width: PositiveInt = 64,
     ) -> None:
         super().__init__()
         self.target, self.neighbors = target, neighbors
@@ -50,7 +55,12 @@ class EGNN(nn.Module):
     """Each layer moves a particle along its edges and its velocity. The total move is the output."""
 
     def __init__(
-        self, *, target: Target = "pos_target", neighbors: PositiveInt | None = None, num_layers: PositiveInt = 4, width: PositiveInt = 64
+        self,
+        *,
+        target: Target = "pos_target",
+        neighbors: PositiveInt | None = None,
+        num_layers: PositiveInt = 4,
+        width: PositiveInt = 64,
     ) -> None:
         super().__init__()
         self.target, self.neighbors = target, neighbors

@@ -34,7 +34,9 @@ class NBodyDataset(TaskDataset):
     def check_source(cls, options: NBodyOptions) -> None:
         source = Path(options.src)
         if find_npy(source, options.split) is None and not source.is_dir() and source.name != "nbody":
-            raise UserError(f"dataset.{options.split}.src: {source} is no folder. Create it to cache simulations there.")
+            raise UserError(
+                f"dataset.{options.split}.src: {source} is no folder. Create it to cache simulations there."
+            )
         for name, normalizer in (options.transforms.normalizer or {}).items():
             if normalizer.mean:
                 raise UserError(f"the normaliser of {name} has a mean; shifting a vector would break equivariance.")
@@ -43,7 +45,11 @@ class NBodyDataset(TaskDataset):
         super().__init__(config)
         o = self.options
         file = find_npy(Path(o.src), o.split)
-        arrays = read_npy(file) if file else simulated(Path(o.src), o.system, o.particles, o.simulation_seed, o.split, o.samples)
+        arrays = (
+            read_npy(file)
+            if file
+            else simulated(Path(o.src), o.system, o.particles, o.simulation_seed, o.split, o.samples)
+        )
         self.arrays = {name: values[: o.samples] for name, values in arrays.items()}
         self.num_samples, self.particles = self.arrays["charge"].shape
 

@@ -37,7 +37,9 @@ def simulated(root: Path, system: str, particles: int, seed: int, split: str, co
             with tqdm(desc=f"Simulating {system} {split}", total=len(missing) * CHUNK, delay=2, mininterval=2) as bar:
                 for number in missing:
                     samples = list(pool.map(trajectory, range(number * CHUNK, (number + 1) * CHUNK)))
-                    write_arrays(paths[number], {key: np.float32([s[key] for s in samples]) for key in samples[0]})
+                    write_arrays(
+                        paths[number], {key: np.array([s[key] for s in samples], np.float32) for key in samples[0]}
+                    )
                     bar.update(CHUNK)
     chunks = [_read_chunk(path) for path in paths]
     return {key: np.concatenate([chunk[key] for chunk in chunks])[:count] for key in chunks[0]}
@@ -80,7 +82,9 @@ def read_npy(locations: Path) -> Arrays:
             f"and a charge per particle, got {loc.shape}, {vel.shape} and {charges.shape}."
         )
     frames = {"pos": loc[:, INPUT_FRAME], "vel": vel[:, INPUT_FRAME], "pos_target": loc[:, TARGET_FRAME]}
-    arrays = {name: frame.transpose(0, 2, 1) for name, frame in frames.items()} | {"charge": charges.reshape(len(loc), -1)}
+    arrays = {name: frame.transpose(0, 2, 1) for name, frame in frames.items()} | {
+        "charge": charges.reshape(len(loc), -1)
+    }
     for name, values in arrays.items():
         if not np.isfinite(values).all():
             raise UserError(f"{locations}, trajectory {np.argwhere(~np.isfinite(values))[0, 0]}: {name} is not finite.")

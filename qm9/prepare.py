@@ -36,7 +36,9 @@ def prepared_file(source: Path) -> Path:
     if source / PREPARED_NAME in files:
         return source / PREPARED_NAME
     stamp = repr([str(source), *((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)])
-    return _prepare_once(data_root() / "qm9" / f"from-{hashlib.sha256(stamp.encode()).hexdigest()[:12]}.npz", source, None)
+    return _prepare_once(
+        data_root() / "qm9" / f"from-{hashlib.sha256(stamp.encode()).hexdigest()[:12]}.npz", source, None
+    )
 
 
 def _prepare_once(target: Path, source: Path | None, url: str | None) -> Path:
@@ -68,7 +70,10 @@ def _arrays(source: Path) -> dict[str, np.ndarray]:
     if not molecules:
         raise UserError(f"{source} holds no readable QM9 molecule.")
     ordered = [molecules[number] for number in sorted(molecules)]
-    numbers, positions = np.zeros((len(ordered), MAX_ATOMS), np.uint8), np.zeros((len(ordered), MAX_ATOMS, 3), np.float32)
+    numbers, positions = (
+        np.zeros((len(ordered), MAX_ATOMS), np.uint8),
+        np.zeros((len(ordered), MAX_ATOMS, 3), np.float32),
+    )
     for row, molecule in enumerate(ordered):
         numbers[row, : len(molecule.positions)] = molecule.atomic_numbers
         positions[row, : len(molecule.positions)] = molecule.positions

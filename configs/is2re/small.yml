@@ -5,31 +5,33 @@ dataset:
   train:
     src: data/is2re/10k/train/data.lmdb
     holdout: 0.1  # used only if there is no dataset.val.src
-    noisy_nodes: {probability: 0.5, sigma: 0.1}
+    noisy_nodes: {probability: 0.5, sigma: 0.05}
 
 model:
   name: segnn
-  cutoff: 4.0
-  num_layers: 3
-  irreps_hidden: 48x0e+16x1o
+  cutoff: 4.5
+  num_layers: 4
+  irreps_hidden: 32x0e+16x1o
   width: 64
   norm: null
   element_embedding: 32
   radial_basis: 16
   smooth_cutoff: true
   tag_embedding: true
-  adsorbate_weight: 50
+  adsorbate_weight: 20
+  skip_subsurface: true
   relaxed_position_head: true
 
 optim:
-  batch_size: 8
+  batch_size: 16
   eval_batch_size: 32
-  max_epochs: 20
+  max_epochs: 100
+  eval_every_epochs: 5
   optimizer: AdamW
   optimizer_params:
     weight_decay: 1e-3
-  lr_initial: 3e-3
+  lr_initial: 5e-3
   schedule: {kind: cosine, warmup: 0.05}
   clip_grad_norm: 10
   ema_decay: 0.99
-  relaxed_position_weight: [15, 1]
+  relaxed_position_weight: [15, 5]

@@ -8,12 +8,15 @@ model:
   l_attributes: 2
   norm: null
   pooling: sum
+  element_embedding: 16
+  radial_basis: 24
 
 optim:
   batch_size: 64
   eval_batch_size: 256
   num_workers: 0
   max_epochs: 3
-  lr_initial: 2e-3
-  clip_grad_norm: 10
-  schedule: {kind: cosine, warmup: 0.05, milestones: []}
+  lr_initial: 3e-3
+  ema_decay: 0.99
+  clip_grad_norm: 1
+  schedule: {kind: cosine, warmup: 0.03, milestones: []}

@@ -33,12 +33,12 @@ class InputRule:
             structure.check_tags()
         if self.elements and (others := set(structure.numbers.tolist()).difference(self.elements)):
             known = ", ".join(chemical_symbols[z] for z in self.elements)
-            raise structure.error(f"it holds {some(chemical_symbols[z] for z in others)}; the model takes only {known}.")
+            raise structure.error(
+                f"it holds {some(chemical_symbols[z] for z in others)}; the model takes only {known}."
+            )
 
 
-def collate(
-    structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32
-) -> dict[str, Tensor]:
+def collate(structures: Sequence[Structure], rule: InputRule | None, dtype: Any = np.float32) -> dict[str, Tensor]:
     """With no rule, the structures alone. `senders` and `receivers` count within the atoms in `nodes`."""
     for structure in structures:
         rule.check(structure) if rule else structure.check()
@@ -77,6 +77,8 @@ def separate(batch: Any) -> list[Structure]:
 
     cells = batch["cell"].detach().view(-1, 3, 3).cpu().numpy()
     pbc = batch["pbc"].view(-1, 3).bool().cpu().numpy() if "pbc" in batch else np.ones((len(sizes), 3), bool)
-    columns = per_atom("atomic_numbers", int), per_atom("pos", None), cells, pbc, per_atom("tags", int)
-    rows = zip(*columns, per_atom("fixed", bool), strict=True)
-    return [Structure(*row, source="batch", index=index) for index, row in enumerate(rows)]
+    numbers, positions = per_atom("atomic_numbers", int), per_atom("pos", None)
+    tags, fixed = per_atom("tags", int), per_atom("fixed", bool)
+    return [
+        Structure(numbers[i], positions[i], cells[i], pbc[i], tags[i], fixed[i], "batch", i) for i in range(len(sizes))
+    ]

@@ -47,6 +47,6 @@ class SEGNNCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         (prediction,) = self._predictor.predict([Structure.from_atoms(self.atoms, source="Atoms")])
         target = self._predictor.target
-        self.results = {target: prediction.value, f"{target}_spread": prediction.spread}
+        self.results: dict[str, Any] = {target: prediction.value, f"{target}_spread": prediction.spread}
         if prediction.relaxed_positions is not None:
             self.results["relaxed_positions"] = prediction.relaxed_positions

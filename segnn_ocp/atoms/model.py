@@ -117,7 +117,9 @@ class AtomsSEGNN(nn.Module):
         if "shifts" in batch:
             return batch
         positions = batch["pos"]
-        tensors = collate(separate(batch), self.input_rule, "float64" if positions.dtype == torch.float64 else "float32")
+        tensors = collate(
+            separate(batch), self.input_rule, "float64" if positions.dtype == torch.float64 else "float32"
+        )
         moved = {name: tensor.to(positions.device) for name, tensor in tensors.items()}
         return {**moved, "pos": positions, "cell": batch["cell"].view(-1, 3, 3)}
 

@@ -12,6 +12,7 @@ MAX_NEIGHBORS = 1_000
 MAX_EDGES = 20_000_000
 MIN_DISTANCE = 0.1  # Å
 _OVERLAP_SEARCH = 2.5  # Å; a much shorter search needs so many cells that it is slower
+_SMALL_MOLECULE = 64  # atoms; below, trying all pairs is quicker than setting up a search
 _PROBES = 16
 
 
@@ -40,11 +41,14 @@ def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
         if structure.pbc.any():
             raise structure.error("it is periodic, so the model needs a cutoff.")
         cutoff = float(np.linalg.norm(np.ptp(structure.positions, axis=0))) + 1.0
-    _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
-    search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
     positions = np.ascontiguousarray(structure.positions, dtype=np.float64)
-    receivers, senders, shifts, distances = search.compute(positions, _box(structure), structure.pbc.tolist(), "ijSd")
-    receivers, senders = receivers.astype(np.int64), senders.astype(np.int64)
+    if len(positions) <= _SMALL_MOLECULE and not structure.pbc.any():
+        receivers, senders, shifts, distances = _all_pairs_within(positions, cutoff)
+    else:
+        _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
+        search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
+        *pairs, shifts, distances = search.compute(positions, _box(structure), structure.pbc.tolist(), "ijSd")
+        receivers, senders = (indices.astype(np.int64) for indices in pairs)
     if len(distances):
         closest = distances.argmin()
         if distances[closest] < MIN_DISTANCE and not structure.perturbed:
@@ -60,6 +64,14 @@ def check_geometry(structure: Structure) -> None:
     """All checks that need no model."""
     structure.check()
     find_neighbors(structure, _OVERLAP_SEARCH)
+
+
+def _all_pairs_within(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray, ...]:
+    offsets = positions[:, None] - positions
+    squares = np.einsum("ijk,ijk->ij", offsets, offsets)
+    np.fill_diagonal(squares, np.inf)
+    receivers, senders = np.nonzero(squares < cutoff**2)
+    return receivers, senders, np.zeros((len(senders), 3), np.int32), np.sqrt(squares[receivers, senders])
 
 
 def _box(structure: Structure) -> np.ndarray:

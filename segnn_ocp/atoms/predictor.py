@@ -45,7 +45,9 @@ class _Member:
         checkpoint = read_checkpoint(path)
         settings = dict(checkpoint["config"]["model"])
         if (name := settings.pop("name", None)) != "segnn":
-            raise UserError(f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its config.")
+            raise UserError(
+                f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its config."
+            )
         if checkpoint.get("elementrefs"):
             raise UserError(f"{path} uses fairchem's element references; load it with OCPCalculator.")
         try:
@@ -57,7 +59,9 @@ class _Member:
         self.model.to(device).eval()
         normalizer = checkpoint["normalizers"].get(self.model.target, {"mean": 0.0, "rmsd": 1.0})
         self.mean, self.scale = float(normalizer["mean"]), float(normalizer["rmsd"])
-        self.elements = ElementWatch(checkpoint.get("segnn_ocp", {}).get("elements", []))
+        training = checkpoint.get("segnn_ocp", {})
+        self.elements = ElementWatch(training.get("elements", []))
+        self.learned_positions = bool(training.get("learned_positions"))
 
 
 class Predictor:
@@ -70,7 +74,7 @@ class Predictor:
         if len(targets) != 1:
             raise UserError(f"give checkpoints that predict one and the same target, not {sorted(targets)}.")
         self.target = targets.pop()
-        self.predicts_positions = all(member.model.position_head is not None for member in self._members)
+        self.predicts_positions = all(member.learned_positions for member in self._members)
 
     def predict(self, structures: Iterable[Structure], batch_atoms: int = BATCH_ATOMS) -> Iterator[Prediction]:
         """Stream predictions in input order."""

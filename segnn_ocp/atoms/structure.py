@@ -72,7 +72,9 @@ class Structure:
                 atom = int(np.argmin((np.abs(positions) < MAX_COORDINATE).all(1)))
                 raise self.error(f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å.")
         if self.pbc.any() and not (np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT):
-            raise self.error("the cell is zero or degenerate along a periodic direction; set the cell, or turn pbc off.")
+            raise self.error(
+                "the cell is zero or degenerate along a periodic direction; set the cell, or turn pbc off."
+            )
         if self.label is not None and not np.isfinite(self.label):
             raise self.error(f"its label is {self.label}, not a finite number.")
 

@@ -45,7 +45,9 @@ def convert(parser: Parser, words: list[str]) -> None:
 
     labeller = None if a.no_labels else Labeller(a.energy_key, a.labels, a.trajectory, a.references, a.reference_by)
     split = conversion.Split(val, a.test_fraction, a.split_by, a.seed) if splits else None
-    for path, count in conversion.convert(a.files, a.out, labeller, parse_elements(a.adsorbate), split, a.force).items():
+    for path, count in conversion.convert(
+        a.files, a.out, labeller, parse_elements(a.adsorbate), split, a.force
+    ).items():
         print(f"Wrote {count:,} systems to {path}")
 
 

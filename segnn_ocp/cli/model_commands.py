@@ -44,7 +44,9 @@ def predict(parser: Parser, words: list[str]) -> None:
     with ExitStack() as stack:
         stream = sys.stdout
         if a.out:
-            stream = stack.enter_context(stack.enter_context(atomic_path(a.out)).open("w", encoding="utf-8", newline=""))
+            stream = stack.enter_context(
+                stack.enter_context(atomic_path(a.out)).open("w", encoding="utf-8", newline="")
+            )
         write_predictions(
             predictor,
             files,

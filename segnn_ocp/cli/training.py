@@ -43,7 +43,9 @@ def _parser() -> Parser:
     add("--slurm-account")
     add("--slurm-qos")
     add("--slurm-mem", type=positive(int), help="GB per node (default: 8 per rank)")
-    add("--slurm-timeout", type=positive(float), default=72, help="hours until the job saves and requeues (default: 72)")
+    add(
+        "--slurm-timeout", type=positive(float), default=72, help="hours until the job saves and requeues (default: 72)"
+    )
     return parser
 
 

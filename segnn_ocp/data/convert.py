@@ -33,7 +33,9 @@ class Split:
     def assign(self, groups: list[str]) -> list[str]:
         """Groups are shuffled by a hash, so the result does not depend on the order of the files."""
         order = sorted(set(groups), key=lambda group: hashlib.sha256(f"{self.seed}/{group}".encode()).digest())
-        counts = {name: max(round(share * len(order)), 1) for name, share in (("val", self.val), ("test", self.test)) if share}
+        counts = {
+            name: max(round(share * len(order)), 1) for name, share in (("val", self.val), ("test", self.test)) if share
+        }
         if sum(counts.values()) >= len(order):
             raise UserError(f"{len(order)} group(s) of {self.key or 'structures'} are too few for that split.")
         held_out = dict(zip(order, [name for name, count in counts.items() for _ in range(count)], strict=False))
@@ -51,7 +53,9 @@ def convert(
     """Write `out`, or with a split `<out>_train.lmdb` and so on. Returns each file's count of systems."""
     if out.suffix.lower() != ".lmdb":
         raise UserError(f"--out must end in .lmdb, not {out.name}.")
-    names = [name for name, share in (("train", 1), ("val", split.val), ("test", split.test)) if share] if split else [""]
+    names = (
+        [name for name, share in (("train", 1), ("val", split.val), ("test", split.test)) if share] if split else [""]
+    )
     paths = {name: out.with_stem(f"{out.stem}_{name}") if name else out for name in names}
     for path in paths.values():
         if path.exists() and not overwrite:

@@ -42,7 +42,9 @@ def fetch(url: str, target: Path, md5: str | None = None) -> Path:
             failures, furthest = (0, size) if size > furthest else (failures + 1, furthest)
             refused = error.response is not None and error.response.status_code < 500
             if refused or isinstance(error, ValueError) or failures >= ATTEMPTS:
-                raise UserError(f"cannot download {url}: {one_line(error)}. Run the command again to resume.") from error
+                raise UserError(
+                    f"cannot download {url}: {one_line(error)}. Run the command again to resume."
+                ) from error
             time.sleep(RETRY_SECONDS * failures)
     verify(partial, md5)
     partial.replace(target)

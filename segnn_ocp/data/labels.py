@@ -68,8 +68,8 @@ class Labeller:
             raise structure.error(f"it has no label: {self.table} lists {some(self._labels, 3)}, but not its name.")
         numeric = [key for key, value in structure.info.items() if isinstance(value, float)]
         raise structure.error(
-            f"it has no label {self.energy_key or LABEL_KEY}{f' (it has {some(numeric)})' if numeric else ''}. Name one "
-            "with --energy-key or --labels in convert, or --dataset.train.energy_key in training."
+            f"it has no label {self.energy_key or LABEL_KEY}{f' (it has {some(numeric)})' if numeric else ''}. "
+            "Name one with --energy-key or --labels in convert, or --dataset.train.energy_key in training."
         )
 
     def _is_relaxation(self, frames: list[Structure]) -> bool:

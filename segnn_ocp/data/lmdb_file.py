@@ -90,7 +90,9 @@ def lmdb_writer(path: Path) -> Iterator["LmdbWriter"]:
     """The file appears only if the block succeeds."""
     with atomic_path(path) as scratch:
         try:
-            with lmdb.open(str(scratch), subdir=False, lock=False, sync=False, map_size=2**24, mode=0o666) as environment:
+            with lmdb.open(
+                str(scratch), subdir=False, lock=False, sync=False, map_size=2**24, mode=0o666
+            ) as environment:
                 writer = LmdbWriter(environment)
                 yield writer
                 writer.put(b"length", pickle.dumps(writer.count, protocol=4))

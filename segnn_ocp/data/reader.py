@@ -69,7 +69,7 @@ def _frames(path: Path) -> Iterator[Atoms]:
         # ASE gets a clean copy under a plain name: it reads meaning into "@" and "postgres" in paths.
         copy = Path(folder, "structures" + uncompressed(path).suffix.lower().replace("@", ""))
         kind = kind or ase.io.formats.filetype(str(path.absolute()))
-        if kind in ("traj", "db") or ase.io.formats.ioformats[kind].isbinary and kind != "cif":
+        if kind in ("traj", "db") or (ase.io.formats.ioformats[kind].isbinary and kind != "cif"):
             with open_binary(path) as source, copy.open("wb") as target:
                 shutil.copyfileobj(source, target)
         else:

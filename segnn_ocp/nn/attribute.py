@@ -10,9 +10,7 @@ from .sparse import BlockSparse, Pattern, differentiable_product
 
 
 @constant
-def coupling_basis(
-    irreps: Irreps, ir_in: Irrep, ir_out: Irrep, dtype: torch.dtype, device: torch.device
-) -> Tensor:
+def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep, dtype: torch.dtype, device: torch.device) -> Tensor:
     """`[irreps.dim, paths, 2 l_out + 1, 2 l_in + 1]`: a path per attribute channel that couples."""
     paths = []
     for (mul, ir), span in zip(irreps, irreps.slices(), strict=True):
@@ -85,9 +83,6 @@ class Attribute:
             rows, paths = coupling.shape[:2]
             blocks = coupling.flatten(0, 1).permute((2, 0, 1) if transposed else (1, 0, 2))
             slots = torch.arange(rows * paths, device=coupling.device)
-            if spreads:
-                pattern = Pattern(slots // paths, slots, rows)
-            else:
-                pattern = Pattern.regular(slots, paths, rows * paths)
+            pattern = Pattern(slots // paths, slots, rows) if spreads else Pattern.regular(slots, paths, rows * paths)
             self._matrices[key] = BlockSparse(blocks, pattern)
         return self._matrices[key]

@@ -99,7 +99,10 @@ class FrameGate(NoGate):
         aten.silu_backward.grad_input(grad[0][0], scalars, grad_input=grad_scalars)
 
         grad_opened = gates.new_empty(gates.shape)
-        factors, grad_factors = stage.opened.split_with_sizes(self.gated, 2), grad_opened.split_with_sizes(self.gated, 2)
+        factors, grad_factors = (
+            stage.opened.split_with_sizes(self.gated, 2),
+            grad_opened.split_with_sizes(self.gated, 2),
+        )
         for m, l in self.parts:
             part, grad_part = x[m][l - m], grad[m][l - m]
             torch.mul(grad_part, factors[l - 1], out=out[m][l - m])

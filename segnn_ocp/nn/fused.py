@@ -165,7 +165,9 @@ def _rows_of(table: Tensor, m: int, l: int) -> Tensor:
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, plan: FusedMessages, tiles: EdgeTiles, plain: Callable, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, plan: FusedMessages, tiles: EdgeTiles, plain: Callable, *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         count = len(plan.orders)
         ctx.save_for_backward(*inputs)
         ctx.plain, ctx.fused = plain, _Pass(plan, tiles, inputs[count:])

@@ -90,5 +90,7 @@ def tile_edges(
         edges, vectors = edges.subset(has_frame), vectors[has_frame]
     if not len(vectors):
         return None, rest or edges
-    tiles = EdgeTiles(edges.senders, edges.receivers, directions(vectors), edges.scalars, edges.weights, num_nodes, hidden)
+    tiles = EdgeTiles(
+        edges.senders, edges.receivers, directions(vectors), edges.scalars, edges.weights, num_nodes, hidden
+    )
     return (edges, tiles), rest

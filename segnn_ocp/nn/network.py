@@ -79,7 +79,9 @@ class SEGNN(nn.Module):
         self.irreps_node_attr = node_attr = Irreps(irreps_node_attr or irreps_edge_attr)
         self.num_edge_scalars = num_edge_scalars
         self.harmonic_normalization = harmonic_normalization
-        self._edge_frames = edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges
+        self._edge_frames = (
+            edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges
+        )
 
         spaces = [self.irreps_in, *[hidden] * embedding_layers]
         self.embedding = SteerableMLP(spaces, node_attr, gate_activation=gate_activation)
@@ -105,7 +107,9 @@ class SEGNN(nn.Module):
             [inputs, *spaces], self.irreps_edge_attr, gate_output=kind == "segnn", gate_activation=activation
         )
         scale = harmonic_scale(self.harmonic_normalization)
-        messages = Messages(mlp, hidden, FusedMessages(mlp, hidden, scale, compiled) if self._edge_frames else None, soft_edges)
+        messages = Messages(
+            mlp, hidden, FusedMessages(mlp, hidden, scale, compiled) if self._edge_frames else None, soft_edges
+        )
         if kind == "segnn":
             return SEGNNLayer(messages, self.irreps_node_attr, activation)
         return ConvolutionLayer(messages, gate)

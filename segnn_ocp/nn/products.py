@@ -46,5 +46,5 @@ def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
         and left.is_cpu
         and left.dtype == torch.float32
         and torch.backends.mkldnn.is_available()
-        and torch.backends.mkldnn.enabled
+        and bool(torch.backends.mkldnn.enabled)
     )

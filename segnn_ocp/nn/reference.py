@@ -42,7 +42,12 @@ class _Linear(nn.Module):
         super().__init__()
         irreps_in, irreps_out = merged(source.irreps_in), merged(source.irreps_out)
         self.product = o3.FullyConnectedTensorProduct(
-            irreps_in, source.irreps_attr, irreps_out, path_normalization="none", internal_weights=False, shared_weights=True
+            irreps_in,
+            source.irreps_attr,
+            irreps_out,
+            path_normalization="none",
+            internal_weights=False,
+            shared_weights=True,
         )
         spans = torch.arange(len(source.weight)).split([block.size for block in source.blocks])
         paths = {(b.ir_in, b.ir_out): iter(span.view(b.shape)) for b, span in zip(source.blocks, spans, strict=True)}

@@ -23,6 +23,7 @@ class CheckpointingTrainer(EvaluatingTrainer):
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.seen_elements = torch.zeros(MAX_ATOMIC_NUMBER + 1, dtype=torch.bool, device=self.device)
+        self.seen_relaxed_positions = torch.tensor(False, device=self.device)
 
     def checkpoint_path(self, name: str) -> Path:
         return Path(self.config["cmd"]["checkpoint_dir"], name)
@@ -35,6 +36,7 @@ class CheckpointingTrainer(EvaluatingTrainer):
             raise UserError(f"the weights are not finite after step {self.step}. {self.divergence_advice()}")
         per_rank = from_all_ranks((self.seen_elements.nonzero().view(-1).tolist(), random_state(self.device)))
         self.state.elements = sorted({z for elements, _ in per_rank for z in elements}.union(self.state.elements))
+        self.state.learned_positions |= any(from_all_ranks(bool(self.seen_relaxed_positions)))
         state = replace(self.state, random_states=[states for _, states in per_rank] if training_state else [])
         checkpoint = {
             "normalizers": {name: normalizer.state_dict() for name, normalizer in self.normalizers.items()},
@@ -87,7 +89,7 @@ class CheckpointingTrainer(EvaluatingTrainer):
         states = checkpoint["normalizers"].items()
         self.normalizers = {name: create_normalizer(state_dict=state).to(self.device) for name, state in states}
         saved = RunState(**checkpoint.get("segnn_ocp", {}))
-        self.state.elements = saved.elements
+        self.state.elements, self.state.learned_positions = saved.elements, saved.learned_positions
         self.state.medians = self.state.medians or saved.medians
         if getattr(self, "train_loader", None) is None:
             self.element_watch = ElementWatch(saved.elements)

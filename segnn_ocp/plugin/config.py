@@ -49,6 +49,10 @@ def import_adapters(config: Config) -> None:
             raise UserError(f"imports: cannot import {name}: {one_line(error)}") from error
 
 
+def _is_fairchems(constructor: type) -> bool:
+    return constructor.__module__.startswith("fairchem")
+
+
 def _checked_model(section: Config) -> Config:
     """With every default filled in, so that a checkpoint never depends on a later version's defaults."""
     settings = dict(section)
@@ -56,7 +60,7 @@ def _checked_model(section: Config) -> Config:
         raise UserError("the key model.name is missing.")
     name = str(settings.pop("name"))
     constructor = registered("model", name)
-    ours = not constructor.__module__.startswith("fairchem")
+    ours = not _is_fairchems(constructor)
     settings = validated(schema_of(constructor, typed=ours), settings, "model").model_dump(exclude_unset=not ours)
     try:
         constructor(**settings)
@@ -70,6 +74,8 @@ def _model_of_checkpoint(configured: Config, checkpoint: Checkpoint) -> Config:
     saved = checkpoint["config"]["model"]
     if saved.get("name") != configured["name"]:
         raise UserError(f"the checkpoint holds a {saved.get('name')!r} model, but the config a {configured['name']!r}.")
+    if _is_fairchems(registered("model", configured["name"])):
+        return configured  # some of their settings name files that fairchem would unpickle
     saved = _checked_model({**saved, **{key: configured[key] for key in _SPEED_ONLY_KEYS if key in configured}})
     if differences := [f"{key}={value}" for key, value in saved.items() if configured.get(key) != value]:
         log.warning("using the checkpoint's model settings, not the config's: %s", ", ".join(differences))
@@ -94,7 +100,7 @@ def _check_optimizer(optim: Config) -> None:
     classes = {name: cls for name, cls in vars(torch.optim).items() if inspect.isclass(cls) and name != "Optimizer"}
     if optim["optimizer"] not in classes:
         raise UserError(f"unknown optim.optimizer {optim['optimizer']!r}; {nearest(optim['optimizer'], classes)}")
-    constructor = classes[optim["optimizer"]]
+    constructor: Any = classes[optim["optimizer"]]
     valid = set(inspect.signature(constructor).parameters) - {"params", "lr"}
     for key in optim["optimizer_params"].keys() - valid:
         raise UserError(f"unknown key optim.optimizer_params.{key}; {nearest(key, valid)}")

@@ -22,7 +22,9 @@ class _Loader(yaml.SafeLoader):
         for key, _ in node.value:
             if isinstance(key.value, str):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(problem=f"the key {key.value} appears twice", problem_mark=key.start_mark)
+                    raise yaml.MarkedYAMLError(
+                        problem=f"the key {key.value} appears twice", problem_mark=key.start_mark
+                    )
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
@@ -127,7 +129,9 @@ def read_sweep(name: str | Path) -> list[dict[str, Any]]:
     content = _read_yaml(path)
     grids = content if isinstance(content, list) else [content]
     if not grids or not all(isinstance(grid, dict) and grid for grid in grids):
-        raise UserError(f"{path} is not a sweep: give keys with lists of values, such as `optim.lr_initial: [1e-4, 1e-3]`.")
+        raise UserError(
+            f"{path} is not a sweep: give keys with lists of values, such as `optim.lr_initial: [1e-4, 1e-3]`."
+        )
     jobs = []
     for axes in map(_axes, grids):
         if empty := [key for key, values in axes.items() if not values]:

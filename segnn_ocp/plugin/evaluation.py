@@ -30,6 +30,13 @@ PREDICTIONS_FILE = "predictions"
 
 
 class EvaluatingTrainer(OCPTrainer):
+    # Set by fairchem; each may be None.
+    train_loader: Any
+    val_loader: Any
+    test_loader: Any
+    ema: Any
+    logger: Any
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         self.state = RunState()
         self.stop_request = StopRequest()
@@ -51,7 +58,9 @@ class EvaluatingTrainer(OCPTrainer):
             seed, training = config["cmd"]["seed"] or 0, split == "train"
             dataset.attach(self._unwrapped_model, seed)
             size = optim["batch_size"] if training else optim.get("eval_batch_size", optim["batch_size"])
-            sampler = RankSampler(dataset, size, distutils.get_rank(), distutils.get_world_size(), seed if training else None)
+            sampler = RankSampler(
+                dataset, size, distutils.get_rank(), distutils.get_world_size(), seed if training else None
+            )
             setattr(self, f"{split}_dataset", dataset)
             setattr(self, f"{split}_sampler", sampler)
             setattr(self, f"{split}_loader", BatchLoader(sampler, optim.get("num_workers", 0), not self.cpu))
@@ -108,7 +117,8 @@ class EvaluatingTrainer(OCPTrainer):
         return outcomes
 
     def _chunk(self, batch: Data, out: dict[str, Tensor], dataset: TaskDataset) -> Chunk:
-        values, per_atom = {}, set()
+        values: dict[str, Tensor] = {}
+        per_atom: set[str] = set()
         for name, target in self.output_targets.items():
             rows = {"predicted": self._denorm_preds(name, out[name], batch)}
             if name in batch:
@@ -121,13 +131,19 @@ class EvaluatingTrainer(OCPTrainer):
             per_atom.update(f"{kind}/{name}" for kind in rows if target["level"] == "atom")
         # Copies, since a worker's tensors each hold a file descriptor open.
         ids = batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid
-        return Chunk(batch.sample_numbers.cpu().clone(), list(map(str, ids)), batch.natoms.cpu().clone(), values, per_atom)
+        return Chunk(
+            batch.sample_numbers.cpu().clone(), list(map(str, ids)), batch.natoms.cpu().clone(), values, per_atom
+        )
 
     def validate(self, split: str = "val", disable_tqdm: bool = False) -> dict[str, dict[str, float]]:
         return self.outcomes(self.val_loader if split == "val" else self.test_loader).metrics(self.evaluator)
 
     def predict(
-        self, data_loader: DataLoader | Data, per_image: bool = True, results_file: str | None = None, disable_tqdm: bool = False
+        self,
+        data_loader: DataLoader | Data,
+        per_image: bool = True,
+        results_file: str | None = None,
+        disable_tqdm: bool = False,
     ) -> dict[str, Any]:
         if not isinstance(data_loader, BatchLoader):  # a batch from fairchem's calculator
             if isinstance(data_loader, Data) and "atomic_numbers" in data_loader:

@@ -79,7 +79,9 @@ class Is2reDataset(StructureDataset):
         if noise:
             # Seeded per sample, so that neither workers, ranks nor a resume change the noise.
             generators = [np.random.default_rng([self.seed, epoch, index]) for index in indices]
-            structures = [perturb(s, noise.probability, noise.sigma, g) for s, g in zip(structures, generators, strict=True)]
+            structures = [
+                perturb(s, noise.probability, noise.sigma, g) for s, g in zip(structures, generators, strict=True)
+            ]
         batch = self.collate(structures, self.rule)
         batch.displacement = torch.from_numpy(np.concatenate([displacements(s) for s in structures])).float()
         known = [moving_atoms(s) & (s.relaxed_positions is not None) for s in structures]

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -102,6 +103,8 @@ class BatchLoader(DataLoader):
             num_workers=workers,
             persistent_workers=workers > 0,
             worker_init_fn=_leave_signals_to_parent,
+            # Spawned ranks would otherwise spawn their workers too, and each would import everything anew.
+            multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
             pin_memory=pin_memory,
             generator=torch.Generator(),  # or starting an epoch would advance the global random state
         )

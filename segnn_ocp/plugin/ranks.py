@@ -69,7 +69,9 @@ def _rendezvous(place: Place, address_file: Path) -> dist.Store:
         listener = socket.create_server((place.host if one_machine else "", 0))
         port = listener.getsockname()[1]
         write_text(address_file, str(port))
-        return dist.TCPStore(place.host, port, place.world_size, True, TIMEOUT, master_listen_fd=listener.detach(), use_libuv=False)
+        return dist.TCPStore(
+            place.host, port, place.world_size, True, TIMEOUT, master_listen_fd=listener.detach(), use_libuv=False
+        )
     deadline = time.monotonic() + TIMEOUT.total_seconds()
     # Listing the folder, unlike asking for the file, refreshes a network file system's cache.
     while address_file.name not in os.listdir(address_file.parent):
@@ -91,7 +93,8 @@ def run_rank(job: Job, place: Place) -> int:
 
 def run_here(job: Job, ranks: int) -> int:
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        return run_rank(job, Place(*(int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))))
+        rank, local_rank, size = (int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))
+        return run_rank(job, Place(rank, local_rank, size))
     return run_rank(job, Place()) if ranks == 1 else _spawn(job, ranks)
 
 

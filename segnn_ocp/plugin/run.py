@@ -99,11 +99,14 @@ def _same_training_data(job: Job, checkpoint: Checkpoint) -> bool:
     if "segnn_ocp" not in checkpoint:
         return checkpoint["config"]["dataset"].get("src") == settings["src"]
     dataset = registered("dataset", settings["format"])(settings)
-    return LabelStatistics.of(dataset, list(job.config["outputs"])).fingerprint == checkpoint["segnn_ocp"]["fingerprint"]
+    return (
+        LabelStatistics.of(dataset, list(job.config["outputs"])).fingerprint == checkpoint["segnn_ocp"]["fingerprint"]
+    )
 
 
 def _prepare_folders(job: Job) -> str:
-    for kind in ("checkpoints", "results"):
+    """Returns the run id, which rank 0 decides for all."""
+    for kind in ("checkpoints", "results") if job.options.mode == "train" else ():
         remove_leftovers(job.options.run_dir / kind / job.run_id)
     return job.run_id
 

@@ -10,7 +10,7 @@ import torch
 
 from .dataset import TaskDataset
 
-STATISTICS_SAMPLES = 20_000
+STATISTICS_SAMPLES = 5_000
 
 
 @dataclass
@@ -18,6 +18,7 @@ class RunState:
     fingerprint: str = ""  # of the training labels; tells a resume from fine-tuning
     medians: dict[str, float] = field(default_factory=dict)
     elements: list[int] = field(default_factory=list)
+    learned_positions: bool = False  # whether the relaxed-position head ever had a label
     history: list[dict[str, float]] = field(default_factory=list)
     loss_sum: float = 0.0  # since the last validation
     loss_count: int = 0

@@ -34,7 +34,13 @@ class Schedule(Strict):
         """The nearest schedule in the `optim` keys of fairchem's own trainer."""
         if self.kind == "cosine":
             shape = {"pct_start": self.warmup, "div_factor": 25, "final_div_factor": 0.04 / (self.final_factor or 1e-6)}
-            return {"scheduler": "OneCycleLR", "max_lr": rate, "total_steps": total_steps + 1, "cycle_momentum": False, **shape}
+            return {
+                "scheduler": "OneCycleLR",
+                "max_lr": rate,
+                "total_steps": total_steps + 1,
+                "cycle_momentum": False,
+                **shape,
+            }
         milestones = [math.ceil(m * total_steps) for m in self.milestones if self.kind == "step"]
         return {"scheduler": "MultiStepLR", "milestones": milestones, "gamma": self.gamma}
 
@@ -47,7 +53,9 @@ class StepScheduler:
 
     scheduler_type = "Null"
 
-    def __init__(self, optimizer: Optimizer, optim: dict[str, Any], total_steps: int, on_step: Callable[[], None]) -> None:
+    def __init__(
+        self, optimizer: Optimizer, optim: dict[str, Any], total_steps: int, on_step: Callable[[], None]
+    ) -> None:
         self.optimizer, self.optim, self.total_steps = optimizer, optim, total_steps
         self.schedule = Schedule(**optim.get("schedule") or {})
         self.step = on_step

@@ -1,5 +1,6 @@
 """Submitting jobs to SLURM through submitit, and running inside them."""
 
+import io
 import logging
 import os
 import re
@@ -9,6 +10,7 @@ import socket
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +20,7 @@ import torch
 from submitit.core.utils import FailedJobError
 
 from ..console import reporting
-from ..errors import UserError, one_line
+from ..errors import UserError, nearest, one_line
 from .jobs import Job, safe_name
 from .ranks import Place, run_rank
 from .stopping import REQUEUE_SIGNAL
@@ -45,10 +47,15 @@ def _has_gpus(partition: str | None) -> bool:
     """True unless SLURM says that the partition has none."""
     if shutil.which("sinfo") is None:
         return True
-    command = ["sinfo", "--noheader", "--format=%P %G", *([f"--partition={partition}"] if partition else [])]
-    rows = [line.split() for line in subprocess.run(command, capture_output=True, text=True).stdout.splitlines()]
-    rows = [row for row in rows if partition or row[0].endswith("*")]
-    return not rows or any("gpu" in row[-1] for row in rows)
+    listing = subprocess.run(["sinfo", "--all", "--noheader", "--format=%P %G"], capture_output=True, text=True)
+    rows = [line.split() for line in listing.stdout.splitlines()]
+    names = {row[0].rstrip("*") for row in rows}
+    wanted = partition.split(",") if partition else [row[0][:-1] for row in rows if row[0].endswith("*")]
+    for name in wanted:
+        if names and name not in names:
+            raise UserError(f"the cluster has no partition {name!r}; {nearest(name, names)}")
+    resources = [row[-1] for row in rows if row[0].rstrip("*") in wanted]
+    return not resources or any("gpu" in entry for entry in resources)
 
 
 def _parameters(jobs: list[Job], resources: Resources, cpu: bool) -> dict[str, Any]:
@@ -90,8 +97,7 @@ class _ScriptOnlyExecutor(submitit.SlurmExecutor):
 
     def script(self, jobs: int) -> str:
         if jobs > 1:
-            self.update_parameters(map_count=jobs)
-            self.folder = self.folder.parent / "%j"
+            self.parameters["map_count"] = jobs
         return self._make_submission_file_text(self._submitit_command_str, "")
 
 
@@ -112,11 +118,13 @@ def submit(jobs: list[Job], resources: Resources, dry_run: bool) -> str:
     executor = submitit.SlurmExecutor(folder)
     executor.update_parameters(**parameters)
     try:
-        queued = executor.map_array(run_in_slurm, jobs)
+        with redirect_stderr(io.StringIO()):  # submitit echoes what its exception also says
+            queued = executor.map_array(run_in_slurm, jobs)
     except FailedJobError as error:
         raise UserError(f"SLURM refused the job: {one_line(error)} (--dry-run shows what was asked for).") from error
     return "\n".join(
-        f"Submitted job {entry.job_id}{f' {job.overrides}' if job.overrides else ''}: run {job.run_id}, log {entry.paths.stdout}"
+        f"Submitted job {entry.job_id}{f' {job.overrides}' if job.overrides else ''}: "
+        f"run {job.run_id}, log {entry.paths.stdout}"
         for entry, job in zip(queued, jobs, strict=True)
     )
 
@@ -138,13 +146,19 @@ def run_in_slurm(job: Job) -> None:
     torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", "1")))
     print(f"Rank {place.rank} of {place.world_size} on {socket.gethostname()}, restart {attempt}", flush=True)
     status = reporting(lambda: run_rank(job, place))
-    if status == 128 + REQUEUE_SIGNAL:
+    if status == 128 + REQUEUE_SIGNAL or (status == 128 + signal.SIGTERM and _is_preempted(environment.job_id)):
         if place.rank == 0:
             print(f"Requeueing job {environment.job_id}", flush=True)
             subprocess.run(["scontrol", "requeue", environment.job_id], check=True)
         _wait_to_be_ended()
     if status:
         sys.exit(status)
+
+
+def _is_preempted(job_id: str) -> bool:
+    """SIGTERM comes from `scancel` too, and a cancelled job must stay cancelled."""
+    description = subprocess.run(["scontrol", "show", "job", job_id], capture_output=True, text=True).stdout
+    return "JobState=RUNNING" in description and re.search(r"\bPreemptTime=\d", description) is not None
 
 
 def _wait_to_be_ended() -> None:

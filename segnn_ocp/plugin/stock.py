@@ -16,12 +16,16 @@ from .outcomes import plain_metrics
 from .run_state import LabelStatistics
 from .schedule import Schedule
 
+log = logging.getLogger(__name__)
 _HARMLESS_WARNINGS = ("Disabled BalancedBatchSampler", "Failed to get data sizes", "log_summary for Tensorboard")
 
 
 def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoint | None, resumes: bool) -> None:
     logging.getLogger().addFilter(lambda record: not record.getMessage().startswith(_HARMLESS_WARNINGS))
     _translate(arguments)
+    if checkpoint is None and arguments["model"].get("relaxed_position_head"):
+        log.warning("fairchem's trainer has no loss for the relaxed-position head, so the model goes without it.")
+        arguments["model"]["relaxed_position_head"] = False
     trainer = OCPTrainer(**arguments)
     if checkpoint is not None:
         ema = trainer.ema

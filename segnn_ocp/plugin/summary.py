@@ -1,6 +1,6 @@
 """The end of a run: final scores, their files, and the closing lines."""
 
-import logging
+from copy import deepcopy
 from pathlib import Path
 
 from fairchem.core.common import distutils
@@ -12,8 +12,6 @@ from .collective import on_master
 from .evaluation import PREDICTIONS_FILE
 from .outcomes import plain_metrics
 from .trainer import SEGNNTrainer
-
-log = logging.getLogger(__name__)
 
 
 def conclude(trainer: SEGNNTrainer) -> None:
@@ -36,7 +34,7 @@ def conclude(trainer: SEGNNTrainer) -> None:
     files = {}
     if not trainer.is_debug:
         details = {split: o.details() for split, o in outcomes.items() if metrics[split]}
-        on_master(lambda: write_results(RunResults(folder, info, metrics, [], details)))
+        on_master(lambda: write_results(RunResults(folder, deepcopy(info), dict(metrics), [], details)))
         files = {"Checkpoint": trainer.checkpoint_path(BEST), "Metrics": folder / "metrics.json"}
         if "test" in outcomes:
             trainer.write_predictions(outcomes["test"].predictions(), PREDICTIONS_FILE)

@@ -30,7 +30,6 @@ _HIGHER_IS_BETTER = ("within_threshold", "cosine_similarity")
 
 
 class SEGNNTrainer(CheckpointingTrainer):
-    logger: Any
     primary_metric: str | None
     best_val_metric: float | None
 
@@ -99,6 +98,7 @@ class SEGNNTrainer(CheckpointingTrainer):
             self.update_best(self.evaluation_metrics["primary_metric"], self.validate())
 
     def _compute_loss(self, out: dict[str, Tensor], batch: Data) -> Tensor:
+        loss: Any
         if getattr(batch, "padding", False):
             # Zero rows: the rank joins the collective calls and adds nothing.
             loss = sum(term["fn"](out[n][:0], out[n][:0].detach(), batch.natoms[:0]) for n, term in self.loss_functions)
@@ -114,6 +114,7 @@ class SEGNNTrainer(CheckpointingTrainer):
     def _relaxed_position_loss(self, predicted: Tensor, batch: Data) -> Tensor:
         start, end = self.config["optim"].get("relaxed_position_weight", (15.0, 1.0))
         known = batch.displacement_known * (not batch.padding)
+        self.seen_relaxed_positions |= known.any()
         errors = ((predicted - batch.displacement).abs().mean(1) * known).sum() / DISPLACEMENT_SCALE
         atoms_per_rank = distutils.all_reduce(known.sum().float()).clamp(min=1) / distutils.get_world_size()
         return (start + (end - start) * (self.step - 1) / self.total_steps) * errors / atoms_per_rank
@@ -122,14 +123,16 @@ class SEGNNTrainer(CheckpointingTrainer):
         value = (loss.detach() + 0 * sum(out[name].detach().sum() for name in self.output_targets)).item()
         if largest([int(not math.isfinite(value))], self.device)[0]:
             names = [] if math.isfinite(value) else _suspects(out, batch, self.output_targets)
+            systems = some((name for of_rank in from_all_ranks(names) for name in of_rank), 16)
             raise UserError(
-                f"the loss is not finite at step {self.step}, in systems "
-                f"{some((name for of_rank in from_all_ranks(names) for name in of_rank), 16)}. {self.divergence_advice()}"
+                f"the loss is not finite at step {self.step}, in systems {systems}. {self.divergence_advice()}"
             )
         self.state.loss_sum += value
         self.state.loss_count += 1
 
-    def save(self, metrics: dict | None = None, checkpoint_file: str = LATEST, training_state: bool = True) -> str | None:
+    def save(
+        self, metrics: dict | None = None, checkpoint_file: str = LATEST, training_state: bool = True
+    ) -> str | None:
         # The loop calls this before the step's validation; `_end_step` saves after it instead.
         if self._progress is not None or self.is_debug:
             return None

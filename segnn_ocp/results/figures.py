@@ -95,9 +95,14 @@ def motion(comparison: Comparison, start: np.ndarray) -> Figure:
         rows = first_rows[system] + np.arange(min(comparison.natoms[system], MAX_PARTICLES))
         origin = start[rows, :2]
         axes.scatter(*origin.T, color="black", s=16, zorder=3, label="start")
-        for vectors, colour, width, label in ((comparison.true, BLUE, 0.012, "true"), (comparison.predicted, ORANGE, 0.005, "predicted")):
+        for vectors, colour, width, label in (
+            (comparison.true, BLUE, 0.012, "true"),
+            (comparison.predicted, ORANGE, 0.005, "predicted"),
+        ):
             steps = scale * vectors[rows, :2]
-            axes.quiver(*origin.T, *steps.T, color=colour, angles="xy", scale_units="xy", scale=1, width=width, label=label)
+            axes.quiver(
+                *origin.T, *steps.T, color=colour, angles="xy", scale_units="xy", scale=1, width=width, label=label
+            )
             axes.update_datalim(origin + steps)
         axes.set(title=f"{rank}: MAE {errors[system]:.3g}", xlabel="x", ylabel="y")
         axes.set_aspect("equal", adjustable="datalim")

@@ -21,7 +21,10 @@ TITLES = dict(zip((*oc20.DOMAINS, "mean"), ("ID", "OOD Ads", "OOD Cat", "OOD Bot
 Scores = dict[str, dict[str, float]]
 
 # Brandstetter et al. 2022, Appendix C: SEGNN with l = 1/1 and 5 Å on the validation splits.
-PUBLISHED = {"energy_mae": (0.5310, 0.6432, 0.5341, 0.5777), "energy_within_threshold": (0.0532, 0.0280, 0.0489, 0.0309)}
+PUBLISHED = {
+    "energy_mae": (0.5310, 0.6432, 0.5341, 0.5777),
+    "energy_within_threshold": (0.0532, 0.0280, 0.0489, 0.0309),
+}
 
 
 def open_splits(kind: str, given: dict[str, str | None]) -> dict[str, Collection]:
@@ -70,7 +73,10 @@ def evaluate(predictor: Predictor, splits: dict[str, Collection]) -> Scores:
 
 def format_table(scores: Scores) -> str:
     rows = [["", *TITLES.values()]]
-    for name, title, style in (("energy_mae", "MAE in eV", ".4f"), ("energy_within_threshold", "Within 0.02 eV", ".2%")):
+    for name, title, style in (
+        ("energy_mae", "MAE in eV", ".4f"),
+        ("energy_within_threshold", "Within 0.02 eV", ".2%"),
+    ):
         for who, table in (("this checkpoint", scores), ("published SEGNN", published_scores())):
             rows.append([f"{title}, {who}", *(format(table[domain][name], style) for domain in TITLES)])
     rows.append(["Systems evaluated", *(f"{scores[domain]['systems']:,}" for domain in oc20.DOMAINS)])

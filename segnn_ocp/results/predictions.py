@@ -27,18 +27,26 @@ def write_predictions(
     relaxed: Path | None = None,
 ) -> None:
     if relaxed and not predictor.predicts_positions:
-        raise UserError("--relaxed needs checkpoints that were trained with model.relaxed_position_head: true.")
+        raise UserError(
+            "--relaxed needs checkpoints trained with model.relaxed_position_head on data with pos_relaxed."
+        )
     if relaxed and relaxed.suffix.lower() not in (".extxyz", ".xyz"):
         raise UserError(f"--relaxed writes extxyz, so its name must end in .extxyz, not {relaxed.name}.")
     structures = (tag_by_elements(s, adsorbate) for path in files for s in read_structures(path))
     column, unit = predictor.target, "_eV" if predictor.target == "energy" else ""
     writer = csv.writer(stream, lineterminator="\n")
     with ExitStack() as stack:
-        frames = stack.enter_context(stack.enter_context(atomic_path(relaxed)).open("w", encoding="utf-8")) if relaxed else None
+        frames = (
+            stack.enter_context(stack.enter_context(atomic_path(relaxed)).open("w", encoding="utf-8"))
+            if relaxed
+            else None
+        )
         predictions = predictor.predict(structures, batch_atoms)
         for row, prediction in enumerate(tqdm(predictions, "Predicting", unit=" systems", delay=3, mininterval=2)):
             if row == 0:  # only now, so that an early error leaves the output empty
-                writer.writerow(["source", "index", "id", "formula", column + unit, *[f"{column}_spread{unit}"] * spread])
+                writer.writerow(
+                    ["source", "index", "id", "formula", column + unit, *[f"{column}_spread{unit}"] * spread]
+                )
             s = prediction.structure
             names = [spreadsheet_text(s.source), s.index, spreadsheet_text(s.id), s.formula]
             writer.writerow([*names, f"{prediction.value:.6f}", *[f"{prediction.spread:.6f}"] * spread])

@@ -3,6 +3,7 @@
 import csv
 import io
 import json
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -45,6 +46,13 @@ def write_history(folder: Path, history: list[dict[str, float]]) -> None:
 
 
 def write_results(results: RunResults) -> None:
+    """Scores already in the folder stay, unless their split was evaluated again."""
+    if (results.folder / "run.json").exists():
+        with suppress(UserError):
+            earlier = read_results(results.folder)
+            for split in earlier.metrics.keys() - results.info.baseline.keys():
+                results.metrics[split] = earlier.metrics[split]
+                results.info.baseline[split] = earlier.info.baseline.get(split, {})
     for split, arrays in results.outcomes.items():
         write_arrays(results.folder / f"{split}_outcomes.npz", arrays)
     write_json(results.folder / "run.json", asdict(results.info))
@@ -87,4 +95,6 @@ def read_results(folder: Path) -> RunResults:
     except UserError:
         raise
     except (ValueError, KeyError, TypeError, OSError, EOFError, BadZipFile) as error:
-        raise UserError(f"a file in {folder} is damaged ({one_line(error)}); --mode validate writes new results.") from error
+        raise UserError(
+            f"a file in {folder} is damaged ({one_line(error)}); --mode validate writes new results."
+        ) from error

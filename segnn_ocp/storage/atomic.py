@@ -26,7 +26,8 @@ def atomic_path(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     except OSError as error:
         raise UserError(
-            f"cannot write {path}: {error.strerror or error}. Nothing was overwritten; free space or choose another place."
+            f"cannot write {path}: {error.strerror or error}. "
+            "Nothing was overwritten; free space or choose another place."
         ) from error
     finally:
         with suppress(OSError):

@@ -31,13 +31,17 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     try:
         state = _read_archive(Path(path))
     except unpickle.ForbiddenObjectError as error:
-        raise UserError(f"{path} holds {error}, which is not plain data and could run code; it was not loaded.") from error
+        raise UserError(
+            f"{path} holds {error}, which is not plain data and could run code; it was not loaded."
+        ) from error
     except Exception as error:  # damaged bytes can fail in any way
         raise UserError(
             f"{path} is damaged or is not a checkpoint ({one_line(error)}). Try the run's other checkpoint file."
         ) from error
     if not isinstance(state, dict) or not {"state_dict", "config", "normalizers"} <= state.keys():
         raise UserError(f"{path} is not a fairchem checkpoint: it lacks state_dict, config or normalizers.")
+    if isinstance(state.get("scale_dict"), str):
+        raise UserError(f"{path} names another file for fairchem to unpickle, which could run code.")
     # fairchem's stock trainer writes no version.
     if state.setdefault("format_version", 1) not in range(1, FORMAT_VERSION + 1):
         raise UserError(f"{path} has format version {state['format_version']}; upgrade segnn-ocp to read it.")

@@ -16,11 +16,13 @@ from ..errors import UserError, one_line
 COMPRESSIONS: dict[str, Callable[..., Any]] = {".gz": gzip.open, ".bz2": bz2.open, ".xz": lzma.open}
 READ_ERRORS = (OSError, EOFError, UnicodeError, lzma.LZMAError, zlib.error)
 
-# Bytes that are not UTF-8 are taken as Windows-1252, the code page of Western spreadsheets.
-codecs.register_error(
-    "segnn_ocp.cp1252",
-    lambda error: (error.object[error.start : error.end].decode("cp1252", "replace"), error.end),  # type: ignore[attr-defined]
-)
+
+def _as_windows_1252(error: Any) -> tuple[str, int]:
+    """Bytes that are not UTF-8 are taken in the code page of Western spreadsheets."""
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error("segnn_ocp.cp1252", _as_windows_1252)
 
 
 def open_binary(path: Path) -> IO[bytes]:

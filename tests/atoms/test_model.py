@@ -92,7 +92,9 @@ def test_wrapping_by_several_cells(model):
 
 def test_repeating_the_cell(model):
     structure = slabs(1)[0]
-    once, repeated = (predict(model, s)["energy"] for s in (structure, Structure.from_atoms(structure.to_atoms() * (2, 3, 1))))
+    once, repeated = (
+        predict(model, s)["energy"] for s in (structure, Structure.from_atoms(structure.to_atoms() * (2, 3, 1)))
+    )
     assert torch.allclose(once, repeated, rtol=0, atol=1e-9) == (model.network.readout.pooling == "mean")
 
 
@@ -122,4 +124,6 @@ def test_energy_is_continuous_only_across_a_smooth_cutoff(settings, others):
 def test_gradient_with_respect_to_positions_matches_finite_differences():
     model = build(EXTRAS)
     batch = collate(slabs(1), model.input_rule, np.float64)
-    assert torch.autograd.gradcheck(lambda pos: model({**batch, "pos": pos})["energy"], batch["pos"].requires_grad_(), atol=1e-8)
+    assert torch.autograd.gradcheck(
+        lambda pos: model({**batch, "pos": pos})["energy"], batch["pos"].requires_grad_(), atol=1e-8
+    )

@@ -45,7 +45,10 @@ def test_fairchems_calculator_agrees(trained, name):
     # isort: split
     from fairchem.core import OCPCalculator
 
-    theirs, ours = OCPCalculator(checkpoint_path=trained.with_name(name), seed=0), SEGNNCalculator(trained.with_name(name))
+    theirs, ours = (
+        OCPCalculator(checkpoint_path=trained.with_name(name), seed=0),
+        SEGNNCalculator(trained.with_name(name)),
+    )
     for structure in slabs(2):
         atoms = structure.to_atoms()
         assert theirs.get_potential_energy(atoms) == pytest.approx(ours.get_potential_energy(atoms), abs=1e-5)
@@ -73,7 +76,9 @@ def test_missing_tags_are_refused_or_supplied(cli, refused, trained, expected):
     source = write_extxyz("a.extxyz", [replace(s, tags=0 * s.tags) for s in slabs(2)])
     assert "a.extxyz, record 0 (id 100): it has no tags" in refused("predict", trained, source, "--out=out.csv")
     assert list(Path().iterdir()) == [source]
-    np.testing.assert_allclose(energies(cli("predict", trained, source, "--adsorbate=h,O").out), expected[:2], atol=1e-5)
+    np.testing.assert_allclose(
+        energies(cli("predict", trained, source, "--adsorbate=h,O").out), expected[:2], atol=1e-5
+    )
 
 
 def test_an_ensemble_gives_mean_and_spread(cli, tiny, trained, lmdb, expected):
@@ -81,7 +86,9 @@ def test_an_ensemble_gives_mean_and_spread(cli, tiny, trained, lmdb, expected):
     both = [expected, np.load("results/b/ocp_predictions.npz")["energy"]]
     out = cli("predict", trained, "checkpoints/b/best_checkpoint.pt", lmdb).out
     np.testing.assert_allclose(energies(out), np.mean(both, 0), atol=1e-5)
-    np.testing.assert_allclose([float(row["energy_spread_eV"]) for row in csv_rows(out)], np.std(both, 0, ddof=1), atol=1e-5)
+    np.testing.assert_allclose(
+        [float(row["energy_spread_eV"]) for row in csv_rows(out)], np.std(both, 0, ddof=1), atol=1e-5
+    )
 
 
 def test_relaxed_structures_move_only_free_atoms(cli, refused, trained, lmdb):

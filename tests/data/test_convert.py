@@ -72,7 +72,9 @@ def test_vasp_and_cif_files_with_a_table(converted, source):
     expected = {"ag-1": -1.5, "ag-2": 2, "AG-10": 3, "é": 4}
     if source == "in/**/*R":
         source, expected = "in/**/POSCAR", {"ag-2": 2}
-    found = {s.id: s for s in converted(*(names if source == "glob" else [source]), "--labels=in/e.csv", "--adsorbate=H,O")}
+    found = {
+        s.id: s for s in converted(*(names if source == "glob" else [source]), "--labels=in/e.csv", "--adsorbate=H,O")
+    }
     assert {name: s.label for name, s in found.items()} == expected
     assert_same([found["ag-2"]], [replace(slabs(2)[1], id="ag-2", label=2)], ("numbers", "positions", "fixed", "tags"))
 

@@ -54,7 +54,8 @@ def test_a_later_command_continues_a_partial_file(kept):
 
 
 @pytest.mark.parametrize(
-    ("behaviour", "message", "requests"), [({"status": 404}, "404", 1), ({"drops": [0] * 9}, "again to resume", 5), ({}, "MD5", 1)]
+    ("behaviour", "message", "requests"),
+    [({"status": 404}, "404", 1), ({"drops": [0] * 9}, "again to resume", 5), ({}, "MD5", 1)],
 )
 def test_failures_leave_no_target(behaviour, message, requests):
     with serving(CONTENT, **behaviour) as server, pytest.raises(UserError, match=message):

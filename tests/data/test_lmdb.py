@@ -13,7 +13,10 @@ from tests.support import TINY, slabs
 
 
 def write_raw(name, records):
-    with lmdb_library.open(name, subdir=False, map_size=2**26) as environment, environment.begin(write=True) as transaction:
+    with (
+        lmdb_library.open(name, subdir=False, map_size=2**26) as environment,
+        environment.begin(write=True) as transaction,
+    ):
         for index, record in enumerate(records):
             transaction.put(str(index).encode(), record if isinstance(record, bytes) else pickle.dumps(record))
     return Path(name)
@@ -42,7 +45,11 @@ def test_round_trip(lmdb):
 def test_record_layouts(kind, label):
     (structure,) = LmdbFile(write_raw("a.lmdb", [kind(**fields(y_relaxed=label, sid=torch.tensor([7])))]))
     assert (structure.id, structure.label, structure.formula) == ("7", -1.5, "HCu")
-    assert [structure.tags.tolist(), structure.fixed.tolist(), structure.pbc.tolist()] == [[1, 2], [True, False], [True] * 3]
+    assert [structure.tags.tolist(), structure.fixed.tolist(), structure.pbc.tolist()] == [
+        [1, 2],
+        [True, False],
+        [True] * 3,
+    ]
 
 
 def test_opening_takes_no_memory_per_record():
@@ -62,7 +69,9 @@ def test_empty_and_truncated_files(refused, lmdb, keep, message):
 
 def test_s2ef_data_is_named(refused):
     write_raw("frames.lmdb", [old_style(**fields(y=1.0, fid=3))])
-    assert "frames.lmdb, record 0: this is S2EF data" in refused("--mode=train", *TINY, "--dataset.train.src=frames.lmdb")
+    assert "frames.lmdb, record 0: this is S2EF data" in refused(
+        "--mode=train", *TINY, "--dataset.train.src=frames.lmdb"
+    )
 
 
 def test_real_files(cli, refused, real_data):

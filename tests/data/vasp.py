@@ -14,7 +14,12 @@ def outcar(frames):
         lines += ["      direct lattice vectors                 reciprocal lattice vectors", *_rows(atoms.cell)]
         lines += [" POSITION                                       TOTAL-FORCE (eV/Angst)", " ---"]
         lines += [row + " 0 0 0" for row in _rows(atoms.positions)]
-        lines += ["  FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)", "  ---", f"  free  energy   TOTEN  = {energy} eV", ""]
+        lines += [
+            "  FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)",
+            "  ---",
+            f"  free  energy   TOTEN  = {energy} eV",
+            "",
+        ]
         lines += [f"  energy  without entropy= {energy}  energy(sigma->0) = {energy}"]
     return "\n".join([*lines, " General timing and accounting informations for this job:", ""])
 
@@ -28,8 +33,11 @@ def vasprun(frames):
         return f"<structure {name}><crystal>{array('basis', atoms.cell)}</crystal>{positions}</structure>"
 
     def step(atoms):
-        values = "".join(f'<i name="{name}">{atoms.get_potential_energy()}</i>' for name in ("e_fr_energy", "e_0_energy"))
-        return f"<calculation><scstep><energy>{values}</energy></scstep>{structure(atoms)}<energy>{values}</energy></calculation>"
+        values = "".join(
+            f'<i name="{name}">{atoms.get_potential_energy()}</i>' for name in ("e_fr_energy", "e_0_energy")
+        )
+        energy = f"<energy>{values}</energy>"
+        return f"<calculation><scstep>{energy}</scstep>{structure(atoms)}{energy}</calculation>"
 
     species = "".join(f"<rc><c>{symbol}</c></rc>" for symbol in frames[0].symbols)
     points = array("kpointlist", [[0, 0, 0]]) + array("weights", [[1]])

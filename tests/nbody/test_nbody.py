@@ -80,14 +80,22 @@ def test_npy_layout():
     write_npy(Path("npy"), "train", 0)
     loc, vel = write_npy(Path("npy"), "valid", 1)
     sample = NBodyDataset({"format": "nbody", "src": "npy", "split": "val", "samples": 2000})[2]
-    np.testing.assert_allclose([sample.pos.T, sample.vel.T, sample.pos_target.T], [loc[2, 30], vel[2, 30], loc[2, 40]], atol=1e-6)
+    np.testing.assert_allclose(
+        [sample.pos.T, sample.vel.T, sample.pos_target.T], [loc[2, 30], vel[2, 30], loc[2, 40]], atol=1e-6
+    )
 
 
 def raw_batch(systems=2, size=6):
     generator = torch.Generator().manual_seed(0)
     pos, vel = torch.randn(2, systems * size, 3, generator=generator, dtype=torch.float64)
     charge = torch.randn(systems * size, generator=generator).sign().double()
-    return {"pos": pos, "vel": vel, "charge": charge, "natoms": torch.full((systems,), size), "batch": torch.arange(systems * size) // size}
+    return {
+        "pos": pos,
+        "vel": vel,
+        "charge": charge,
+        "natoms": torch.full((systems,), size),
+        "batch": torch.arange(systems * size) // size,
+    }
 
 
 @pytest.mark.parametrize(
@@ -109,7 +117,12 @@ def test_equivariance_from_raw_inputs(kind, settings, equivariant, reflect):
     torch.manual_seed(0)
     model, batch, turn = kind(width=12, num_layers=2, **settings).double(), raw_batch(), orthogonal(reflect)
     order, shift = torch.tensor([8, 7, 11, 6, 10, 9, 2, 0, 1, 5, 3, 4]), torch.tensor([1.0, -2, 5])
-    moved = {**batch, "pos": batch["pos"][order] @ turn.T + shift, "vel": batch["vel"][order] @ turn.T, "charge": batch["charge"][order]}
+    moved = {
+        **batch,
+        "pos": batch["pos"][order] @ turn.T + shift,
+        "vel": batch["vel"][order] @ turn.T,
+        "charge": batch["charge"][order],
+    }
     out = model(batch)[model.target]
     expected = out[order] @ turn.T + shift * (model.target == "pos_target")
     assert torch.allclose(model(moved)[model.target], expected, rtol=0, atol=1e-9) == equivariant
@@ -124,7 +137,14 @@ def test_neighbours_are_the_nearest():
 
 def test_charged_run_beats_standing_still_and_draws_its_motion(cli):
     sizes = [f"--dataset.{split}.samples=100" for split in ("train", "val", "test")]
-    cli("--mode=train", "--config-yml=configs/nbody/charged.yml", *sizes, "--optim.max_epochs=3", "--optim.batch_size=10", "--timestamp-id=a")
+    cli(
+        "--mode=train",
+        "--config-yml=configs/nbody/charged.yml",
+        *sizes,
+        "--optim.max_epochs=3",
+        "--optim.batch_size=10",
+        "--timestamp-id=a",
+    )
     baseline = json.loads(Path("results/a/run.json").read_text())["baseline"]
     assert metrics_of("a")["test"]["pos_target_mse"] < baseline["test"]["pos_target_mse"] / 2
     cli("report", "results/a")
@@ -132,7 +152,12 @@ def test_charged_run_beats_standing_still_and_draws_its_motion(cli):
 
 
 def test_vector_targets_are_scaled_but_never_shifted(cli, refused):
-    flags = ["--mode=train", "--config-yml=configs/nbody/gravity_force.yml", "--dataset.train.particles=4", "--optim.max_epochs=1"]
+    flags = [
+        "--mode=train",
+        "--config-yml=configs/nbody/gravity_force.yml",
+        "--dataset.train.particles=4",
+        "--optim.max_epochs=1",
+    ]
     flags += [f"--dataset.{split}.samples=4" for split in ("train", "val", "test")]
     cli(*flags, "--timestamp-id=a")
     normalizer = read_checkpoint("checkpoints/a/checkpoint.pt")["normalizers"]["force_target"]

@@ -7,7 +7,15 @@ from e3nn.o3 import Irreps
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from segnn_ocp import nn
-from segnn_ocp.nn import SEGNN, Graph, SteerableBatchNorm, SteerableInstanceNorm, SteerableLinear, balanced_irreps, tiles
+from segnn_ocp.nn import (
+    SEGNN,
+    Graph,
+    SteerableBatchNorm,
+    SteerableInstanceNorm,
+    SteerableLinear,
+    balanced_irreps,
+    tiles,
+)
 from tests.nn.clouds import cloud
 from tests.support import assert_exact, orthogonal, representation
 
@@ -85,7 +93,9 @@ def test_layers_never_wait_for_the_device(monkeypatch):
     network = SEGNN("0e", "4x0e+2x1o+2x2e", "0e", num_layers=1, norm="instance", pooling="mean").double()
     features, geometry = network.encode(*cloud(network))
     with Recorder() as recorder:
-        features = network.norms[0].normalise(network.layers[0](features, geometry), geometry.batch, geometry.graph_sizes)
+        features = network.norms[0].normalise(
+            network.layers[0](features, geometry), geometry.batch, geometry.graph_sizes
+        )
         network.read_out(features, geometry).sum().backward()
     assert "mm" in recorder.names
     assert not recorder.names & {"_local_scalar_dense", "nonzero", "_unique2", "bincount", "repeat_interleave", "equal"}

@@ -70,7 +70,10 @@ def test_general_irreps_and_attributes(hidden, irreps_out, edge_irreps, node_irr
     attributes = {"irreps_edge_attr": edge_irreps, "irreps_node_attr": node_irreps}
     network = build(hidden, irreps_out=irreps_out, num_layers=1, **attributes, **variant)
     x, graph = cloud(network)
-    given_values = {"edge_attributes": edge_irreps.randn(27, -1).double(), "node_attributes": node_irreps.randn(10, -1).double()}
+    given_values = {
+        "edge_attributes": edge_irreps.randn(27, -1).double(),
+        "node_attributes": node_irreps.randn(10, -1).double(),
+    }
     assert_matches_oracle(network, x, graph._replace(**given_values))
 
 

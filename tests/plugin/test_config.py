@@ -12,7 +12,9 @@ from tests.qm9.samples import write_xyz_folder
 from tests.support import ROOT, TINY, metrics_of
 
 CONFIGS = sorted(
-    str(path.relative_to(ROOT)) for path in ROOT.glob("configs/**/*.yml") if path.name != "base.yml" and path.parent.name != "sweeps"
+    str(path.relative_to(ROOT))
+    for path in ROOT.glob("configs/**/*.yml")
+    if path.name != "base.yml" and path.parent.name != "sweeps"
 )
 
 
@@ -32,10 +34,13 @@ def test_every_shipped_config_takes_a_training_step(cli, lmdb, config):
 
 
 @pytest.mark.parametrize(
-    ("config", "sweep", "count"), [("charged", "variants", 5), ("charged", "orders", 6), ("charged_egnn", "samples", 3), ("gravity", "neighbors", 3)]
+    ("config", "sweep", "count"),
+    [("charged", "variants", 5), ("charged", "orders", 6), ("charged_egnn", "samples", 3), ("gravity", "neighbors", 3)],
 )
 def test_shipped_sweeps_plan_distinct_jobs(config, sweep, count):
-    jobs = plan_jobs(Path(f"configs/nbody/{config}.yml"), {}, Path(f"configs/nbody/sweeps/{sweep}.yml"), RunOptions("train", Path()))
+    jobs = plan_jobs(
+        Path(f"configs/nbody/{config}.yml"), {}, Path(f"configs/nbody/sweeps/{sweep}.yml"), RunOptions("train", Path())
+    )
     assert len({job.run_id for job in jobs}) == len({str(job.config) for job in jobs}) == count
 
 
@@ -103,7 +108,9 @@ def test_bad_config_files(refused, text, expected):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_own_config_includes_a_shipped_one_however_it_was_saved(encoding):
-    Path("own.yml").write_bytes("# Å\r\nincludes: [configs/is2re/segnn.yml]\r\noptim: {lr_initial: 3e-4}\r\n\r\n".encode(encoding))
+    Path("own.yml").write_bytes(
+        "# Å\r\nincludes: [configs/is2re/segnn.yml]\r\noptim: {lr_initial: 3e-4}\r\n\r\n".encode(encoding)
+    )
     expected = read_config(find_config("configs/is2re/segnn.yml"))
     expected["optim"]["lr_initial"] = 0.0003
     assert read_config(Path("own.yml")) == expected
@@ -111,7 +118,15 @@ def test_own_config_includes_a_shipped_one_however_it_was_saved(encoding):
 
 @pytest.mark.parametrize(
     ("key", "text", "value"),
-    [("a.b", "1e-4", 1e-4), ("a.b", "True", True), ("a.b", "None", None), ("a.b", "[1, 2e0]", [1, 2.0]), ("a.src", "2024", "2024"), ("a.b", "x: #y", "x: #y"), ("a.b", "1:30", "1:30")],
+    [
+        ("a.b", "1e-4", 1e-4),
+        ("a.b", "True", True),
+        ("a.b", "None", None),
+        ("a.b", "[1, 2e0]", [1, 2.0]),
+        ("a.src", "2024", "2024"),
+        ("a.b", "x: #y", "x: #y"),
+        ("a.b", "1:30", "1:30"),
+    ],
 )
 def test_override_values(key, text, value):
     assert parse_override(key, text) == value
@@ -121,10 +136,15 @@ def test_data_paths_are_also_found_beside_the_config_and_under_the_data_root(lmd
     for name in ("project/mine.lmdb", "disk/val.lmdb"):
         Path(name).parent.mkdir()
         Path(name).write_bytes(lmdb.read_bytes())
-    Path("project/run.yml").write_text("includes: [configs/is2re/small.yml]\ndataset: {train: {src: mine.lmdb}, val: {src: data/val.lmdb}}")
+    Path("project/run.yml").write_text(
+        "includes: [configs/is2re/small.yml]\ndataset: {train: {src: mine.lmdb}, val: {src: data/val.lmdb}}"
+    )
     monkeypatch.setenv("SEGNN_OCP_DATA", str(tmp_path / "disk"))
     (job,) = plan_jobs(Path("project/run.yml"), {}, None, RunOptions("train", Path()))
-    assert [s["src"] for s in job.config["dataset"].values()] == [str(tmp_path / "project/mine.lmdb"), str(tmp_path / "disk/val.lmdb")]
+    assert [s["src"] for s in job.config["dataset"].values()] == [
+        str(tmp_path / "project/mine.lmdb"),
+        str(tmp_path / "disk/val.lmdb"),
+    ]
 
 
 def test_a_loss_needs_no_coefficient_and_wandb_is_selectable(lmdb):
@@ -136,8 +156,12 @@ def test_a_loss_needs_no_coefficient_and_wandb_is_selectable(lmdb):
 
 def test_make_refuses_an_unsupported_python_before_installing(tmp_path):
     python = tmp_path / "python3.13"
-    python.write_text(f'#!/bin/sh\nexec {sys.executable} -c "import sys; sys.version_info = (3, 13); exec(sys.argv[1])" "$2"\n')
+    python.write_text(
+        f'#!/bin/sh\nexec {sys.executable} -c "import sys; sys.version_info = (3, 13); exec(sys.argv[1])" "$2"\n'
+    )
     python.chmod(0o755)
-    result = subprocess.run(["make", "-C", ROOT, "demo", f"PYTHON={python}", f"VENV={tmp_path}/venv"], capture_output=True, text=True)
+    result = subprocess.run(
+        ["make", "-C", ROOT, "demo", f"PYTHON={python}", f"VENV={tmp_path}/venv"], capture_output=True, text=True
+    )
     assert "needs Python 3.10 to 3.12" in result.stderr
     assert not (tmp_path / "venv").exists()

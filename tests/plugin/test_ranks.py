@@ -34,18 +34,28 @@ def test_balancing_needs_no_metadata_and_writes_nothing(lmdb):
 @pytest.mark.parametrize("launcher", ["local", "torchrun"])
 def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, tiny, launcher):
     """Eleven samples in batches of ten leave the second rank with nothing in the last step."""
-    run = ["--mode=train", *tiny, "--optim.optimizer=SGD", "--optim.optimizer_params.momentum=0.9", "--optim.clip_grad_norm=null"]
+    run = [
+        "--mode=train",
+        *tiny,
+        "--optim.optimizer=SGD",
+        "--optim.optimizer_params.momentum=0.9",
+        "--optim.clip_grad_norm=null",
+    ]
     cli(*run, "--optim.batch_size=10", "--timestamp-id=one")
     two = [*run, "--optim.batch_size=5", "--optim.eval_batch_size=5", "--timestamp-id=two"]
     if launcher == "local":
         output = finish(start(*two, "--num-gpus=2", "--optim.num_workers=1"))
     else:
         rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
-        output = finish(start(*two, program=("-m", "torch.distributed.run", "--nproc-per-node=2", *rendezvous, ROOT / "main.py")))
+        output = finish(
+            start(*two, program=("-m", "torch.distributed.run", "--nproc-per-node=2", *rendezvous, ROOT / "main.py"))
+        )
     assert output.count("2 x ") == 1
 
     # The momentum is a weighted sum of every step's gradient.
-    one, two = (read_checkpoint(Path("checkpoints", name, "checkpoint.pt"))["optimizer"]["state"] for name in ("one", "two"))
+    one, two = (
+        read_checkpoint(Path("checkpoints", name, "checkpoint.pt"))["optimizer"]["state"] for name in ("one", "two")
+    )
     torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-5)
     torch.testing.assert_close(weights_of("two"), weights_of("one"))
     for split in ("val", "test"):

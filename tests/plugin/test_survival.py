@@ -21,7 +21,8 @@ import os, pathlib, signal, sys
 from segnn_ocp.cli import main
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 point, fatal_call = sys.argv[1], int(sys.argv[2])
-owner, name = {"step": (SEGNNTrainer, "_backward"), "validation": (SEGNNTrainer, "_chunk"), "save": (pathlib.Path, "write_bytes")}[point]
+owner = pathlib.Path if point == "save" else SEGNNTrainer
+name = {"step": "_backward", "validation": "_chunk", "save": "write_bytes"}[point]
 original, calls = getattr(owner, name), []
 def dying(self, *arguments):
     calls.append(1)
@@ -73,7 +74,7 @@ def test_a_signal_in_training_or_validation_loses_nothing(cli, run, monkeypatch,
     forward = AtomsSEGNN.forward
 
     def noisy(self, batch):  # as dropout would, so that the random state matters
-        return {name: value + self.training * 0.01 * torch.rand(()) for name, value in forward(self, batch).items()}
+        return {name: torch.dropout(value, 0.3, self.training) for name, value in forward(self, batch).items()}
 
     monkeypatch.setattr(AtomsSEGNN, "forward", noisy)
     cli(*run, "--timestamp-id=whole")
@@ -95,7 +96,9 @@ def test_a_signal_in_training_or_validation_loses_nothing(cli, run, monkeypatch,
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signalling_the_process_group_saves_and_prints_the_resume_command(cli, start, run, number):
-    process = start(*run, "--optim.max_epochs=9999", "--optim.num_workers=1", "--timestamp-id", "a", "--run-dir", "my runs")
+    process = start(
+        *run, "--optim.max_epochs=9999", "--optim.num_workers=1", "--timestamp-id", "a", "--run-dir", "my runs"
+    )
     wait_for(Path("my runs/checkpoints/a/best_checkpoint.pt").exists)
     os.killpg(process.pid, number)
     command = shlex.split(finish(process, 128 + number).splitlines()[-1])

@@ -63,11 +63,21 @@ def test_the_checkpoints_model_settings_win(cli, tiny, trained):
 def test_best_means_best_and_the_test_set_is_predicted_once(cli, tiny, monkeypatch, metric, best):
     splits, outcomes = [], EvaluatingTrainer.outcomes
     monkeypatch.setattr(
-        EvaluatingTrainer, "outcomes", lambda self, loader: splits.append(loader.task_dataset.options.split) or outcomes(self, loader)
+        EvaluatingTrainer,
+        "outcomes",
+        lambda self, loader: splits.append(loader.task_dataset.options.split) or outcomes(self, loader),
     )
-    cli(*TRAIN, *tiny, "--optim.max_epochs=6", "--optim.lr_initial=0.03", f"--evaluation_metrics.primary_metric={metric}")
+    cli(
+        *TRAIN,
+        *tiny,
+        "--optim.max_epochs=6",
+        "--optim.lr_initial=0.03",
+        f"--evaluation_metrics.primary_metric={metric}",
+    )
     history = csv_rows(Path("results/a/history.csv").read_text())
-    assert metrics_of("a")["val"]["energy_mse"] == float(best(history, key=lambda row: float(row[metric]))["energy_mse"])
+    assert metrics_of("a")["val"]["energy_mse"] == float(
+        best(history, key=lambda row: float(row[metric]))["energy_mse"]
+    )
     assert splits.count("test") == 1
 
 
@@ -94,7 +104,8 @@ def test_without_validation_the_last_weights_are_the_best(cli, lmdb):
 
 
 @pytest.mark.parametrize(
-    ("name", "flags"), [("best_checkpoint.pt", []), ("checkpoint.pt", ["--finetune"]), ("checkpoint.pt", ["--dataset.train.first_n=8"])]
+    ("name", "flags"),
+    [("best_checkpoint.pt", []), ("checkpoint.pt", ["--finetune"]), ("checkpoint.pt", ["--dataset.train.first_n=8"])],
 )
 def test_fine_tuning_keeps_the_weights_and_starts_a_new_schedule(cli, tiny, trained, name, flags):
     changes = ["--optim.max_epochs=1", "--optim.lr_initial=1e-9", *flags]
@@ -119,6 +130,19 @@ def test_amp_trains(cli, tiny):
     assert 0 < abs(metrics_of("a")["val"]["energy_mae"] - metrics_of("b")["val"]["energy_mae"]) < 0.02
 
 
+def test_validating_into_a_runs_folder_keeps_its_test_score(cli, tiny):
+    cli(*TRAIN, *tiny)
+    before = metrics_of("a")
+    cli("--mode=validate", "--timestamp-id=a", *tiny, "--checkpoint=checkpoints/a/best_checkpoint.pt")
+    assert metrics_of("a") == before
+
+
+def test_a_head_that_never_had_labels_writes_no_structures(cli, refused):
+    write_lmdb(Path("a.lmdb"), [replace(s, relaxed_positions=None) for s in slabs(4)])
+    cli(*TRAIN, *TINY, "--dataset.train.src=a.lmdb")
+    assert "pos_relaxed" in refused("predict", "checkpoints/a/best_checkpoint.pt", "a.lmdb", "--relaxed=out.extxyz")
+
+
 def test_debug_writes_nothing(cli, tiny):
     assert "energy_mae" in cli(*TRAIN, *tiny, "--debug").out
     assert not list(Path().iterdir())
@@ -132,11 +156,13 @@ def test_schedules_are_fractions_of_training():
 
 @pytest.mark.parametrize("schedule", ["{kind: cosine, warmup: 0.2}", "{kind: step, milestones: [0.5]}"])
 def test_the_stock_trainer_runs_our_configs(cli, tiny, schedule):
-    stock = [*tiny, "--trainer=ocp", "--model.relaxed_position_head=false", f"--optim.schedule={schedule}"]
+    stock = [*tiny, "--trainer=ocp", f"--optim.schedule={schedule}"]
     cli(*TRAIN, *stock)
     assert read_checkpoint("checkpoints/a/checkpoint.pt")["optimizer"]["param_groups"][0]["lr"] < 1e-3
     cli("--mode=validate", *tiny, "--checkpoint=checkpoints/a/best_checkpoint.pt", "--timestamp-id=ours")
-    assert metrics_of("ours")["val"] == pytest.approx({k: v for k, v in metrics_of("a")["val"].items() if k != "loss"}, abs=1e-5)
+    assert metrics_of("ours")["val"] == pytest.approx(
+        {k: v for k, v in metrics_of("a")["val"].items() if k != "loss"}, abs=1e-5
+    )
     cli("--mode=predict", *stock, "--checkpoint=checkpoints/a/best_checkpoint.pt", "--timestamp-id=p")
     assert np.load("results/p/ocp_predictions.npz")["energy"].size == 11
 
@@ -181,5 +207,8 @@ def test_the_adapter_example_learns(cli):
 def test_the_papers_model_trains_on_real_oc20_records(cli, real_data):
     source = real_data / "oc20/is2re_val_20.lmdb"
     flags = [f"--dataset.{split}.{setting}" for split in ("train", "val") for setting in (f"src={source}", "first_n=2")]
-    assert "3,674,377 parameters" in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
+    assert (
+        "3,674,377 parameters"
+        in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
+    )
     assert 0 < metrics_of("a")["val"]["energy_mae"] < 5

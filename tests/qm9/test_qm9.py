@@ -46,7 +46,13 @@ def test_the_published_split():
 
 @pytest.mark.parametrize(
     ("write", "name"),
-    [(write_xyz_folder, "xyz"), (archive_of_xyz, "a.tar.bz2"), (write_sdf_pair, "a.sdf"), (zip_of_pair, "a.zip"), (write_pack_folder, "pack")],
+    [
+        (write_xyz_folder, "xyz"),
+        (archive_of_xyz, "a.tar.bz2"),
+        (write_sdf_pair, "a.sdf"),
+        (zip_of_pair, "a.zip"),
+        (write_pack_folder, "pack"),
+    ],
 )
 def test_every_source_gives_the_same_molecules(write, name):
     arrays = read_prepared(prepared_file(write(Path(name))))
@@ -68,7 +74,9 @@ def test_an_unreadable_molecule_is_named_and_shifts_nothing():
 
 
 def test_methanes_targets_in_the_papers_units():
-    raw = np.array([[0, 13.21, -0.3877, 0.1171, 0.5048, 35.3641, 0.044749, -40.47893, -40.476062, -40.475117, -40.498597, 6.469]])
+    raw = np.array(
+        [[0, 13.21, -0.3877, 0.1171, 0.5048, 35.3641, 0.044749, -40.47893, -40.476062, -40.475117, -40.498597, 6.469]]
+    )
     values = {name: in_paper_units(name, raw, np.array([[6, 1, 1, 1, 1, 0]]))[0] for name in ("u0", "alpha", "gap")}
     assert values == pytest.approx({"u0": -17_172, "alpha": 13.21, "gap": 13_736}, rel=1e-4)
 
@@ -85,7 +93,9 @@ def test_download_then_train_then_predict(cli):
     cli("--mode=train", "--config-yml=configs/qm9/alpha_quick.yml", "--optim.max_epochs=1", "--timestamp-id=a")
     assert set(metrics_of("a")["test"]) == {"alpha_mae"}
     positions = molecule(NUMBERS[4])[0]
-    Path("one.xyz").write_text("4\n\n" + "".join(f"{s} {x} {y} {z}\n" for s, (x, y, z) in zip("COHH", positions, strict=True)))
+    Path("one.xyz").write_text(
+        "4\n\n" + "".join(f"{s} {x} {y} {z}\n" for s, (x, y, z) in zip("COHH", positions, strict=True))
+    )
     (row,) = csv_rows(cli("predict", "checkpoints/a/best_checkpoint.pt", "one.xyz").out)
     assert float(row["alpha"]) == pytest.approx(np.load("results/a/ocp_predictions.npz")["alpha"][0], abs=1e-5)
     assert "Report" in cli("report", "a").out
@@ -99,7 +109,9 @@ def test_a_truncated_archive_leaves_nothing(refused):
 
 
 def test_constants_match_the_original_files(real_data):
-    listed = [line.split()[0] for line in (real_data / "qm9/uncharacterized.txt").read_text().splitlines() if line.split()]
+    listed = [
+        line.split()[0] for line in (real_data / "qm9/uncharacterized.txt").read_text().splitlines() if line.split()
+    ]
     assert characterised().tolist() == sorted(set(range(1, MOLECULES + 1)) - {int(w) for w in listed if w.isdigit()})
     rows = [line.split() for line in (real_data / "qm9/atomref.txt").read_text().splitlines()]
     table = [list(map(float, row[2:6])) for row in rows if row and row[0] in tuple("HCNOF")]

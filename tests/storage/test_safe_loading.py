@@ -48,7 +48,15 @@ def test_a_checkpoint_cannot_run_code(form):
 @pytest.mark.parametrize("protocol", [2, 4, 5])
 def test_tensors_and_arrays_come_back_equal(protocol):
     base = torch.arange(24.0).view(2, 3, 4)
-    values = [base, base[1, :, 1::2].T, base.long()[0, 0, 2], base > 3, base[:0], np.asfortranarray(base.numpy()), np.float32(2.5)]
+    values = [
+        base,
+        base[1, :, 1::2].T,
+        base.long()[0, 0, 2],
+        base > 3,
+        base[:0],
+        np.asfortranarray(base.numpy()),
+        np.float32(2.5),
+    ]
     for loaded, value in zip(unpickle.load(io.BytesIO(pickle.dumps(values, protocol))), values, strict=True):
         np.testing.assert_array_equal(unpickle.plain(loaded), value)
 
