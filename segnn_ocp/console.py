@@ -1,5 +1,6 @@
 """Messages on standard error, and exit statuses, for every process that a user starts."""
 
+import io
 import logging
 import os
 import sys
@@ -26,6 +27,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def reporting(action: Callable[[], int | None]) -> int:
     """Run `action` and return the exit status: 2, after a short message, for a user's mistake."""
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Å must not end a run
     root = logging.getLogger()
     handlers, root.handlers = root.handlers, [_Handler()]
     root.setLevel(os.environ.get("LOGLEVEL", "WARNING").upper())  # fairchem logs to the root logger

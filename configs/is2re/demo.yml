@@ -11,8 +11,10 @@ dataset:
 
 model:
   num_layers: 2
-  cutoff: 4.5
+  irreps_hidden: 32x0e+8x1o
+  l_attributes: 1
 
 optim:
-  max_epochs: 12
+  batch_size: 8
+  max_epochs: 10
   eval_every_epochs: 2

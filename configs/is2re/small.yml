@@ -11,7 +11,8 @@ model:
   name: segnn
   cutoff: 4.5
   num_layers: 4
-  irreps_hidden: 32x0e+16x1o
+  irreps_hidden: 32x0e+12x1o+6x2e
+  l_attributes: 2
   width: 64
   norm: null
   element_embedding: 32
@@ -25,7 +26,7 @@ model:
 optim:
   batch_size: 16
   eval_batch_size: 32
-  max_epochs: 100
+  max_epochs: 60
   eval_every_epochs: 5
   optimizer: AdamW
   optimizer_params:

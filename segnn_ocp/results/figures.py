@@ -52,6 +52,9 @@ def learning_curves(results: RunResults) -> Figure:
         values = [row.get(key, np.nan) for row in results.history]
         axes.plot(epochs, values, color=BLUE, marker="." if len(epochs) < 60 else None, label="model")
         axes.set(xlabel="epoch", title=title, yscale="log" if np.nanmin(values) > 0 else "linear")
+        axes.yaxis.set_major_formatter("{x:g}")
+        if np.nanmax(values) < 20 * np.nanmin(values):  # too few decades for the major ticks alone
+            axes.yaxis.set_minor_formatter("{x:g}")
         axes.grid(alpha=0.3, which="both")
     left.set_ylabel("normalised")
     right.set_ylabel(results.info.unit if metric.endswith("mae") else "")

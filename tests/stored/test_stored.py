@@ -1,0 +1,63 @@
+"""Files written by released versions, from generated data. Never regenerate them: add a folder per version."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nbody.trajectories import simulated
+from qm9.prepare import read_prepared
+from segnn_ocp.data.lmdb_file import LmdbFile
+from segnn_ocp.storage.checkpoint import read_checkpoint
+from tests.qm9.samples import NUMBERS, molecule
+from tests.support import csv_rows, energies, metrics_of, slabs
+
+
+@pytest.fixture(autouse=True, params=["v1"])
+def _stored_files(request, _own_folder):
+    shutil.copytree(Path(__file__).with_name(request.param), ".", dirs_exist_ok=True)
+
+
+def test_lmdb():
+    for stored, made in zip(LmdbFile(Path("slabs.lmdb")), slabs(4), strict=True):
+        assert (stored.id, stored.label, stored.tags.tolist()) == (made.id, made.label, made.tags.tolist())
+        np.testing.assert_allclose(stored.relaxed_positions, made.relaxed_positions, atol=1e-6)
+
+
+def test_checkpoint_predicts_what_it_did(cli):
+    expected = np.load("results/run/ocp_predictions.npz")["energy"]
+    assert expected.std() > 0.01
+    out = cli("predict", "checkpoints/run/best_checkpoint.pt", "slabs.lmdb").out
+    np.testing.assert_allclose(energies(out), expected, atol=1e-5)
+
+
+def test_run_resumes(cli):
+    flags = ["--mode=train", "--config-yml=run.yml", "--optim.max_epochs=11"]
+    assert "at step 20" in cli(*flags, "--checkpoint=checkpoints/run/checkpoint.pt").err
+    assert read_checkpoint("checkpoints/run/checkpoint.pt")["step"] == 22
+    assert [row["epoch"] for row in csv_rows(Path("results/run/history.csv").read_text())] == ["5.0", "10.0", "11.0"]
+
+
+def test_results_give_a_report_and_the_same_evaluation(cli):
+    cli("report", "results/run")
+    errors = [float(row["absolute_error"]) for row in csv_rows(Path("results/run/report/worst.csv").read_text())]
+    assert np.mean(errors) == pytest.approx(metrics_of("run")["test"]["energy_mae"], abs=1e-4)
+    splits = [f"--{name}=slabs.lmdb" for name in ("id", "ood-ads", "ood-cat", "ood-both")]
+    cli("evaluate", "--checkpoint=checkpoints/run/best_checkpoint.pt", *splits, "--out=new.json")
+    old, new = (json.loads(Path(name).read_text())["scores"] for name in ("results/run/evaluation.json", "new.json"))
+    assert new["mean"] == pytest.approx(old["mean"], abs=1e-5)
+
+
+def test_nbody_cache_and_checkpoint(cli):
+    stored, fresh = (simulated(Path(root), "charged", 2, 0, "val", 100)["pos_target"] for root in ("nbody", "fresh"))
+    np.testing.assert_allclose(stored, fresh, atol=1e-4)
+    data = ["--dataset.val.src=nbody", "--dataset.val.samples=100", "--dataset.val.particles=2"]
+    cli("--mode=validate", "--config-yml=configs/nbody/charged.yml", *data, "--checkpoint=nbody.pt", "--timestamp-id=a")
+    expected = read_checkpoint("nbody.pt")["val_metrics"]["pos_target_mse"]["metric"]
+    assert metrics_of("a")["val"]["pos_target_mse"] == pytest.approx(expected, rel=1e-4)
+
+
+def test_prepared_qm9():
+    assert read_prepared(Path("qm9.npz"))["targets"].tolist() == [molecule(n)[1] for n in sorted(NUMBERS)]
