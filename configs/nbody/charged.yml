@@ -26,7 +26,7 @@ evaluation_metrics:
 optim:
   batch_size: 100
   eval_batch_size: 250
-  max_epochs: 200
+  max_epochs: 100
   eval_every_epochs: 10
   optimizer: Adam
   optimizer_params: {weight_decay: 1e-12}

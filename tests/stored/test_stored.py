@@ -34,10 +34,10 @@ def test_checkpoint_predicts_what_it_did(cli):
 
 
 def test_run_resumes(cli):
-    flags = ["--mode=train", "--config-yml=run.yml", "--optim.max_epochs=11"]
-    assert "at step 20" in cli(*flags, "--checkpoint=checkpoints/run/checkpoint.pt").err
-    assert read_checkpoint("checkpoints/run/checkpoint.pt")["step"] == 22
-    assert [row["epoch"] for row in csv_rows(Path("results/run/history.csv").read_text())] == ["5.0", "10.0", "11.0"]
+    flags = ["--mode=train", "--config-yml=run.yml", "--optim.max_epochs=41"]
+    assert "at step 80" in cli(*flags, "--checkpoint=checkpoints/run/checkpoint.pt").err
+    assert read_checkpoint("checkpoints/run/checkpoint.pt")["step"] == 82
+    assert [row["epoch"] for row in csv_rows(Path("results/run/history.csv").read_text())] == ["20.0", "40.0", "41.0"]
 
 
 def test_results_give_a_report_and_the_same_evaluation(cli):
