@@ -1,5 +1,6 @@
 """Samples as arrays `[trajectories, particles, ...]`: simulated and cached, or read from `.npy` files."""
 
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from zipfile import BadZipFile
@@ -9,7 +10,7 @@ import numpy as np
 from filelock import FileLock
 from tqdm import tqdm
 
-from segnn_ocp.errors import UserError, one_line, some
+from segnn_ocp.errors import DataWarning, UserError, one_line, some
 from segnn_ocp.storage.atomic import write_arrays
 
 from .simulate import charged_sample, gravity_sample
@@ -61,6 +62,10 @@ def find_npy(source: Path, split: str) -> Path | None:
         return source
     files = sorted(source.glob("loc_*.npy"))
     matches = [path for path in files if path.name.startswith(f"loc_{split}")]  # val is spelt valid there
+    if len(files) == 1 and not matches:
+        warnings.warn(
+            f"{source} has no loc_{split}* file, so {files[0].name} serves as that split.", DataWarning, stacklevel=2
+        )
     if len(matches) == 1 or len(files) <= 1:
         return next(iter(matches or files), None)
     raise UserError(f"{source} holds {some(path.name for path in files)}; set dataset.{split}.src to one of them.")

@@ -25,7 +25,11 @@ SPACE_NEEDED = 200_000_000
 
 def download(folder: Path, archive: Path | None = None, url: str | None = None) -> Path:
     """Prepare `folder/qm9/qm9.npz`; behind `segnn-ocp download qm9`."""
-    return _prepare_once(folder / "qm9" / PREPARED_NAME, archive, url)
+    target = folder / "qm9" / PREPARED_NAME
+    if archive is None:
+        return _prepare_once(target, None, url)
+    write_arrays(target, _arrays(archive))
+    return target
 
 
 def prepared_file(source: Path) -> Path:

@@ -82,10 +82,12 @@ class Structure:
         if not self.tags.any():
             raise self.error(
                 "it has no tags, but the model uses them (0 subsurface, 1 surface, 2 adsorbate). Tag the atoms, "
-                "give --adsorbate ELEMENTS to convert or predict, or train configs/is2re/small_untagged.yml."
+                "name the adsorbate's elements (--adsorbate H,O; in training --dataset.train.adsorbate=H,O), "
+                "or train configs/is2re/small_untagged.yml."
             )
         if self.tags.min() < 0 or self.tags.max() > 2:
             raise self.error(
                 f"its tags run from {self.tags.min()} to {self.tags.max()}, but the model needs 0 (subsurface), "
-                "1 (surface) or 2 (adsorbate). Retag the atoms, or give --adsorbate ELEMENTS to convert or predict."
+                "1 (surface) or 2 (adsorbate). Retag the atoms, or name the adsorbate's elements "
+                "(--adsorbate H,O; in training --dataset.train.adsorbate=H,O)."
             )

@@ -13,7 +13,15 @@ from ase.data import atomic_numbers, chemical_symbols
 from ..atoms.structure import Structure
 from ..errors import DataWarning, UserError, some
 from ..storage.text import read_text
-from .files import INITIAL_FIRST, RELAXATION_FIRST, RELAXATION_FORMATS, find_files, format_by_name, system_name
+from .files import (
+    INITIAL_FIRST,
+    RELAXATION_FIRST,
+    RELAXATION_FORMATS,
+    find_files,
+    format_by_name,
+    system_name,
+    uncompressed,
+)
 from .reader import read_structures
 from .records import LABEL_KEY
 from .table import normal_name, read_energy_table
@@ -121,7 +129,8 @@ def _look_up(table: dict[str, float], structure: Structure) -> float | None:
     path = Path(structure.source).absolute()
     names = [structure.id]
     if structure.id == system_name(path):
-        whole = [path, path.parent] if structure.id == path.parent.name else [path, path.with_name(structure.id)]
+        whole = [path, uncompressed(path), path.with_name(structure.id)]
+        whole += [path.parent] if structure.id == path.parent.name else []
         names = [Path(*p.parts[start:]).as_posix() for p in whole for start in range(len(p.parts))]
     elif structure.index == 0 and "@" not in structure.id:
         names += [structure.source, path.name, system_name(path)]

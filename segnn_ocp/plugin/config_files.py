@@ -13,7 +13,7 @@ from ..storage.locations import shipped_root
 from ..storage.text import read_text
 
 Config = dict[str, Any]
-_TEXT_KEYS = ("src", "labels", "energy_key", "identifier", "timestamp_id")
+_TEXT_KEYS = ("src", "labels", "adsorbate", "energy_key", "identifier", "timestamp_id")
 
 
 class _Loader(yaml.SafeLoader):

@@ -17,6 +17,7 @@ from ..data.collection import Collection
 from ..data.demo import ensure_demo_file, is_demo_file
 from ..data.labels import Labeller, warn_if_total_energies
 from ..data.records import LABEL_KEY
+from ..data.tagging import parse_elements, tag_by_elements
 from ..errors import UserError
 from .dataset import DatasetOptions, Strict
 from .structures import StructureDataset
@@ -30,6 +31,7 @@ class NoisyNodes(Strict):
 class Is2reOptions(DatasetOptions):
     energy_key: str | None = None
     labels: str | None = None
+    adsorbate: str | None = None
     key_mapping: dict[str, str] | None = None
     noisy_nodes: NoisyNodes | None = None
 
@@ -59,10 +61,11 @@ class Is2reDataset(StructureDataset):
         key = options.energy_key or (None if mapped == LABEL_KEY else mapped)
         self.collection = Collection([options.src], Labeller(key, Path(options.labels) if options.labels else None))
         self.num_samples = len(self.collection)
+        self.adsorbate = parse_elements(options.adsorbate)
         self.needs_labels = options.split != "test"
 
     def structure(self, index: int) -> Structure:
-        structure = self.collection[index]
+        structure = tag_by_elements(self.collection[index], self.adsorbate)
         return self.collection.labeller.require(structure) if self.needs_labels else structure
 
     def cost(self, index: int) -> float:

@@ -98,6 +98,21 @@ def test_structure_files_train_directly_with_a_fitted_normaliser_and_a_holdout(c
     assert [normalizer["mean"], normalizer["rmsd"]] == pytest.approx([np.mean(labels), np.std(labels)])
 
 
+def test_from_untagged_poscars_and_a_table_to_energies_and_a_report(cli, refused):
+    Path("mine").mkdir()
+    for structure in slabs(6):
+        structure.to_atoms().write(f"mine/s{structure.id}.poscar", format="vasp")
+    Path("energies.csv").write_text("".join(f"s{s.id},{s.label}\n" for s in slabs(6)))
+    data = ["--dataset.train.src=mine", "--dataset.train.labels=energies.csv"]
+    assert "--dataset.train.adsorbate" in refused(*TRAIN, *TINY, *data)
+    cli(*TRAIN, *TINY, *data, "--dataset.train.adsorbate=H,O")
+    rows = csv_rows(cli("predict", "checkpoints/a/best_checkpoint.pt", "mine", "--adsorbate=H,O").out)
+    cli("report", "results/a")
+    (worst,) = csv_rows(Path("results/a/report/worst.csv").read_text())
+    predicted = {row["id"]: float(row["energy_eV"]) for row in rows}
+    assert float(worst["predicted"]) == pytest.approx(predicted[worst["id"]], abs=1e-4)
+
+
 def test_without_validation_the_last_weights_are_the_best(cli, lmdb):
     cli(*TRAIN, *TINY, f"--dataset.train.src={lmdb}", "--dataset.train.holdout=0", "--optim.ema_decay=null")
     assert torch.equal(weights_of("a"), weights_of("a", "best_checkpoint.pt"))
