@@ -23,7 +23,7 @@ def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor 
     """`left @ right` by the back end that is fastest for its shape; in `dtype`, if one is given."""
     if dtype is not None and left.dtype == torch.float32:
         result = (left.to(dtype) @ right.to(dtype)).float()
-    elif _prefers_onednn(left, right):
+    elif right.shape[1] % 8 and onednn_pays(left, right):
         result = torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
     else:
         return torch.mm(left, right, out=out)
@@ -37,10 +37,14 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype |
         total.add_(product(left, right, dtype))
 
 
-def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
+def silu_of_product(left: Tensor, right: Tensor, bias: Tensor) -> Tensor:
+    """`silu(left @ right + bias)` in one pass. Only where `onednn_pays`."""
+    return torch.ops.mkldnn._linear_pointwise(left, right.T, bias, "swish", [], "")
+
+
+def onednn_pays(left: Tensor, right: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
-        and right.shape[1] % 8 != 0
         and not torch.is_grad_enabled()  # the operator has no derivative
         and left.numel() * right.shape[1] >= _ONEDNN_MULTIPLICATIONS
         and left.is_cpu

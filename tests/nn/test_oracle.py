@@ -147,7 +147,9 @@ def test_onednn_products(monkeypatch):
     x, graph = cloud(network)
     expected = output_and_gradient(network, x, graph)
     actual = output_and_gradient(network.float(), *in_float32(x, graph))
-    for a, b in zip(actual, expected, strict=True):
+    with torch.no_grad():
+        inferred = network(*in_float32(x, graph))
+    for a, b in zip((*actual, inferred), (*expected, expected[0]), strict=True):
         assert (a - b).abs().max() < 1e-5 * b.abs().max()
 
 
