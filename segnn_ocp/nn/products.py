@@ -24,7 +24,7 @@ def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor 
     if dtype is not None and left.dtype == torch.float32:
         result = (left.to(dtype) @ right.to(dtype)).float()
     elif right.shape[1] % 8 and onednn_pays(left, right):
-        result = torch.ops.mkldnn._linear_pointwise(left, right.T, None, "none", [], "")
+        result = _onednn_product(left, right, None, "none")
     else:
         return torch.mm(left, right, out=out)
     return result if out is None else out.copy_(result)
@@ -39,7 +39,13 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype |
 
 def silu_of_product(left: Tensor, right: Tensor, bias: Tensor) -> Tensor:
     """`silu(left @ right + bias)` in one pass. Only where `onednn_pays`."""
-    return torch.ops.mkldnn._linear_pointwise(left, right.T, bias, "swish", [], "")
+    return _onednn_product(left, right, bias, "swish")
+
+
+def _onednn_product(left: Tensor, right: Tensor, bias: Tensor | None, activation: str) -> Tensor:
+    # Given weights with gaps between their rows, oneDNN runs a kernel that is a thousand times slower.
+    weights = right.T if right.T.is_contiguous() else right.contiguous().T
+    return torch.ops.mkldnn._linear_pointwise(left, weights, bias, activation, [], "")
 
 
 def onednn_pays(left: Tensor, right: Tensor) -> bool:

@@ -142,6 +142,13 @@ def output_and_gradient(network, x, graph):
 
 
 def test_onednn_products(monkeypatch):
+    operator, dense = torch.ops.mkldnn._linear_pointwise, []
+
+    def watched(left, weights, *rest):
+        dense.append(weights.is_contiguous() or weights.T.is_contiguous())
+        return operator(left, weights, *rest)
+
+    monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", watched)
     monkeypatch.setattr(products, "_ONEDNN_MULTIPLICATIONS", 1)
     network = build()
     x, graph = cloud(network)
@@ -149,6 +156,7 @@ def test_onednn_products(monkeypatch):
     actual = output_and_gradient(network.float(), *in_float32(x, graph))
     with torch.no_grad():
         inferred = network(*in_float32(x, graph))
+    assert set(dense) == {True}  # other weights take oneDNN's slow kernel
     for a, b in zip((*actual, inferred), (*expected, expected[0]), strict=True):
         assert (a - b).abs().max() < 1e-5 * b.abs().max()
 
