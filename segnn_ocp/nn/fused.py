@@ -13,9 +13,8 @@ from torch import Tensor
 from .features import Features
 from .frame_gate import CompiledFrameGate, FrameGate, NoGate, Stage
 from .frames import edge_side_weights, node_side_weights
-from .gate import Gate
 from .mlp import SteerableMLP
-from .products import add_product, autocast_dtype, full_precision, onednn_pays, product, silu_of_product
+from .products import add_product, autocast_dtype, full_precision, product
 from .tiles import EdgeTiles, Tile
 
 # By the count of numbers in a layer's messages: up to the first limit the backward pass is handed
@@ -45,9 +44,6 @@ class FusedMessages:
         self.node_parts = [(m, l) for m in self.orders for l in self.orders[m:]]
         gates, kind = [gate for _, gate in mlp.stages], CompiledFrameGate if compiled else FrameGate
         self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(self.channels) for gate in gates]
-        self.non_scalar_gate = None
-        if self.deep and gates[-1] and gates[-1].gated and not compiled:
-            self.non_scalar_gate = FrameGate(Gate(hidden[1:], gates[-1].activation), per_irrep=True)
         self.gains = [tuple(gate.gain(l) if gate else 1.0 for l in self.orders) for gate in gates]
 
     def __call__(self, f: Features, tiles: EdgeTiles, plain: Callable[[Features], Features]) -> Features:
@@ -85,8 +81,11 @@ class _Pass:
         with full_precision(features[0].device):
             tables = self._tables(features)
             for tile in self.tiles:
-                for l, messages in enumerate(self._messages(tile, tables, keep and self.tiles.numbers <= KEEP_LAST)):
+                activations = self._activations(tile, tables)
+                for l, messages in enumerate(self.plan.gates[-1].forward(activations.last)):
                     totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l], messages)
+                if keep and self.tiles.numbers <= KEEP_LAST:
+                    self.kept.append(activations if self.tiles.numbers <= KEEP_ALL else activations.last)
         return [total * gain for total, gain in zip(totals, self.plan.gains[-1], strict=True)]
 
     def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
@@ -98,38 +97,21 @@ class _Pass:
         self._receiver_scalars(tables[0]).add_(self.parameters[1])
         return tables
 
-    def _first_layer(self, tile: Tile, tables: list[Tensor]) -> tuple[Stage, list[Tensor]]:
-        """Its output, and the second layer's input if there is one."""
+    def _activations(self, tile: Tile, tables: list[Tensor], last: Stage | None = None) -> Activations:
+        plan = self.plan
+        if last is not None and not plan.deep:
+            return Activations(last, [], last)
         blocks = [gather(table) for gather, table in zip(tile.gather, tables, strict=True)]
         add_outer = Tensor.addcmul_ if len(self.scalar_weight) == 1 else Tensor.addmm_
         add_outer(blocks[0][0], tile.scalars, self.scalar_weight)
-        first = self.plan.gates[0].stage(blocks)
-        return first, self.plan.gates[0].forward(first) if self.plan.deep else []
-
-    def _second_layer(self, hidden: list[Tensor], gate: NoGate, skipped_scalars: int = 0) -> Stage:
-        weights = [self.edge_weights[0][:, skipped_scalars:], *self.edge_weights[1:]]
-        blocks = [self._mix(x, weight) for x, weight in zip(hidden, weights, strict=True)]
-        blocks[0].narrow(2, 0, gate.channels[0]).add_(self.parameters[3][skipped_scalars:])
-        return gate.stage(blocks)
-
-    def _messages(self, tile: Tile, tables: list[Tensor], keep: bool) -> list[Tensor]:
-        plan = self.plan
-        first, hidden = self._first_layer(tile, tables)
-        if not keep and plan.non_scalar_gate and not self.dtype and onednn_pays(hidden[0], self.edge_weights[0]):
-            # Nothing will need the scalars ahead of their SiLU, so the product can apply it.
-            count, gate = plan.hidden[0].mul, plan.non_scalar_gate
-            scalars = silu_of_product(hidden[0], self.edge_weights[0][:, :count], self.parameters[3][:count])
-            return [scalars, *gate.forward(self._second_layer(hidden, gate, count))[1:]]
-        last = self._second_layer(hidden, plan.gates[1]) if plan.deep else first
-        if keep:
-            self.kept.append(Activations(first, hidden, last) if self.tiles.numbers <= KEEP_ALL else last)
-        return plan.gates[-1].forward(last)
-
-    def _recover(self, tile: Tile, tables: list[Tensor], known: Kept) -> Activations:
-        if isinstance(known, Activations):
-            return known
-        first, hidden = self._first_layer(tile, tables)
-        last = known or (self._second_layer(hidden, self.plan.gates[1]) if self.plan.deep else first)
+        first = plan.gates[0].stage(blocks)
+        if not plan.deep:
+            return Activations(first, [], first)
+        hidden = plan.gates[0].forward(first)
+        if last is None:
+            blocks = [self._mix(x, weight) for x, weight in zip(hidden, self.edge_weights, strict=True)]
+            blocks[0].narrow(2, 0, plan.channels[0]).add_(self.parameters[3])
+            last = plan.gates[1].stage(blocks)
         return Activations(first, hidden, last)
 
     def backward(self, features: Sequence[Tensor], grad_totals: Sequence[Tensor]) -> list[Tensor]:
@@ -145,7 +127,7 @@ class _Pass:
         tables = [] if isinstance(kept[0], Activations) else self._tables(features)
 
         for tile, known in zip(self.tiles, kept, strict=True):
-            first, hidden, last = self._recover(tile, tables, known)
+            first, hidden, last = known if isinstance(known, Activations) else self._activations(tile, tables, known)
             grads = [back(grad) for back, grad in zip(tile.aggregate_back, grad_totals, strict=True)]
             grads = plan.gates[-1].backward(last, grads)
             if plan.deep:

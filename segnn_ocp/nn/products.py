@@ -23,8 +23,10 @@ def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor 
     """`left @ right` by the back end that is fastest for its shape; in `dtype`, if one is given."""
     if dtype is not None and left.dtype == torch.float32:
         result = (left.to(dtype) @ right.to(dtype)).float()
-    elif right.shape[1] % 8 and onednn_pays(left, right):
-        result = _onednn_product(left, right, None, "none")
+    elif _prefers_onednn(left, right):
+        # Given weights with gaps between their rows, oneDNN runs a far slower kernel.
+        weights = right.T if right.T.is_contiguous() else right.contiguous().T
+        result = torch.ops.mkldnn._linear_pointwise(left, weights, None, "none", [], "")
     else:
         return torch.mm(left, right, out=out)
     return result if out is None else out.copy_(result)
@@ -37,20 +39,10 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype |
         total.add_(product(left, right, dtype))
 
 
-def silu_of_product(left: Tensor, right: Tensor, bias: Tensor) -> Tensor:
-    """`silu(left @ right + bias)` in one pass. Only where `onednn_pays`."""
-    return _onednn_product(left, right, bias, "swish")
-
-
-def _onednn_product(left: Tensor, right: Tensor, bias: Tensor | None, activation: str) -> Tensor:
-    # Given weights with gaps between their rows, oneDNN runs a kernel that is a thousand times slower.
-    weights = right.T if right.T.is_contiguous() else right.contiguous().T
-    return torch.ops.mkldnn._linear_pointwise(left, weights, bias, activation, [], "")
-
-
-def onednn_pays(left: Tensor, right: Tensor) -> bool:
+def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     return (
         not torch.compiler.is_compiling()
+        and right.shape[1] % 8 != 0
         and not torch.is_grad_enabled()  # the operator has no derivative
         and left.numel() * right.shape[1] >= _ONEDNN_MULTIPLICATIONS
         and left.is_cpu
