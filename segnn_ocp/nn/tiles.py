@@ -78,7 +78,8 @@ class EdgeTiles(list[Tile]):
     ) -> None:
         limit = TILE_NUMBERS["cpu" if senders.is_cpu else "accelerator"]
         self.numbers = len(senders) * hidden.dim
-        count = min(-(-self.numbers // limit), len(senders))
+        # A lone tile writes its sums directly, which is worth more than the cache up to twice the limit.
+        count = 1 if self.numbers <= 2 * limit else min(-(-self.numbers // limit), len(senders))
         size = -(-len(senders) // count)
         for start in range(0, len(senders), size):
             span = slice(start, start + size)
