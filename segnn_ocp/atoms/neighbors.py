@@ -80,17 +80,23 @@ def _box(structure: Structure) -> np.ndarray:
     return complete_cell(periodic) if 0 < structure.pbc.sum() < 3 else periodic
 
 
+def wrap_offsets(structure: Structure, offsets: np.ndarray) -> np.ndarray:
+    """Take whole cells off `[rows, 3]` offsets along the periodic directions."""
+    if not structure.pbc.any():
+        return offsets
+    box = _box(structure)
+    return offsets - (np.round(offsets @ np.linalg.inv(box)) * structure.pbc) @ box
+
+
 def _estimate_neighbors(structure: Structure, cutoff: float) -> float:
     """A rough count per atom, quick enough to refuse a structure before a search exhausts the memory."""
     positions, pbc = structure.positions, structure.pbc
     images = float(np.prod(np.maximum(cutoff / structure.cell_heights(), 1))) if pbc.any() else 1.0
     if len(positions) * images <= MAX_NEIGHBORS:
         return 0.0
-    box, counts = _box(structure), []
+    counts = []
     for probe in positions[:: max(len(positions) // _PROBES, 1)]:
-        offsets = positions - probe
-        if pbc.any():
-            offsets -= (np.round(offsets @ np.linalg.inv(box)) * pbc) @ box
+        offsets = wrap_offsets(structure, positions - probe)
         counts.append(((offsets**2).sum(1) < cutoff**2).sum())
     return float(np.mean(counts)) * images - 1
 

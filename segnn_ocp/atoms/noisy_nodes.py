@@ -3,8 +3,8 @@
 from dataclasses import replace
 
 import numpy as np
-from ase.geometry import complete_cell
 
+from .neighbors import wrap_offsets
 from .structure import Structure
 
 
@@ -17,11 +17,7 @@ def displacements(structure: Structure) -> np.ndarray:
     """`[atoms, 3]` in Å to the relaxed positions, which a file may have wrapped into the cell."""
     if structure.relaxed_positions is None:
         return np.zeros_like(structure.positions)
-    offsets = structure.relaxed_positions - structure.positions
-    if structure.pbc.any():
-        box = complete_cell(np.where(structure.pbc[:, None], structure.cell, 0.0))
-        offsets = offsets - (np.round(offsets @ np.linalg.inv(box)) * structure.pbc) @ box
-    return offsets
+    return wrap_offsets(structure, structure.relaxed_positions - structure.positions)
 
 
 def perturb(structure: Structure, probability: float, sigma: float, rng: np.random.Generator) -> Structure:

@@ -29,6 +29,10 @@ from .stopping import Stopped, StopRequest
 PREDICTIONS_FILE = "predictions"
 
 
+def system_ids(batch: Data) -> list[str]:
+    return [str(name) for name in (batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid)]
+
+
 class EvaluatingTrainer(OCPTrainer):
     # Set by fairchem; each may be None.
     train_loader: Any
@@ -130,9 +134,8 @@ class EvaluatingTrainer(OCPTrainer):
             values.update({f"{kind}/{name}": v.reshape(len(out[name]), -1).cpu().clone() for kind, v in rows.items()})
             per_atom.update(f"{kind}/{name}" for kind in rows if target["level"] == "atom")
         # Copies, since a worker's tensors each hold a file descriptor open.
-        ids = batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid
         return Chunk(
-            batch.sample_numbers.cpu().clone(), list(map(str, ids)), batch.natoms.cpu().clone(), values, per_atom
+            batch.sample_numbers.cpu().clone(), system_ids(batch), batch.natoms.cpu().clone(), values, per_atom
         )
 
     def validate(self, split: str = "val", disable_tqdm: bool = False) -> dict[str, dict[str, float]]:

@@ -18,6 +18,7 @@ from ..errors import UserError, some
 from ..results.run_files import write_history
 from .checkpoints import BEST, LATEST, CheckpointingTrainer
 from .collective import from_all_ranks, largest, on_master
+from .evaluation import system_ids
 from .outcomes import plain_metrics
 from .progress import Progress, SparseLogger
 from .run_state import LabelStatistics
@@ -187,5 +188,4 @@ def _suspects(out: dict[str, Tensor], batch: Data, targets: dict[str, Any]) -> l
     for name, target in targets.items():
         rows = (~(out[name] - batch[name].view_as(out[name])).isfinite().all(1)).nonzero().view(-1)
         systems.update((batch.batch[rows] if target["level"] == "atom" else rows).tolist())
-    ids = batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid
-    return [str(name) for number, name in enumerate(ids) if number in systems or not systems]
+    return [name for number, name in enumerate(system_ids(batch)) if number in systems or not systems]
