@@ -4,9 +4,10 @@ import torch
 from e3nn.o3 import Irrep, Irreps, wigner_3j
 from torch import Tensor
 
-from .features import constant
+from .features import SCALAR_AND_VECTOR, constant
 from .products import full_precision
 from .sparse import BlockSparse, Pattern, differentiable_product
+from .vectors.attribute import AttributeVector
 
 
 @constant
@@ -26,11 +27,14 @@ def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep, dtype: torch.dty
 class Attribute:
     """`values`, `[rows, irreps.dim]` in e3nn's layout, prepared once for every layer they steer."""
 
-    def __init__(self, values: Tensor, irreps: Irreps) -> None:
+    def __init__(self, values: Tensor, irreps: Irreps, starts_with_one: bool = False) -> None:
         if values.ndim != 2 or values.shape[1] != irreps.dim:
             raise ValueError(f"expected attributes [rows, {irreps.dim}], got {list(values.shape)}")
         self.values = values
         self.irreps = irreps
+        self.vector: AttributeVector | None = None  # if it is a 1 and a vector, and needs no gradient
+        if starts_with_one and irreps == SCALAR_AND_VECTOR and not self._needs_plain_operations():
+            self.vector = AttributeVector(values)
         self._couplings: dict[tuple[Irrep, Irrep], Tensor] = {}
         self._scales: dict[tuple[Irrep, Irrep], Tensor] = {}
         self._matrices: dict[tuple[Irrep, Irrep, bool, bool], BlockSparse] = {}

@@ -10,7 +10,8 @@ from e3nn.o3 import Irrep, Irreps
 from torch import Tensor
 
 Features = dict[Irrep, Tensor]
-SCALAR = Irrep("0e")
+SCALAR, VECTOR = Irrep("0e"), Irrep("1o")
+SCALAR_AND_VECTOR = Irreps("0e+1o")
 T = TypeVar("T")
 
 

@@ -1,5 +1,6 @@
 """The gated non-linearity: SiLU on scalars, and an extra scalar that scales each other channel."""
 
+from collections.abc import Sequence
 from typing import Literal
 
 import torch
@@ -8,6 +9,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from .features import SCALAR, Features, from_flat, merged, to_flat
+from .linear import SteerableLinear
 
 GateActivation = Literal["sigmoid", "silu"]
 
@@ -50,3 +52,6 @@ class Gate(nn.Module):
 
     def gain(self, l: int) -> float:
         return GAINS[self.activation if l else "silu"]
+
+
+Stages = Sequence[tuple[SteerableLinear, Gate | None]]  # of an MLP

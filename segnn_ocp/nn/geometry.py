@@ -8,24 +8,15 @@ from e3nn.o3._spherical_harmonics import _spherical_harmonics
 from torch import Tensor
 
 from .attribute import Attribute
+from .edges import EdgeList
 from .features import SCALAR, constant
+from .frames.tile import FrameTile
 from .graph import Graph
-from .tiles import EdgeTiles
+from .tiles import Tiles
+from .vectors.tile import VectorTile
 
 Normalization = Literal["component", "integral"]
-
-
-class EdgeList(NamedTuple):
-    senders: Tensor
-    receivers: Tensor
-    attribute: Attribute
-    scalars: Tensor
-    weights: Tensor | None
-
-    def subset(self, edges: Tensor) -> "EdgeList":
-        attribute = Attribute(self.attribute.values[edges], self.attribute.irreps)
-        weights = None if self.weights is None else self.weights[edges]
-        return EdgeList(self.senders[edges], self.receivers[edges], attribute, self.scalars[edges], weights)
+EdgeSplit = tuple[tuple[EdgeList, Tiles] | None, EdgeList | None]  # those in tiles, and the rest
 
 
 class Geometry(NamedTuple):
@@ -34,7 +25,7 @@ class Geometry(NamedTuple):
     graph_sizes: Tensor
     node_weights: Tensor | None
     # Every edge is in one of the two:
-    tiled_edges: tuple[EdgeList, EdgeTiles] | None
+    tiled_edges: tuple[EdgeList, Tiles] | None
     plain_edges: EdgeList | None
 
 
@@ -79,10 +70,15 @@ def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normaliza
     return attribute
 
 
-def tile_edges(
-    edges: EdgeList, vectors: Tensor, num_nodes: int, hidden: Irreps
-) -> tuple[tuple[EdgeList, EdgeTiles] | None, EdgeList | None]:
-    """Split the edges into those with a frame, in tiles, and those of zero length."""
+def vector_tiles(edges: EdgeList, num_nodes: int, hidden: Irreps) -> EdgeSplit:
+    def make(span: slice, whole: bool) -> VectorTile:
+        return VectorTile(edges if whole else edges.subset(span), num_nodes, whole)
+
+    return ((edges, Tiles(make, edges.receivers, hidden.dim)), None) if len(edges.receivers) else (None, edges)
+
+
+def frame_tiles(edges: EdgeList, vectors: Tensor, num_nodes: int, hidden: Irreps) -> EdgeSplit:
+    """Edges of zero length have no frame, and stay out of the tiles."""
     has_frame = (vectors * vectors).sum(1) > 0
     rest = None
     if not has_frame.all():
@@ -90,7 +86,8 @@ def tile_edges(
         edges, vectors = edges.subset(has_frame), vectors[has_frame]
     if not len(vectors):
         return None, rest or edges
-    tiles = EdgeTiles(
-        edges.senders, edges.receivers, directions(vectors), edges.scalars, edges.weights, num_nodes, hidden
-    )
-    return (edges, tiles), rest
+
+    def make(span: slice, whole: bool) -> FrameTile:
+        return FrameTile(edges.subset(span), directions(vectors[span]), hidden.lmax, num_nodes, whole)
+
+    return (edges, Tiles(make, edges.receivers, hidden.dim)), rest

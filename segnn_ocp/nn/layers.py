@@ -6,25 +6,31 @@ import torch
 from e3nn.o3 import Irreps
 from torch import nn
 
+from . import manual
+from .edges import EdgeList
 from .features import SCALAR, Features, add, concatenate, select_rows, sum_rows
-from .fused import FusedMessages
+from .frames.messages import FrameMessages
 from .gate import Gate, GateActivation
-from .geometry import EdgeList, Geometry
+from .geometry import Geometry
 from .mlp import SteerableMLP
+from .vectors.messages import VectorMessages
+
+FastMessages = FrameMessages | VectorMessages
 
 
 class Messages(nn.Module):
     """m_i = sum over j of mlp(f_i + f_j + edge scalars; a_ij), where + is the direct sum."""
 
-    def __init__(self, mlp: SteerableMLP, hidden: Irreps, fused: FusedMessages | None, soft_edges: bool) -> None:
+    def __init__(self, mlp: SteerableMLP, hidden: Irreps, fast: FastMessages | None, soft_edges: bool) -> None:
         super().__init__()
         self.mlp = mlp
         self.hidden = hidden
-        self.fused = fused
+        self.irreps = [ir for _, ir in hidden]
+        self.fast = fast
         self.edge_estimate = nn.Linear(mlp.irreps_out.count(SCALAR), 1) if soft_edges else None
 
     def plain(self, f: Features, edges: EdgeList) -> Features:
-        """The definition, edge by edge. It serves where edge frames cannot."""
+        """The definition, edge by edge. It serves where no fast path can."""
         f_i, f_j = select_rows(f, edges.receivers), select_rows(f, edges.senders)
         h_ij = concatenate(f_i, f_j, {SCALAR: edges.scalars[None]} if edges.scalars.shape[1] else {})
         m_ij = self.mlp.steer(h_ij, edges.attribute)
@@ -38,9 +44,11 @@ class Messages(nn.Module):
 
     def forward(self, f: Features, geometry: Geometry) -> Features:
         sums = []
-        if geometry.tiled_edges and self.fused:
+        if geometry.tiled_edges and self.fast:
             edges, tiles = geometry.tiled_edges
-            sums.append(self.fused(f, tiles, partial(self.plain, edges=edges)))
+            parameters = self.mlp.weights_and_biases()
+            fast, plain = self.fast.start(tiles, parameters), partial(self.plain, edges=edges)
+            sums.append(manual.run(fast, plain, f, (self.irreps, self.irreps), parameters))
         if geometry.plain_edges:
             sums.append(self.plain(f, geometry.plain_edges))
         return add(*sums) if len(sums) == 2 else sums[0]

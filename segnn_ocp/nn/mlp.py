@@ -1,15 +1,19 @@
 """Steerable multi-layer perceptrons."""
 
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 
 from e3nn.o3 import Irreps
-from torch import nn
+from torch import Tensor, nn
 
+from . import manual
 from .attribute import Attribute
 from .features import Features
 from .gate import Gate, GateActivation
 from .linear import AttributeConditioned, SteerableLinear
+from .vectors.nodes import NodePass, VectorMLP
+from .vectors.weights import fits_vectors
 
 
 class SteerableMLP(AttributeConditioned):
@@ -38,8 +42,19 @@ class SteerableMLP(AttributeConditioned):
             linear = SteerableLinear(irreps_in, irreps_attr, gate.irreps_in if gate else irreps_out)
             self.stages.append((linear, gate))
         self.linears = nn.ModuleList(linear for linear, _ in self.stages)
+        self._fast = VectorMLP(self.stages) if fits_vectors(*map(Irreps, irreps)) else None
+
+    def weights_and_biases(self) -> list[Tensor]:
+        return [p for linear, _ in self.stages for p in (linear.weight, linear.bias) if p is not None]
 
     def steer(self, x: Features, attribute: Attribute) -> Features:
+        if self._fast is None or attribute.vector is None:
+            return self.plain(x, attribute)
+        parameters = self.weights_and_biases()
+        fast = NodePass(self._fast, attribute.vector, parameters)
+        return manual.run(fast, partial(self.plain, attribute=attribute), x, self._fast.irreps, parameters)
+
+    def plain(self, x: Features, attribute: Attribute) -> Features:
         for linear, gate in self.stages:
             x = linear.steer(x, attribute)
             if gate:

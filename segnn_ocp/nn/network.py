@@ -7,26 +7,29 @@ from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
 from .attribute import Attribute
-from .features import SCALAR, Features, from_flat, merged, to_flat
-from .frames import fits_frames
-from .fused import FusedMessages
+from .edges import EdgeList
+from .features import SCALAR, SCALAR_AND_VECTOR, Features, from_flat, merged, to_flat
+from .frames.messages import FrameMessages
+from .frames.weights import fits_frames
 from .gate import Gate, GateActivation
 from .geometry import (
-    EdgeList,
+    EdgeSplit,
     Geometry,
     Normalization,
     are_harmonics,
+    frame_tiles,
     harmonic_scale,
     harmonics,
     mean_node_attribute,
-    tile_edges,
+    vector_tiles,
 )
 from .graph import Graph
-from .layers import ConvolutionLayer, Messages, SEGNNLayer
+from .layers import ConvolutionLayer, FastMessages, Messages, SEGNNLayer
 from .mlp import SteerableMLP
 from .norm import SteerableBatchNorm, SteerableInstanceNorm, SteerableNorm
 from .products import full_precision
 from .readout import PooledReadout, Pooling
+from .vectors.messages import VectorMessages
 
 LayerKind = Literal["segnn", "se_linear", "se_nonlinear"]
 NormKind = Literal["instance", "batch"]
@@ -79,9 +82,10 @@ class SEGNN(nn.Module):
         self.irreps_node_attr = node_attr = Irreps(irreps_node_attr or irreps_edge_attr)
         self.num_edge_scalars = num_edge_scalars
         self.harmonic_normalization = harmonic_normalization
-        self._edge_frames = (
-            edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges
-        )
+        self._fast_messages: type[FastMessages] | None = None
+        if edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges:
+            only_vectors = hidden.lmax == 1 and self.irreps_edge_attr == SCALAR_AND_VECTOR
+            self._fast_messages = VectorMessages if only_vectors else FrameMessages
 
         spaces = [self.irreps_in, *[hidden] * embedding_layers]
         self.embedding = SteerableMLP(spaces, node_attr, gate_activation=gate_activation)
@@ -107,9 +111,8 @@ class SEGNN(nn.Module):
             [inputs, *spaces], self.irreps_edge_attr, gate_output=kind == "segnn", gate_activation=activation
         )
         scale = harmonic_scale(self.harmonic_normalization)
-        messages = Messages(
-            mlp, hidden, FusedMessages(mlp, hidden, scale, compiled) if self._edge_frames else None, soft_edges
-        )
+        fast = self._fast_messages(mlp.stages, hidden, scale, compiled) if self._fast_messages else None
+        messages = Messages(mlp, hidden, fast, soft_edges)
         if kind == "segnn":
             return SEGNNLayer(messages, self.irreps_node_attr, activation)
         return ConvolutionLayer(messages, gate)
@@ -142,13 +145,17 @@ class SEGNN(nn.Module):
             node_values = mean_node_attribute(graph, edges, len(x), self.harmonic_normalization)
         batch = graph.receivers.new_zeros(len(x)) if graph.batch is None else graph.batch
         sizes = x.new_zeros(graph.num_graphs).index_add_(0, batch, x.new_ones(len(x)))
+        node_attribute = Attribute(node_values, self.irreps_node_attr, starts_with_one=graph.node_attributes is None)
+        return Geometry(node_attribute, batch, sizes, graph.node_weights, *self._tiles(graph, edges, len(x)))
 
+    def _tiles(self, graph: Graph, edges: EdgeList, num_nodes: int) -> EdgeSplit:
         fixed_inputs = (graph.edge_vectors, edges.scalars, edges.weights)
         needs_gradient = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in fixed_inputs)
-        split: tuple = (None, edges)
-        if self._edge_frames and graph.edge_attributes is None and not needs_gradient:
-            split = tile_edges(edges, graph.edge_vectors, len(x), self.irreps_hidden)
-        return Geometry(Attribute(node_values, self.irreps_node_attr), batch, sizes, graph.node_weights, *split)
+        if self._fast_messages is None or graph.edge_attributes is not None or needs_gradient:
+            return None, edges
+        if self._fast_messages is VectorMessages:
+            return vector_tiles(edges, num_nodes, self.irreps_hidden)
+        return frame_tiles(edges, graph.edge_vectors, num_nodes, self.irreps_hidden)
 
     def _edge_list(self, graph: Graph) -> EdgeList:
         count, irreps = len(graph.senders), self.irreps_edge_attr

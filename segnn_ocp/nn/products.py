@@ -19,8 +19,10 @@ def full_precision(device: torch.device) -> AbstractContextManager:
     return torch.autocast(device.type, enabled=False) if autocast_dtype(device) else nullcontext()
 
 
-def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor | None = None) -> Tensor:
-    """`left @ right` by the back end that is fastest for its shape; in `dtype`, if one is given."""
+def product(
+    left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor | None = None, bias: Tensor | None = None
+) -> Tensor:
+    """`left @ right + bias` by the back end that is fastest for its shape; in `dtype`, if one is given."""
     if dtype is not None and left.dtype == torch.float32:
         result = (left.to(dtype) @ right.to(dtype)).float()
     elif _prefers_onednn(left, right):
@@ -28,7 +30,9 @@ def product(left: Tensor, right: Tensor, dtype: torch.dtype | None, out: Tensor 
         weights = right.T if right.T.is_contiguous() else right.contiguous().T
         result = torch.ops.mkldnn._linear_pointwise(left, weights, None, "none", [], "")
     else:
-        return torch.mm(left, right, out=out)
+        return torch.mm(left, right, out=out) if bias is None else torch.addmm(bias, left, right, out=out)
+    if bias is not None:
+        result += bias
     return result if out is None else out.copy_(result)
 
 
@@ -41,8 +45,8 @@ def add_product(total: Tensor, left: Tensor, right: Tensor, dtype: torch.dtype |
 
 def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     return (
-        not torch.compiler.is_compiling()
-        and right.shape[1] % 8 != 0
+        right.shape[1] % 8 != 0
+        and not torch.compiler.is_compiling()
         and not torch.is_grad_enabled()  # the operator has no derivative
         and left.numel() * right.shape[1] >= _ONEDNN_MULTIPLICATIONS
         and left.is_cpu

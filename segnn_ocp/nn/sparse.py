@@ -24,13 +24,48 @@ class Pattern(NamedTuple):
         return cls(columns, starts, num_columns)
 
     @classmethod
-    def scattered(cls, rows: Tensor, columns: Tensor, num_rows: int, num_columns: int) -> "Pattern":
+    def scattered(cls, rows: Tensor, per_column: int, num_rows: int) -> "Pattern":
+        """The transpose of `regular(rows, per_column, num_rows)`."""
         sorted_rows, order = rows.sort(stable=True)
         starts = torch.searchsorted(sorted_rows, torch.arange(num_rows, device=rows.device))
-        return cls(columns[order], starts, num_columns, order)
+        return cls(order if per_column == 1 else order // per_column, starts, len(rows) // per_column, order)
 
 
-class BlockSparse:
+class Bags:
+    """A sparse matrix in compressed rows. Its products record no gradient."""
+
+    def __init__(self, indices: Tensor, offsets: Tensor, weights: Tensor | None, components: int = 1) -> None:
+        self.indices, self.offsets, self.weights = indices, offsets, weights
+        self.rows = components, offsets.shape[0] // components
+
+    def flat(self, x: Tensor) -> Tensor:
+        """`[inputs * columns, channels]` to `[components * rows, channels]`."""
+        return torch.embedding_bag(x, self.indices, self.offsets, False, 0, False, self.weights)[0]
+
+    def __call__(self, x: Tensor) -> Tensor:
+        """The same as `[components, rows, channels]`; `x` may have three axes too."""
+        return self.flat(x if x.ndim == 2 else x.flatten(0, 1)).view(*self.rows, x.shape[-1])
+
+
+def _copies(indices: Tensor, count: int, step: int) -> Tensor:
+    """`[count, len(indices)]`, each row `step` above the last."""
+    return indices + torch.arange(0, count * step, step, device=indices.device)[:, None]
+
+
+class Componentwise(Bags):
+    """`out[p, row] = sum of weights[b] * x[p, column of b]` over the row's blocks b."""
+
+    def __init__(self, pattern: Pattern, components: int, weights: Tensor | None = None) -> None:
+        indices, offsets = pattern.columns.contiguous(), pattern.row_starts
+        if weights is not None:
+            weights = (weights if pattern.order is None else weights[pattern.order]).repeat(components)
+        if components > 1:
+            offsets = _copies(offsets, components, len(indices)).view(-1)
+            indices = _copies(indices, components, pattern.num_columns).view(-1)
+        super().__init__(indices, offsets, weights, components)
+
+
+class BlockSparse(Bags):
     """`out[p, row] = sum of blocks[p, b, q] * x[q, column of b]` over q and the row's blocks b."""
 
     def __init__(self, blocks: Tensor, pattern: Pattern) -> None:
@@ -39,23 +74,15 @@ class BlockSparse:
             blocks = blocks.contiguous().index_select(1, pattern.order)
         steps = torch.arange(max(inputs, outputs), device=blocks.device)
         indices = (pattern.columns[:, None] + steps[:inputs] * pattern.num_columns).int()
-        self.weights = blocks.reshape(-1).contiguous()
-        self.indices = indices.view(-1).repeat(outputs)
-        self.offsets = ((steps[:outputs, None] * count + pattern.row_starts) * inputs).int().view(-1)
-        self.rows = (outputs, len(pattern.row_starts))
-
-    def __call__(self, x: Tensor) -> Tensor:
-        """`[inputs, columns, channels]` to `[outputs, rows, channels]`; records no gradient."""
-        table = x.detach().flatten(0, 1)
-        sums = torch.embedding_bag(table, self.indices, self.offsets, False, 0, False, self.weights)
-        return sums[0].view(*self.rows, x.shape[2])
+        offsets = ((steps[:outputs, None] * count + pattern.row_starts) * inputs).int().view(-1)
+        super().__init__(indices.view(-1).repeat(outputs), offsets, blocks.reshape(-1).contiguous(), outputs)
 
 
 class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
         ctx.matrices = (transpose, matrix)
-        return matrix(x).detach()
+        return matrix(x.detach()).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -64,4 +91,4 @@ class _Product(torch.autograd.Function):
 
 def differentiable_product(x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
     """`matrix(x)`, with derivatives of every order with respect to `x`."""
-    return _Product.apply(x, matrix, transpose) if torch.is_grad_enabled() else matrix(x)
+    return _Product.apply(x, matrix, transpose) if torch.is_grad_enabled() else matrix(x.detach())

@@ -1,88 +1,51 @@
-"""Edges cut into tiles, each with the sparse matrices that lead into and out of its edge frames."""
+"""Edges cut into tiles, and how much of a tile's work is kept for the backward pass."""
 
-import torch
-from e3nn.o3 import Irreps
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
 from torch import Tensor
 
-from .frames import frame_rotations, order_span
-from .sparse import BlockSparse, Pattern
+from .sparse import Pattern
 
 # Numbers in one tile's messages. A CPU wants them in its cache; a GPU wants few, large kernels.
 TILE_NUMBERS = {"cpu": 3 * 2**19, "accelerator": 2**26}
+
+# By the count of numbers in a layer's messages: up to the first limit the backward pass is handed
+# all activations, up to the second only the costly last stage, and above that nothing.
+KEEP_ALL, KEEP_LAST = 2**21, 2**25
+
+Tile = TypeVar("Tile")
+
+
+class Tiles(list[Tile], Generic[Tile]):
+    """`make(span, whole)` prepares the edges in `span`; `whole` says that there are no others."""
+
+    def __init__(self, make: Callable[[slice, bool], Tile], receivers: Tensor, width: int) -> None:
+        edges, limit = len(receivers), TILE_NUMBERS["cpu" if receivers.is_cpu else "accelerator"]
+        numbers = edges * width
+        self.keeps_all, self.keeps_last = numbers <= KEEP_ALL, numbers <= KEEP_LAST
+        # A lone tile writes its sums directly, which is worth more than the cache up to twice the limit.
+        count = 1 if numbers <= 2 * limit else min(-(-numbers // limit), edges)
+        size = -(-edges // count)
+        super().__init__(make(slice(start, start + size), count == 1) for start in range(0, edges, size))
 
 
 class Scatter:
     """Sums blocks into the rows of a larger tensor, at a cost that depends on the tile alone."""
 
-    def __init__(self, rows: Tensor, columns: Tensor, num_columns: int, num_rows: int, whole: bool) -> None:
+    def __init__(self, rows: Tensor, per_column: int, num_rows: int, whole: bool) -> None:
+        """Each column has `per_column` blocks in a run, and `rows` says where they go."""
         self.num_rows = num_rows
         self.touched = None
         if not whole:
             self.touched, rows = rows.unique(return_inverse=True)
             num_rows = len(self.touched)
-        self.pattern = Pattern.scattered(rows, columns, num_rows, num_columns)
+        self.pattern = Pattern.scattered(rows, per_column, num_rows)
 
-    def add(self, total: Tensor | None, matrix: BlockSparse, x: Tensor) -> Tensor:
-        sums = matrix(x)
+    def add(self, total: Tensor | None, sums: Tensor) -> Tensor:
+        """`sums`, `[components, rows of the pattern, channels]`, is a product with a matrix of this pattern."""
         if self.touched is None:
             return sums
         if total is None:
             total = sums.new_zeros(len(sums), self.num_rows, sums.shape[2])
         return total.index_add_(1, self.touched, sums)
-
-
-class Tile:
-    """Node tables hold row `2 * node` for a receiver and `2 * node + 1` for a sender."""
-
-    def __init__(
-        self,
-        senders: Tensor,
-        receivers: Tensor,
-        rotations: list[Tensor],
-        scalars: Tensor,
-        weights: Tensor | None,
-        num_nodes: int,
-        whole: bool,
-    ) -> None:
-        self.size = len(senders)
-        self.scalars = scalars
-        edges = torch.arange(self.size, device=senders.device)
-        ends = torch.stack([2 * receivers, 2 * senders + 1], dim=1).view(-1)
-        per_m = [
-            torch.cat([rotation[order_span(m)] for rotation in rotations[m:]], dim=2).repeat(1, 1, 2)
-            for m in range(len(rotations))
-        ]
-        into_frame = [blocks.view(len(blocks), 2 * self.size, -1) for blocks in per_m]
-        weighted = rotations if weights is None else [rotation * weights[:, None] for rotation in rotations]
-
-        from_ends = Pattern.regular(ends, 2, 2 * num_nodes)
-        self.gather = [BlockSparse(blocks, from_ends) for blocks in into_frame]
-        self.to_receivers = Scatter(receivers, edges, self.size, num_nodes, whole)
-        self.aggregate = [BlockSparse(r.permute(2, 1, 0), self.to_receivers.pattern) for r in weighted]
-        if torch.is_grad_enabled():
-            self.to_ends = Scatter(ends, edges.repeat_interleave(2), self.size, 2 * num_nodes, whole)
-            self.gather_back = [BlockSparse(b.permute(2, 1, 0), self.to_ends.pattern) for b in into_frame]
-            self.aggregate_back = [BlockSparse(r, Pattern(receivers, edges, num_nodes)) for r in weighted]
-
-
-class EdgeTiles(list[Tile]):
-    def __init__(
-        self,
-        senders: Tensor,
-        receivers: Tensor,
-        directions: Tensor,
-        scalars: Tensor,
-        weights: Tensor | None,
-        num_nodes: int,
-        hidden: Irreps,
-    ) -> None:
-        limit = TILE_NUMBERS["cpu" if senders.is_cpu else "accelerator"]
-        self.numbers = len(senders) * hidden.dim
-        # A lone tile writes its sums directly, which is worth more than the cache up to twice the limit.
-        count = 1 if self.numbers <= 2 * limit else min(-(-self.numbers // limit), len(senders))
-        size = -(-len(senders) // count)
-        for start in range(0, len(senders), size):
-            span = slice(start, start + size)
-            rotations = frame_rotations(directions[span], hidden.lmax)
-            weight = None if weights is None else weights[span]
-            self.append(Tile(senders[span], receivers[span], rotations, scalars[span], weight, num_nodes, count == 1))

@@ -7,7 +7,7 @@ from e3nn.o3 import Irreps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from segnn_ocp.nn import SEGNN, fused, products, tiles
+from segnn_ocp.nn import SEGNN, products, tiles
 from segnn_ocp.nn.reference import ReferenceSEGNN
 from tests.nn.clouds import cloud
 from tests.support import assert_exact
@@ -81,8 +81,8 @@ def test_general_irreps_and_attributes(hidden, irreps_out, edge_irreps, node_irr
 @pytest.mark.parametrize(("keep_all", "keep_last"), [(10**9, 10**9), (0, 10**9), (0, 0)])
 def test_tiles_and_recomputation(monkeypatch, layer, keep_all, keep_last):
     monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 150)
-    monkeypatch.setattr(fused, "KEEP_ALL", keep_all)
-    monkeypatch.setattr(fused, "KEEP_LAST", keep_last)
+    monkeypatch.setattr(tiles, "KEEP_ALL", keep_all)
+    monkeypatch.setattr(tiles, "KEEP_LAST", keep_last)
     network = build(layer=layer, irreps_edge_attr="0e+1o+2e+3o", num_edge_scalars=1)
     x, graph = cloud(network, special_edges=True)
     assert len(network.encode(x, graph)[1].tiled_edges[1]) == 4

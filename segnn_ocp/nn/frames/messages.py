@@ -3,23 +3,19 @@
 docs/performance.md explains why this equals `Messages.plain`.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import torch
 from e3nn.o3 import Irreps
 from torch import Tensor
 
-from .features import Features
-from .frame_gate import CompiledFrameGate, FrameGate, NoGate, Stage
-from .frames import edge_side_weights, node_side_weights
-from .mlp import SteerableMLP
-from .products import add_product, autocast_dtype, full_precision, product
-from .tiles import EdgeTiles, Tile
-
-# By the count of numbers in a layer's messages: up to the first limit the backward pass is handed
-# all activations, up to the second only the costly last stage, and above that nothing.
-KEEP_ALL, KEEP_LAST = 2**21, 2**25
+from ..gate import Stages
+from ..products import add_product, autocast_dtype, product
+from ..tiles import Tiles
+from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
+from .tile import FrameTile
+from .weights import edge_side_weights, node_side_weights
 
 
 class Activations(NamedTuple):
@@ -31,41 +27,28 @@ class Activations(NamedTuple):
 Kept = Activations | Stage | None
 
 
-class FusedMessages:
+class FrameMessages:
     """A message MLP of one or two layers. `scale` is the harmonics' factor relative to 'component'."""
 
-    def __init__(self, mlp: SteerableMLP, hidden: Irreps, scale: float, compiled: bool) -> None:
-        self.mlp, self.hidden, self.scale = mlp, hidden, scale
-        self.irreps = [ir for _, ir in hidden]
-        self.orders = range(len(self.irreps))
-        self.deep = len(mlp.stages) == 2
-        self.spaces = [(linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in mlp.stages]
+    def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
+        self.hidden, self.scale = hidden, scale
+        self.orders = range(len(hidden))
+        self.deep = len(stages) == 2
+        self.spaces = [(linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in stages]
         self.channels = [mul for mul, _ in self.spaces[0][2]]
         self.node_parts = [(m, l) for m in self.orders for l in self.orders[m:]]
-        gates, kind = [gate for _, gate in mlp.stages], CompiledFrameGate if compiled else FrameGate
+        gates, kind = [gate for _, gate in stages], CompiledFrameGate if compiled else FrameGate
         self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(self.channels) for gate in gates]
         self.gains = [tuple(gate.gain(l) if gate else 1.0 for l in self.orders) for gate in gates]
 
-    def __call__(self, f: Features, tiles: EdgeTiles, plain: Callable[[Features], Features]) -> Features:
-        """`plain(f)`, fast."""
-        features = [f[ir] for ir in self.irreps]
-        parameters = [p for linear, _ in self.mlp.stages for p in (linear.weight, linear.bias) if p is not None]
-
-        def plain_on_list(blocks: Sequence[Tensor]) -> list[Tensor]:
-            out = plain(dict(zip(self.irreps, blocks, strict=True)))
-            return [out[ir] for ir in self.irreps]
-
-        if torch.is_grad_enabled():
-            totals = _Function.apply(self, tiles, plain_on_list, *features, *parameters)
-        else:
-            totals = _Pass(self, tiles, parameters).forward(features, keep=False)
-        return dict(zip(self.irreps, totals, strict=True))
+    def start(self, tiles: Tiles[FrameTile], parameters: Sequence[Tensor]) -> "_Pass":
+        return _Pass(self, tiles, [p.detach() for p in parameters])
 
 
 class _Pass:
     """One forward pass and its backward pass. `parameters` is weight and bias of each layer."""
 
-    def __init__(self, plan: FusedMessages, tiles: EdgeTiles, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile], parameters: Sequence[Tensor]) -> None:
         self.plan, self.tiles, self.parameters = plan, tiles, parameters
         self.kept: list[Kept] = []
         place = parameters[0].dtype, parameters[0].device
@@ -78,14 +61,13 @@ class _Pass:
 
     def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
         totals: list[Any] = [None] * len(features)
-        with full_precision(features[0].device):
-            tables = self._tables(features)
-            for tile in self.tiles:
-                activations = self._activations(tile, tables)
-                for l, messages in enumerate(self.plan.gates[-1].forward(activations.last)):
-                    totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l], messages)
-                if keep and self.tiles.numbers <= KEEP_LAST:
-                    self.kept.append(activations if self.tiles.numbers <= KEEP_ALL else activations.last)
+        tables = self._tables(features)
+        for tile in self.tiles:
+            activations = self._activations(tile, tables)
+            for l, messages in enumerate(self.plan.gates[-1].forward(activations.last)):
+                totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
+            if keep and self.tiles.keeps_last:
+                self.kept.append(activations if self.tiles.keeps_all else activations.last)
         return [total * gain for total, gain in zip(totals, self.plan.gains[-1], strict=True)]
 
     def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
@@ -97,7 +79,7 @@ class _Pass:
         self._receiver_scalars(tables[0]).add_(self.parameters[1])
         return tables
 
-    def _activations(self, tile: Tile, tables: list[Tensor], last: Stage | None = None) -> Activations:
+    def _activations(self, tile: FrameTile, tables: list[Tensor], last: Stage | None = None) -> Activations:
         plan = self.plan
         if last is not None and not plan.deep:
             return Activations(last, [], last)
@@ -117,7 +99,7 @@ class _Pass:
     def backward(self, features: Sequence[Tensor], grad_totals: Sequence[Tensor]) -> list[Tensor]:
         """Gradients of the features, then of the parameters."""
         plan = self.plan
-        entries = [features[0].new_zeros(layout.factors.shape[1]) for layout in self.layouts]
+        entries = [layout.zeros() for layout in self.layouts]
         *grad_node_weights, grad_scalar_weight = self.layouts[0].split(entries[0])
         grad_edge_weights = self.layouts[1].split(entries[1]) if plan.deep else []
         grad_biases = [torch.zeros_like(bias) for bias in self.parameters[1::2]]
@@ -138,7 +120,7 @@ class _Pass:
                 grads = plan.gates[0].backward(first, grads)
             grad_scalar_weight.addmm_(tile.scalars.T, grads[0][0])
             for m in plan.orders:
-                grad_tables[m] = tile.to_ends.add(grad_tables[m], tile.gather_back[m], grads[m])
+                grad_tables[m] = tile.to_ends.add(grad_tables[m], tile.gather_back[m](grads[m]))
 
         grad_biases[0] = self._receiver_scalars(grad_tables[0]).sum(0)
         result = [x.new_zeros(x.shape) for x in features]
@@ -147,7 +129,7 @@ class _Pass:
             add_product(total, features[l].flatten(0, 1).T, grad, self.dtype)
             add_product(result[l].flatten(0, 1), grad, weight.T, self.dtype)
         for depth, layout in enumerate(self.layouts):
-            result += [layout.weight_gradient(entries[depth], self.parameters[2 * depth]), grad_biases[depth]]
+            result += [layout.weight_gradient(entries[depth], len(self.parameters[2 * depth])), grad_biases[depth]]
         return result
 
     def _receiver_scalars(self, table: Tensor) -> Tensor:
@@ -161,28 +143,3 @@ class _Pass:
 def _rows_of(table: Tensor, m: int, l: int) -> Tensor:
     """The part of a table that comes from order l, as `[(2l+1) nodes, 2 channels]`."""
     return table[l**2 - m**2 : (l + 1) ** 2 - m**2].view(-1, 2 * table.shape[2])
-
-
-class _Function(torch.autograd.Function):
-    @staticmethod
-    def forward(
-        ctx: Any, plan: FusedMessages, tiles: EdgeTiles, plain: Callable, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
-        count = len(plan.orders)
-        ctx.save_for_backward(*inputs)
-        ctx.plain, ctx.fused = plain, _Pass(plan, tiles, inputs[count:])
-        return tuple(ctx.fused.forward(inputs[:count], keep=True))
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, count = ctx.saved_tensors, len(grads)
-        if not torch.is_grad_enabled():
-            with full_precision(grads[0].device):
-                return None, None, None, *ctx.fused.backward(inputs[:count], grads)
-        # A second derivative will be taken, so the gradient itself needs a graph.
-        inputs = [*(x.view_as(x) for x in inputs[:count]), *inputs[count:]]
-        pairs = zip(ctx.plain(inputs[:count]), grads, strict=True)
-        outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-        wanted = [x for x in inputs if x.requires_grad]
-        found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True))
-        return None, None, None, *(next(found) if x.requires_grad else None for x in inputs)

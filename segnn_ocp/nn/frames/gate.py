@@ -4,16 +4,15 @@ Its input is a block per m. Its output is that too when another layer follows, a
 per irrep, ready to be turned back. Gains are left out: the next weights, or the summed messages, take them.
 """
 
-from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import silu
 
-from .frames import order_span
-from .gate import Gate
+from .. import compiled
+from ..gate import Gate
+from .rotations import order_span
 
 Views = list[list[Tensor]]  # [m][l - m], each [1 or 2, edges, channels of l]
 aten = torch.ops.aten
@@ -126,32 +125,15 @@ def _gated(blocks: list[Tensor], channels: list[int], uses_sigmoid: bool, per_ir
     return _joined(out, per_irrep)
 
 
-def _gated_backward(
-    blocks: list[Tensor], grads: list[Tensor], channels: list[int], uses_sigmoid: bool, per_irrep: bool
-) -> list[Tensor]:
-    return torch.func.vjp(lambda x: _gated(x, channels, uses_sigmoid, per_irrep), blocks)[1](grads)[0]
-
-
-@cache
-def _compiled(function: Callable) -> Callable:
-    return torch.compile(function)
-
-
 class CompiledFrameGate(FrameGate):
-    """The same as plain formulas, which `torch.compile` fuses into one pass each."""
-
     def stage(self, blocks: list[Tensor]) -> Stage:
         return Stage(blocks)
 
     def forward(self, stage: Stage) -> list[Tensor]:
-        return self._call(_gated, stage.blocks)
+        return compiled.forward(_gated, stage.blocks, *self._settings())
 
     def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
-        return self._call(_gated_backward, stage.blocks, grads)
+        return compiled.backward(_gated, stage.blocks, grads, *self._settings())
 
-    def _call(self, function: Callable, *lists: list[Tensor]) -> list[Tensor]:
-        compiled = _compiled(function)
-        tensors = [[x.detach() for x in parts] for parts in lists]
-        for x in (x for parts in tensors for x in parts):
-            torch._dynamo.maybe_mark_dynamic(x, 1)  # the edge count changes with every batch
-        return compiled(*tensors, self.channels, self.gate.activation == "sigmoid", self.per_irrep)
+    def _settings(self) -> tuple[list[int], bool, bool]:
+        return self.channels, self.gate.activation == "sigmoid", self.per_irrep

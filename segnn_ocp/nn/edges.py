@@ -1,0 +1,25 @@
+"""Edges with all that their messages depend on."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .attribute import Attribute
+
+
+class EdgeList(NamedTuple):
+    senders: Tensor
+    receivers: Tensor
+    attribute: Attribute
+    scalars: Tensor
+    weights: Tensor | None
+
+    def subset(self, edges: Tensor | slice) -> "EdgeList":
+        attribute = Attribute(self.attribute.values[edges], self.attribute.irreps)
+        weights = None if self.weights is None else self.weights[edges]
+        return EdgeList(self.senders[edges], self.receivers[edges], attribute, self.scalars[edges], weights)
+
+    def ends(self) -> Tensor:
+        """Each edge's two rows in a table that has row `2 * node` for a receiver and the next for a sender."""
+        return torch.stack([2 * self.receivers, 2 * self.senders + 1], dim=1).view(-1)

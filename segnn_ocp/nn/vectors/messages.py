@@ -1,0 +1,128 @@
+"""Summed messages of scalars and vectors, computed tile by tile with a hand-written backward pass.
+
+docs/performance.md explains why this equals `Messages.plain`.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from e3nn.o3 import Irreps
+from torch import Tensor
+from torch.nn.functional import pad
+
+from ..gate import Stages
+from ..products import add_product, autocast_dtype, product
+from ..tiles import Tiles
+from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
+from .linear import Pair, VectorLinear
+from .tile import VectorTile
+from .weights import FirstLayer, message_layout, stage_shapes, vector_padding
+
+
+class VectorMessages:
+    """A message MLP of one or two layers. `scale` is the harmonics' factor relative to 'component'."""
+
+    def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
+        self.shapes, self.hidden, self.scale = stage_shapes(stages), hidden, scale
+        self.padding = vector_padding(hidden)
+        kind = CompiledVectorGate if compiled else VectorGate
+        self.gates = [kind(gate) if gate else NoGate() for _, gate in stages]
+
+    def start(self, tiles: Tiles[VectorTile], parameters: Sequence[Tensor]) -> "_Pass":
+        return _Pass(self, tiles, parameters)
+
+
+class _Pass:
+    def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile], parameters: Sequence[Tensor]) -> None:
+        self.plan, self.tiles = plan, tiles
+        self.sizes = [p.shape[0] for p in parameters]
+        with torch.no_grad():
+            weight = torch.cat(list(parameters))
+        self.dtype = autocast_dtype(weight.device)
+        self.layout = message_layout(plan.shapes, plan.hidden, plan.scale, weight.dtype, weight.device)
+        self.first, self.second = _layers(self.layout.matrices(weight))
+        self.kept: list[tuple[Gated | None, Gated | None]] = []
+
+    def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
+        tables, (scalar_gain, vector_gain) = self._tables(features), self.plan.shapes[-1].gains
+        totals: list[Any] = [None, None]
+        for tile in self.tiles:
+            first = self._first(tile, tables)
+            last = self._last(tile, first)
+            for l, messages in enumerate(last.out):
+                totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
+            if keep and self.tiles.keeps_last:
+                self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
+        return [totals[0] * scalar_gain, totals[1][:, :, self.plan.padding :] * vector_gain]
+
+    def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
+        """The first layer's weights applied per node: a table for its scalars, and one for its vectors."""
+        scalars, vectors, nodes = features[0][0], features[1].flatten(0, 1), features[0].shape[1]
+        tables = []
+        for from_scalars, from_vectors in (self.first[:2], self.first[2:4]):
+            rows = scalars.new_empty(4 * nodes, from_scalars.shape[1])
+            parts = rows.split_with_sizes([nodes, 3 * nodes])
+            product(scalars, from_scalars, self.dtype, out=parts[0])
+            product(vectors, from_vectors, self.dtype, out=parts[1])
+            tables.append(rows.view(8 * nodes, -1))
+        return tables
+
+    def _first(self, tile: VectorTile, tables: list[Tensor]) -> Gated:
+        scalars = tile.gather_contracted.flat(tables[0]).addmm_(tile.scalars, self.first.edge_to_scalars)
+        along, vectors = tile.gather(tables[1]).split_with_sizes([1, 3])
+        along[0].addmm_(tile.scalars, self.first.edge_to_vectors)
+        vectors.addcmul_(tile.attribute.components, along)
+        return self.plan.gates[0].forward(Pair(scalars, vectors.flatten(0, 1)))
+
+    def _last(self, tile: VectorTile, first: Gated) -> Gated:
+        if self.second is None:
+            return first
+        return self.plan.gates[1].forward(self.second.forward(first.out, tile.attribute, self.dtype))
+
+    def backward(self, features: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
+        plan, entries = self.plan, self.layout.zeros()
+        first_totals, second_totals = _layers(self.layout.split(entries))
+        grad_sums = [(grad * gain).flatten(0, 1) for grad, gain in zip(grads, plan.shapes[-1].gains, strict=True)]
+        if plan.padding:
+            grad_sums[1] = pad(grad_sums[1], (plan.padding, 0))
+        kept, self.kept = self.kept or [(None, None)] * len(self.tiles), []
+        tables = [] if kept[0][0] else self._tables(features)
+        grad_tables: list[Any] = [None] * 3
+
+        for tile, (first, last) in zip(self.tiles, kept, strict=True):
+            first = first or self._first(tile, tables)
+            grad = Pair(*(back.flat(part) for back, part in zip(tile.aggregate_back, grad_sums, strict=True)))
+            if self.second and second_totals:
+                grad = plan.gates[1].backward(last or self._last(tile, first), grad)
+                grad = self.second.backward(first.out, grad, second_totals, tile.attribute, self.dtype)
+            grad = plan.gates[0].backward(first, grad)
+            along = tile.attribute.dot(grad.vectors)
+            first_totals.edge_to_scalars.addmm_(tile.scalars.T, grad.scalars)
+            first_totals.edge_to_vectors.addmm_(tile.scalars.T, along)
+            matrices = tile.gather_contracted_back, *tile.gather_back
+            for index, part in enumerate((grad.scalars, along, grad.vectors)):
+                grad_tables[index] = tile.to_ends.add(grad_tables[index], matrices[index](part))
+
+        result = self._tables_backward(
+            features, [*grad_tables[0].split_with_sizes([1, 3]), *grad_tables[1:]], first_totals
+        )
+        return [*result, *self.layout.weight_gradient(entries, sum(self.sizes)).split_with_sizes(self.sizes)]
+
+    def _tables_backward(self, features: Sequence[Tensor], grads: list[Tensor], totals: FirstLayer) -> list[Tensor]:
+        """`grads` has the tables' parts in the order of the matrices that made them."""
+        result = []
+        for l, block in enumerate(features):
+            x = block.flatten(0, 1)
+            to_scalars, to_vectors = (grad.view(x.shape[0], -1) for grad in grads[l::2])
+            grad = product(to_scalars, self.first[l].T, self.dtype)
+            add_product(totals[l], x.T, to_scalars, self.dtype)
+            add_product(grad, to_vectors, self.first[2 + l].T, self.dtype)
+            add_product(totals[2 + l], x.T, to_vectors, self.dtype)
+            result.append(grad.view_as(block))
+        return result
+
+
+def _layers(matrices: list[Tensor]) -> tuple[FirstLayer, VectorLinear | None]:
+    count = len(FirstLayer._fields)
+    return FirstLayer(*matrices[:count]), VectorLinear(*matrices[count:]) if matrices[count:] else None

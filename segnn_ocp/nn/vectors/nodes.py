@@ -1,0 +1,79 @@
+"""A whole MLP on the nodes' scalars and vectors, with a hand-written backward pass."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..features import merged
+from ..gate import Stages
+from ..products import autocast_dtype
+from .attribute import AttributeVector
+from .gate import Gated, NoGate, VectorGate
+from .linear import Pair, VectorLinear
+from .weights import node_layout, stage_shapes
+
+
+class VectorMLP:
+    def __init__(self, stages: Stages) -> None:
+        self.shapes = stage_shapes(stages)
+        self.gates = [VectorGate(gate) if gate else NoGate() for _, gate in stages]
+        self.gates_output = stages[-1][1] is not None
+        irreps_in, irreps_out = stages[0][0].irreps_in, (stages[-1][1] or stages[-1][0]).irreps_out
+        self.irreps = [ir for _, ir in merged(irreps_in)], [ir for _, ir in merged(irreps_out)]
+
+
+class NodePass:
+    def __init__(self, plan: VectorMLP, attribute: AttributeVector, parameters: Sequence[Tensor]) -> None:
+        self.plan, self.attribute = plan, attribute
+        self.sizes = [p.shape[0] for p in parameters]
+        with torch.no_grad():
+            weight = torch.cat(list(parameters))
+        self.dtype = autocast_dtype(weight.device)
+        self.layout = node_layout(plan.shapes, weight.dtype, weight.device)
+        self.linears = _linears(self.layout.matrices(weight))
+        self.kept: list[Gated] = []
+
+    def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
+        steps = self._steps(features)
+        if keep:
+            self.kept = steps
+        return _blocks(self._with_gains(steps[-1].out))
+
+    def backward(self, features: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
+        steps, self.kept = self.kept or self._steps(features), []
+        entries = self.layout.zeros()
+        totals = _linears(self.layout.split(entries))
+        grad = self._with_gains(_pair([g.contiguous() for g in grads]))
+        for depth in reversed(range(len(totals))):
+            grad = self.plan.gates[depth].backward(steps[depth + 1], grad)
+            grad = self.linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.dtype)
+        return [*_blocks(grad), *self.layout.weight_gradient(entries, sum(self.sizes)).split_with_sizes(self.sizes)]
+
+    def _steps(self, features: Sequence[Tensor]) -> list[Gated]:
+        """The input, then each stage's output."""
+        steps = [Gated(_pair(features))]
+        for linear, gate in zip(self.linears, self.plan.gates, strict=True):
+            steps.append(gate.forward(linear.forward(steps[-1].out, self.attribute, self.dtype)))
+        return steps
+
+    def _with_gains(self, x: Pair) -> Pair:
+        gains = self.plan.shapes[-1].gains
+        return Pair(x.scalars * gains[0], x.vectors * gains[1]) if self.plan.gates_output else x
+
+
+def _linears(matrices: list[Tensor]) -> list[VectorLinear]:
+    count = len(VectorLinear._fields)
+    return [VectorLinear(*matrices[start : start + count]) for start in range(0, len(matrices), count)]
+
+
+def _pair(blocks: Sequence[Tensor]) -> Pair:
+    first, last = blocks[0], blocks[-1]
+    rows = first.shape[1]
+    scalars = first[0] if first.shape[0] == 1 else first.new_empty(rows, 0)
+    return Pair(scalars, last.flatten(0, 1) if last.shape[0] == 3 else last.new_empty(3 * rows, 0))
+
+
+def _blocks(x: Pair) -> list[Tensor]:
+    rows = x.scalars.shape[0]
+    return [part.view(-1, rows, part.shape[1]) for part in x if part.shape[1]]
