@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .attribute import Attribute
 
@@ -23,3 +24,12 @@ class EdgeList(NamedTuple):
     def ends(self) -> Tensor:
         """Each edge's two rows in a table that has row `2 * node` for a receiver and the next for a sender."""
         return torch.stack([2 * self.receivers, 2 * self.senders + 1], dim=1).view(-1)
+
+    def scalars_and_one(self) -> Tensor:
+        """With a last column for the bias."""
+        return pad(self.scalars, (0, 1), value=1.0)
+
+
+def directions(vectors: Tensor) -> Tensor:
+    squares = (vectors * vectors).sum(-1, keepdim=True)
+    return vectors * torch.where(squares > 0, squares, 1.0).rsqrt()

@@ -6,17 +6,15 @@ import torch
 from e3nn.o3 import Irreps
 from e3nn.o3._spherical_harmonics import _spherical_harmonics
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .attribute import Attribute
-from .edges import EdgeList
+from .edges import EdgeList, directions
 from .features import SCALAR, constant
-from .frames.tile import FrameTile
 from .graph import Graph
 from .tiles import Tiles
-from .vectors.tile import VectorTile
 
 Normalization = Literal["component", "integral"]
-EdgeSplit = tuple[tuple[EdgeList, Tiles] | None, EdgeList | None]  # those in tiles, and the rest
 
 
 class Geometry(NamedTuple):
@@ -39,13 +37,11 @@ def harmonic_scale(normalization: Normalization) -> float:
 
 def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tensor:
     """Real spherical harmonics of the directions of `[..., 3]`; zero above l = 0 for a zero vector."""
+    scale = harmonic_scale(normalization)
+    if lmax == 1:
+        return pad(directions(vectors) * (3**0.5 * scale), (1, 0), value=scale)
     # Building e3nn's module, as its public function does at each call, costs more than this does.
-    return _spherical_harmonics(lmax, *directions(vectors).unbind(-1)) * harmonic_scale(normalization)
-
-
-def directions(vectors: Tensor) -> Tensor:
-    squares = (vectors * vectors).sum(-1, keepdim=True)
-    return vectors * torch.where(squares > 0, squares, 1.0).rsqrt()
+    return _spherical_harmonics(lmax, *directions(vectors).unbind(-1)) * scale
 
 
 @constant
@@ -68,26 +64,3 @@ def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normaliza
     if irreps[0].ir == SCALAR:
         attribute = attribute.masked_fill(_first_entry(irreps.dim, values.device), 1.0)
     return attribute
-
-
-def vector_tiles(edges: EdgeList, num_nodes: int, hidden: Irreps) -> EdgeSplit:
-    def make(span: slice, whole: bool) -> VectorTile:
-        return VectorTile(edges if whole else edges.subset(span), num_nodes, whole)
-
-    return ((edges, Tiles(make, edges.receivers, hidden.dim)), None) if len(edges.receivers) else (None, edges)
-
-
-def frame_tiles(edges: EdgeList, vectors: Tensor, num_nodes: int, hidden: Irreps) -> EdgeSplit:
-    """Edges of zero length have no frame, and stay out of the tiles."""
-    has_frame = (vectors * vectors).sum(1) > 0
-    rest = None
-    if not has_frame.all():
-        rest = edges.subset(~has_frame)
-        edges, vectors = edges.subset(has_frame), vectors[has_frame]
-    if not len(vectors):
-        return None, rest or edges
-
-    def make(span: slice, whole: bool) -> FrameTile:
-        return FrameTile(edges.subset(span), directions(vectors[span]), hidden.lmax, num_nodes, whole)
-
-    return (edges, Tiles(make, edges.receivers, hidden.dim)), rest

@@ -47,7 +47,7 @@ class Messages(nn.Module):
         if geometry.tiled_edges and self.fast:
             edges, tiles = geometry.tiled_edges
             parameters = self.mlp.weights_and_biases()
-            fast, plain = self.fast.start(tiles, parameters), partial(self.plain, edges=edges)
+            fast, plain = self.fast.start(tiles), partial(self.plain, edges=edges)
             sums.append(manual.run(fast, plain, f, (self.irreps, self.irreps), parameters))
         if geometry.plain_edges:
             sums.append(self.plain(f, geometry.plain_edges))

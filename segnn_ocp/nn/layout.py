@@ -1,10 +1,13 @@
-"""The linear map from canonical weights to the matrices that a fast path multiplies by."""
+"""The linear map from canonical parameters, laid end to end, to the matrices that a fast path multiplies by."""
 
+from collections.abc import Callable, Sequence
 from math import prod
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
+
+Named = TypeVar("Named")
 
 
 def table(sources: Tensor, factor: Tensor | float) -> Tensor:
@@ -31,20 +34,51 @@ class Layout(NamedTuple):
         sizes = [prod(shape) for shape in shapes]
         return cls(None if in_place else sources.to(device), factors.to(device, dtype), shapes, sizes)
 
-    def matrices(self, weight: Tensor) -> list[Tensor]:
+    def entries(self, parameters: Sequence[Tensor], out: Tensor) -> None:
+        weight = torch.cat(list(parameters))
         picked = weight if self.sources is None else weight.index_select(0, self.sources)
-        if len(self.factors) == 1:
-            return self.split((picked * self.factors).view(-1))
-        return self.split((picked.view_as(self.factors) * self.factors).sum(0))
+        if self.factors.shape[0] == 1:
+            torch.mul(picked, self.factors, out=out)
+        else:
+            torch.sum(picked.view_as(self.factors) * self.factors, 0, keepdim=True, out=out)
 
     def zeros(self) -> Tensor:
-        return self.factors.new_zeros(self.factors.shape[1])
+        return self.factors.new_zeros(1, self.factors.shape[1])
 
     def split(self, entries: Tensor) -> list[Tensor]:
-        pieces = entries.split_with_sizes(self.sizes)
+        pieces = entries.split_with_sizes(self.sizes, 1)
         return [piece.view(*shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
 
-    def weight_gradient(self, entries: Tensor, size: int) -> Tensor:
-        """From the gradients of the matrices, laid end to end."""
-        terms = (entries * self.factors).view(-1)
-        return terms if self.sources is None else terms.new_zeros(size).scatter_add_(0, self.sources, terms)
+    def gradients(self, entries: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Those of the parameters, from those of the matrices."""
+        terms, sizes = (entries * self.factors).view(-1), [p.shape[0] for p in parameters]
+        if self.sources is not None:
+            terms = terms.new_zeros(sum(sizes)).scatter_add_(0, self.sources, terms)
+        return terms.split_with_sizes(sizes)
+
+
+class Matrices(Generic[Named]):
+    """A module's matrices, as views of one buffer: making views anew would cost a small batch a tenth of its time.
+
+    Every pass refills the buffer from the parameters, so it cannot go stale.
+    """
+
+    def __init__(
+        self, layout_for: Callable[[torch.dtype, torch.device], Layout], name: Callable[[list[Tensor]], Named]
+    ) -> None:
+        self.layout_for, self.name = layout_for, name
+        self._buffers: dict[tuple[torch.dtype, torch.device], tuple[Layout, Tensor, Named]] = {}
+
+    def __reduce__(self) -> tuple:
+        return Matrices, (self.layout_for, self.name)  # pickling would part the views from their buffer
+
+    def load(self, parameters: Sequence[Tensor]) -> tuple[Layout, Named]:
+        place = parameters[0].dtype, parameters[0].device
+        if place not in self._buffers:
+            with torch.inference_mode(False):
+                layout = self.layout_for(*place)
+                buffer = layout.zeros()
+                self._buffers[place] = layout, buffer, self.name(layout.split(buffer))
+        layout, buffer, named = self._buffers[place]
+        layout.entries(parameters, out=buffer)
+        return layout, named

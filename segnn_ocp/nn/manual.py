@@ -12,12 +12,14 @@ from .products import full_precision
 
 
 class Pass(Protocol):
-    """One forward pass and its backward pass, on fixed parameters."""
+    """One forward pass and its backward pass."""
 
-    def forward(self, features: Sequence[Tensor], keep: bool) -> Sequence[Tensor]:
+    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> Sequence[Tensor]:
         """With `keep`, it may hold on to activations until the first backward pass."""
 
-    def backward(self, features: Sequence[Tensor], grads: Sequence[Tensor]) -> Sequence[Tensor]:
+    def backward(
+        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
+    ) -> Sequence[Tensor]:
         """Gradients of the features, then of the parameters."""
 
 
@@ -43,7 +45,7 @@ def run(
         if torch.is_grad_enabled():
             out = _Function.apply(fast, plain_on_list, len(features), *features, *parameters)
         else:
-            out = fast.forward(features, keep=False)
+            out = fast.forward(features, parameters, keep=False)
     return dict(zip(irreps_out, out, strict=True))
 
 
@@ -52,14 +54,14 @@ class _Function(torch.autograd.Function):
     def forward(ctx: Any, fast: Pass, plain: Callable, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.save_for_backward(*inputs)
         ctx.fast, ctx.plain, ctx.count = fast, plain, count
-        return tuple(fast.forward([x.detach() for x in inputs[:count]], keep=True))
+        return tuple(fast.forward([x.detach() for x in inputs[:count]], inputs[count:], keep=True))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
         inputs, count = ctx.saved_tensors, ctx.count
         if not torch.is_grad_enabled():
             with full_precision(grads[0].device):
-                return None, None, None, *ctx.fast.backward([x.detach() for x in inputs[:count]], grads)
+                return None, None, None, *ctx.fast.backward([x.detach() for x in inputs[:count]], inputs[count:], grads)
         # A second derivative will be taken, so the gradient itself needs a graph.
         inputs = [*(x.view_as(x) for x in inputs[:count]), *inputs[count:]]
         pairs = zip(ctx.plain(inputs[:count]), grads, strict=True)

@@ -51,7 +51,7 @@ class SteerableMLP(AttributeConditioned):
         if self._fast is None or attribute.vector is None:
             return self.plain(x, attribute)
         parameters = self.weights_and_biases()
-        fast = NodePass(self._fast, attribute.vector, parameters)
+        fast = NodePass(self._fast, attribute.vector)
         return manual.run(fast, partial(self.plain, attribute=attribute), x, self._fast.irreps, parameters)
 
     def plain(self, x: Features, attribute: Attribute) -> Features:

@@ -13,15 +13,12 @@ from .frames.messages import FrameMessages
 from .frames.weights import fits_frames
 from .gate import Gate, GateActivation
 from .geometry import (
-    EdgeSplit,
     Geometry,
     Normalization,
     are_harmonics,
-    frame_tiles,
     harmonic_scale,
     harmonics,
     mean_node_attribute,
-    vector_tiles,
 )
 from .graph import Graph
 from .layers import ConvolutionLayer, FastMessages, Messages, SEGNNLayer
@@ -29,6 +26,7 @@ from .mlp import SteerableMLP
 from .norm import SteerableBatchNorm, SteerableInstanceNorm, SteerableNorm
 from .products import full_precision
 from .readout import PooledReadout, Pooling
+from .tiles import EdgeSplit
 from .vectors.messages import VectorMessages
 
 LayerKind = Literal["segnn", "se_linear", "se_nonlinear"]
@@ -90,6 +88,7 @@ class SEGNN(nn.Module):
         spaces = [self.irreps_in, *[hidden] * embedding_layers]
         self.embedding = SteerableMLP(spaces, node_attr, gate_activation=gate_activation)
         self.layers = nn.ModuleList(self._layer(layer, gate_activation, soft_edges, compile) for _ in range(num_layers))
+        self._fast: FastMessages | None = self.layers[0].messages.fast if num_layers else None  # all tile alike
         self._norms: list[SteerableNorm] = [_NORMS[norm](hidden) for _ in self.layers] if norm else []
         self.norms = nn.ModuleList(self._norms)
         self.readout: PooledReadout | SteerableMLP
@@ -151,11 +150,9 @@ class SEGNN(nn.Module):
     def _tiles(self, graph: Graph, edges: EdgeList, num_nodes: int) -> EdgeSplit:
         fixed_inputs = (graph.edge_vectors, edges.scalars, edges.weights)
         needs_gradient = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in fixed_inputs)
-        if self._fast_messages is None or graph.edge_attributes is not None or needs_gradient:
+        if self._fast is None or graph.edge_attributes is not None or needs_gradient:
             return None, edges
-        if self._fast_messages is VectorMessages:
-            return vector_tiles(edges, num_nodes, self.irreps_hidden)
-        return frame_tiles(edges, graph.edge_vectors, num_nodes, self.irreps_hidden)
+        return self._fast.split(edges, graph.edge_vectors, num_nodes)
 
     def _edge_list(self, graph: Graph) -> EdgeList:
         count, irreps = len(graph.senders), self.irreps_edge_attr

@@ -5,6 +5,7 @@ from typing import Generic, TypeVar
 
 from torch import Tensor
 
+from .edges import EdgeList
 from .sparse import Pattern
 
 # Numbers in one tile's messages. A CPU wants them in its cache; a GPU wants few, large kernels.
@@ -28,6 +29,9 @@ class Tiles(list[Tile], Generic[Tile]):
         count = 1 if numbers <= 2 * limit else min(-(-numbers // limit), edges)
         size = -(-edges // count)
         super().__init__(make(slice(start, start + size), count == 1) for start in range(0, edges, size))
+
+
+EdgeSplit = tuple[tuple[EdgeList, Tiles] | None, EdgeList | None]  # those in tiles, and the rest
 
 
 class Scatter:

@@ -4,18 +4,24 @@ docs/performance.md explains why this equals `Messages.plain`.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
-import torch
 from e3nn.o3 import Irreps
 from torch import Tensor
 
+from ..edges import EdgeList, directions
 from ..gate import Stages
+from ..layout import Matrices
 from ..products import add_product, autocast_dtype, product
-from ..tiles import Tiles
+from ..tiles import EdgeSplit, Tiles
+from .first_layer import PerEdge, PerNode
 from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
 from .tile import FrameTile
-from .weights import edge_side_weights, node_side_weights
+from .weights import FrameWeights, frame_layout
+
+# From this many edges per node, the first layer's weights are applied per node.
+PER_NODE_DEGREE = 8
 
 
 class Activations(NamedTuple):
@@ -24,122 +30,104 @@ class Activations(NamedTuple):
     last: Stage
 
 
-Kept = Activations | Stage | None
-
-
 class FrameMessages:
     """A message MLP of one or two layers. `scale` is the harmonics' factor relative to 'component'."""
 
     def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
-        self.hidden, self.scale = hidden, scale
-        self.orders = range(len(hidden))
-        self.deep = len(stages) == 2
-        self.spaces = [(linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in stages]
-        self.channels = [mul for mul, _ in self.spaces[0][2]]
-        self.node_parts = [(m, l) for m in self.orders for l in self.orders[m:]]
+        self.hidden, self.deep = hidden, len(stages) == 2
+        spaces = tuple((linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in stages)
+        channels = [mul for mul, _ in spaces[0][2]]
         gates, kind = [gate for _, gate in stages], CompiledFrameGate if compiled else FrameGate
-        self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(self.channels) for gate in gates]
-        self.gains = [tuple(gate.gain(l) if gate else 1.0 for l in self.orders) for gate in gates]
+        self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(channels) for gate in gates]
+        gains = [tuple(gate.gain(l) if gate else 1.0 for l in range(len(hidden))) for gate in gates]
+        self.gains = gains[-1]
+        name = partial(FrameWeights.named, len(hidden))
+        self.matrices = {
+            per_node: Matrices(partial(frame_layout, spaces, hidden, gains[0], scale, per_node), name)
+            for per_node in (False, True)
+        }
 
-    def start(self, tiles: Tiles[FrameTile], parameters: Sequence[Tensor]) -> "_Pass":
-        return _Pass(self, tiles, [p.detach() for p in parameters])
+    def split(self, edges: EdgeList, vectors: Tensor, num_nodes: int) -> EdgeSplit:
+        """Edges of zero length have no frame, and stay out of the tiles."""
+        has_frame = (vectors * vectors).sum(1) > 0
+        rest = None
+        if not has_frame.all():
+            rest = edges.subset(~has_frame)
+            edges, vectors = edges.subset(has_frame), vectors[has_frame]
+        if not len(vectors):
+            return None, rest or edges
+        per_node = len(vectors) >= PER_NODE_DEGREE * num_nodes
+
+        def make(span: slice, whole: bool) -> FrameTile:
+            return FrameTile(
+                edges.subset(span), directions(vectors[span]), self.hidden.lmax, num_nodes, per_node, whole
+            )
+
+        return (edges, Tiles(make, edges.receivers, self.hidden.dim)), rest
+
+    def start(self, tiles: Tiles[FrameTile]) -> "_Pass":
+        return _Pass(self, tiles)
 
 
 class _Pass:
-    """One forward pass and its backward pass. `parameters` is weight and bias of each layer."""
+    def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile]) -> None:
+        self.plan, self.tiles = plan, tiles
+        self.matrices, self.from_ends = plan.matrices[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
+        self.dtype = autocast_dtype(tiles[0].scalars.device)
+        self.kept: list[Activations | Stage | None] = []
 
-    def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile], parameters: Sequence[Tensor]) -> None:
-        self.plan, self.tiles, self.parameters = plan, tiles, parameters
-        self.kept: list[Kept] = []
-        place = parameters[0].dtype, parameters[0].device
-        self.dtype = autocast_dtype(place[1])
-        self.layouts = [node_side_weights(plan.spaces[0], plan.hidden, plan.scale, *place)]
-        *self.node_weights, self.scalar_weight = self.layouts[0].matrices(parameters[0])
-        if plan.deep:
-            self.layouts.append(edge_side_weights(plan.spaces[1], plan.gains[0], plan.scale, *place))
-            self.edge_weights = self.layouts[1].matrices(parameters[2])
-
-    def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
+        _, weights = self.matrices.load(parameters)
+        from_ends = self.from_ends(features, weights.ends, self.dtype)
         totals: list[Any] = [None] * len(features)
-        tables = self._tables(features)
         for tile in self.tiles:
-            activations = self._activations(tile, tables)
+            activations = self._activations(tile, from_ends, weights)
             for l, messages in enumerate(self.plan.gates[-1].forward(activations.last)):
                 totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
             if keep and self.tiles.keeps_last:
                 self.kept.append(activations if self.tiles.keeps_all else activations.last)
-        return [total * gain for total, gain in zip(totals, self.plan.gains[-1], strict=True)]
+        return [total * gain for total, gain in zip(totals, self.plan.gains, strict=True)]
 
-    def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
-        """The first layer's weights applied per node: for each m, `[components, 2 nodes, channels]`."""
-        plan, nodes, count = self.plan, features[0].shape[1], len(features)
-        tables = [features[0].new_empty(count**2 - m**2, 2 * nodes, sum(plan.channels[m:])) for m in plan.orders]
-        for (m, l), weight in zip(plan.node_parts, self.node_weights, strict=True):
-            product(features[l].flatten(0, 1), weight, self.dtype, out=_rows_of(tables[m], m, l))
-        self._receiver_scalars(tables[0]).add_(self.parameters[1])
-        return tables
-
-    def _activations(self, tile: FrameTile, tables: list[Tensor], last: Stage | None = None) -> Activations:
+    def _activations(
+        self, tile: FrameTile, from_ends: PerEdge, weights: FrameWeights, last: Stage | None = None
+    ) -> Activations:
         plan = self.plan
         if last is not None and not plan.deep:
             return Activations(last, [], last)
-        blocks = [gather(table) for gather, table in zip(tile.gather, tables, strict=True)]
-        add_outer = Tensor.addcmul_ if len(self.scalar_weight) == 1 else Tensor.addmm_
-        add_outer(blocks[0][0], tile.scalars, self.scalar_weight)
+        blocks = from_ends.forward(tile)
+        blocks[0][0].addmm_(tile.scalars, weights.edge)
         first = plan.gates[0].stage(blocks)
         if not plan.deep:
             return Activations(first, [], first)
         hidden = plan.gates[0].forward(first)
         if last is None:
-            blocks = [self._mix(x, weight) for x, weight in zip(hidden, self.edge_weights, strict=True)]
-            blocks[0].narrow(2, 0, plan.channels[0]).add_(self.parameters[3])
-            last = plan.gates[1].stage(blocks)
+            biases = [weights.bias, *[None] * (len(hidden) - 1)]
+            last = plan.gates[1].stage(list(map(self._mix, hidden, weights.second, biases)))
         return Activations(first, hidden, last)
 
-    def backward(self, features: Sequence[Tensor], grad_totals: Sequence[Tensor]) -> list[Tensor]:
-        """Gradients of the features, then of the parameters."""
-        plan = self.plan
-        entries = [layout.zeros() for layout in self.layouts]
-        *grad_node_weights, grad_scalar_weight = self.layouts[0].split(entries[0])
-        grad_edge_weights = self.layouts[1].split(entries[1]) if plan.deep else []
-        grad_biases = [torch.zeros_like(bias) for bias in self.parameters[1::2]]
-        grad_totals = [(grad * gain).contiguous() for grad, gain in zip(grad_totals, plan.gains[-1], strict=True)]
-        grad_tables: list[Any] = [None] * len(features)
+    def backward(
+        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grad_totals: Sequence[Tensor]
+    ) -> list[Tensor]:
+        plan, (layout, weights) = self.plan, self.matrices.load(parameters)
+        from_ends, entries = self.from_ends(features, weights.ends, self.dtype), layout.zeros()
+        totals = self.matrices.name(layout.split(entries))
+        grad_totals = [(grad * gain).contiguous() for grad, gain in zip(grad_totals, plan.gains, strict=True)]
         kept, self.kept = self.kept or [None] * len(self.tiles), []
-        tables = [] if isinstance(kept[0], Activations) else self._tables(features)
 
         for tile, known in zip(self.tiles, kept, strict=True):
-            first, hidden, last = known if isinstance(known, Activations) else self._activations(tile, tables, known)
+            if not isinstance(known, Activations):
+                known = self._activations(tile, from_ends, weights, known)
             grads = [back(grad) for back, grad in zip(tile.aggregate_back, grad_totals, strict=True)]
-            grads = plan.gates[-1].backward(last, grads)
-            if plan.deep:
-                grad_biases[1] += grads[0][0].sum(0)[: plan.channels[0]]
-                for x, grad, total in zip(hidden, grads, grad_edge_weights, strict=True):
+            grads = plan.gates[-1].backward(known.last, grads)
+            if totals.bias is not None:
+                totals.bias.add_(grads[0][0].sum(0))
+                for x, grad, total in zip(known.hidden, grads, totals.second, strict=True):
                     add_product(total, x.flatten(0, 1).T, grad.flatten(0, 1), self.dtype)
-                grads = [self._mix(grad, weight.T) for grad, weight in zip(grads, self.edge_weights, strict=True)]
-                grads = plan.gates[0].backward(first, grads)
-            grad_scalar_weight.addmm_(tile.scalars.T, grads[0][0])
-            for m in plan.orders:
-                grad_tables[m] = tile.to_ends.add(grad_tables[m], tile.gather_back[m](grads[m]))
+                grads = [self._mix(grad, weight.T) for grad, weight in zip(grads, weights.second, strict=True)]
+                grads = plan.gates[0].backward(known.first, grads)
+            totals.edge.addmm_(tile.scalars.T, grads[0][0])
+            from_ends.backward(tile, grads, totals.ends)
+        return [*from_ends.feature_gradients(totals.ends), *layout.gradients(entries, parameters)]
 
-        grad_biases[0] = self._receiver_scalars(grad_tables[0]).sum(0)
-        result = [x.new_zeros(x.shape) for x in features]
-        for (m, l), weight, total in zip(plan.node_parts, self.node_weights, grad_node_weights, strict=True):
-            grad = _rows_of(grad_tables[m], m, l)
-            add_product(total, features[l].flatten(0, 1).T, grad, self.dtype)
-            add_product(result[l].flatten(0, 1), grad, weight.T, self.dtype)
-        for depth, layout in enumerate(self.layouts):
-            result += [layout.weight_gradient(entries[depth], len(self.parameters[2 * depth])), grad_biases[depth]]
-        return result
-
-    def _receiver_scalars(self, table: Tensor) -> Tensor:
-        """Every edge takes exactly one of these rows, so they can carry the bias."""
-        return table[0, ::2, : self.plan.channels[0]]
-
-    def _mix(self, block: Tensor, weight: Tensor) -> Tensor:
-        return product(block.flatten(0, 1), weight, self.dtype).view(*block.shape[:2], -1)
-
-
-def _rows_of(table: Tensor, m: int, l: int) -> Tensor:
-    """The part of a table that comes from order l, as `[(2l+1) nodes, 2 channels]`."""
-    return table[l**2 - m**2 : (l + 1) ** 2 - m**2].view(-1, 2 * table.shape[2])
+    def _mix(self, block: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
+        return product(block.flatten(0, 1), weight, self.dtype, bias=bias).view(*block.shape[:2], -1)

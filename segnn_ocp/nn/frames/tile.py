@@ -10,23 +10,25 @@ from .rotations import frame_rotations, order_span
 
 
 class FrameTile:
-    """Node tables hold row `2 * node` for a receiver and `2 * node + 1` for a sender."""
+    """With `per_node`, `gather` reads a table per m of the first layer's results; otherwise the features per l."""
 
-    def __init__(self, edges: EdgeList, directions: Tensor, lmax: int, num_nodes: int, whole: bool) -> None:
-        self.scalars = edges.scalars
-        ends, rotations = edges.ends(), frame_rotations(directions, lmax)
-        per_m = [
-            torch.cat([rotation[order_span(m)] for rotation in rotations[m:]], dim=2).repeat(1, 1, 2)
-            for m in range(len(rotations))
-        ]
-        into_frame = [blocks.view(len(blocks), len(ends), -1) for blocks in per_m]
+    def __init__(
+        self, edges: EdgeList, directions: Tensor, lmax: int, num_nodes: int, per_node: bool, whole: bool
+    ) -> None:
+        self.size, self.scalars, self.per_node = len(directions), edges.scalars_and_one(), per_node
+        turns = rotations = frame_rotations(directions, lmax)
+        if per_node:
+            turns = [torch.cat([r[order_span(m)] for r in rotations[m:]], dim=2) for m in range(lmax + 1)]
+        per_end = [turn.repeat(1, 1, 2).view(len(turn), 2 * self.size, -1) for turn in turns]
         weighted = rotations if edges.weights is None else [rotation * edges.weights[:, None] for rotation in rotations]
 
-        from_ends = Pattern.regular(ends, 2, 2 * num_nodes)
-        self.gather = [BlockSparse(blocks, from_ends) for blocks in into_frame]
+        # An edge's two ends are summed if they have their weights already, and otherwise kept apart.
+        ends, summed, num_rows = (edges.ends(), 2, 2 * num_nodes) if per_node else (edges.ends() // 2, 1, num_nodes)
+        from_ends = Pattern.regular(ends, summed, num_rows)
+        self.gather = [BlockSparse(blocks, from_ends) for blocks in per_end]
         self.to_receivers = Scatter(edges.receivers, 1, num_nodes, whole)
         self.aggregate = [BlockSparse(r.permute(2, 1, 0), self.to_receivers.pattern) for r in weighted]
         if torch.is_grad_enabled():
-            self.to_ends = Scatter(ends, 2, 2 * num_nodes, whole)
-            self.gather_back = [BlockSparse(b.permute(2, 1, 0), self.to_ends.pattern) for b in into_frame]
+            self.to_ends = Scatter(ends, summed, num_rows, whole)
+            self.gather_back = [BlockSparse(b.permute(2, 1, 0), self.to_ends.pattern) for b in per_end]
             self.aggregate_back = [BlockSparse(r, Pattern.regular(edges.receivers, 1, num_nodes)) for r in weighted]

@@ -4,16 +4,18 @@ docs/performance.md explains why this equals `Messages.plain`.
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
-import torch
 from e3nn.o3 import Irreps
 from torch import Tensor
 from torch.nn.functional import pad
 
+from ..edges import EdgeList
 from ..gate import Stages
+from ..layout import Matrices
 from ..products import add_product, autocast_dtype, product
-from ..tiles import Tiles
+from ..tiles import EdgeSplit, Tiles
 from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
 from .linear import Pair, VectorLinear
 from .tile import VectorTile
@@ -24,28 +26,32 @@ class VectorMessages:
     """A message MLP of one or two layers. `scale` is the harmonics' factor relative to 'component'."""
 
     def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
-        self.shapes, self.hidden, self.scale = stage_shapes(stages), hidden, scale
-        self.padding = vector_padding(hidden)
+        shapes = stage_shapes(stages)
+        self.gains = shapes[-1].gains
+        self.matrices = Matrices(partial(message_layout, shapes, hidden, scale), _layers)
+        self.width, self.padding = hidden.dim, vector_padding(hidden)
         kind = CompiledVectorGate if compiled else VectorGate
         self.gates = [kind(gate) if gate else NoGate() for _, gate in stages]
 
-    def start(self, tiles: Tiles[VectorTile], parameters: Sequence[Tensor]) -> "_Pass":
-        return _Pass(self, tiles, parameters)
+    def split(self, edges: EdgeList, vectors: Tensor, num_nodes: int) -> EdgeSplit:
+        def make(span: slice, whole: bool) -> VectorTile:
+            return VectorTile(edges if whole else edges.subset(span), self.gains, num_nodes, whole)
+
+        return ((edges, Tiles(make, edges.receivers, self.width)), None) if len(vectors) else (None, edges)
+
+    def start(self, tiles: Tiles[VectorTile]) -> "_Pass":
+        return _Pass(self, tiles)
 
 
 class _Pass:
-    def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile], parameters: Sequence[Tensor]) -> None:
+    def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile]) -> None:
         self.plan, self.tiles = plan, tiles
-        self.sizes = [p.shape[0] for p in parameters]
-        with torch.no_grad():
-            weight = torch.cat(list(parameters))
-        self.dtype = autocast_dtype(weight.device)
-        self.layout = message_layout(plan.shapes, plan.hidden, plan.scale, weight.dtype, weight.device)
-        self.first, self.second = _layers(self.layout.matrices(weight))
+        self.dtype = autocast_dtype(tiles[0].scalars.device)
         self.kept: list[tuple[Gated | None, Gated | None]] = []
 
-    def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        tables, (scalar_gain, vector_gain) = self._tables(features), self.plan.shapes[-1].gains
+    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
+        _, (self.first, self.second) = self.plan.matrices.load(parameters)
+        tables = self._tables(features)
         totals: list[Any] = [None, None]
         for tile in self.tiles:
             first = self._first(tile, tables)
@@ -54,7 +60,7 @@ class _Pass:
                 totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
             if keep and self.tiles.keeps_last:
                 self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
-        return [totals[0] * scalar_gain, totals[1][:, :, self.plan.padding :] * vector_gain]
+        return [totals[0], totals[1][:, :, self.plan.padding :].contiguous()] if self.plan.padding else totals
 
     def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
         """The first layer's weights applied per node: a table for its scalars, and one for its vectors."""
@@ -70,20 +76,25 @@ class _Pass:
 
     def _first(self, tile: VectorTile, tables: list[Tensor]) -> Gated:
         scalars = tile.gather_contracted.flat(tables[0]).addmm_(tile.scalars, self.first.edge_to_scalars)
-        along, vectors = tile.gather(tables[1]).split_with_sizes([1, 3])
-        along[0].addmm_(tile.scalars, self.first.edge_to_vectors)
-        vectors.addcmul_(tile.attribute.components, along)
-        return self.plan.gates[0].forward(Pair(scalars, vectors.flatten(0, 1)))
+        edges = scalars.shape[0]
+        along, vectors = tile.gather.flat(tables[1]).split_with_sizes([edges, 3 * edges])
+        vectors.view(3, edges, -1).addcmul_(
+            tile.attribute.components, along.addmm_(tile.scalars, self.first.edge_to_vectors)
+        )
+        return self.plan.gates[0].forward(Pair(scalars, vectors))
 
     def _last(self, tile: VectorTile, first: Gated) -> Gated:
         if self.second is None:
             return first
         return self.plan.gates[1].forward(self.second.forward(first.out, tile.attribute, self.dtype))
 
-    def backward(self, features: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
-        plan, entries = self.plan, self.layout.zeros()
-        first_totals, second_totals = _layers(self.layout.split(entries))
-        grad_sums = [(grad * gain).flatten(0, 1) for grad, gain in zip(grads, plan.shapes[-1].gains, strict=True)]
+    def backward(
+        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
+    ) -> list[Tensor]:
+        layout, (self.first, self.second) = self.plan.matrices.load(parameters)
+        plan, entries = self.plan, layout.zeros()
+        first_totals, second_totals = _layers(layout.split(entries))
+        grad_sums = [grad.contiguous().flatten(0, 1) for grad in grads]
         if plan.padding:
             grad_sums[1] = pad(grad_sums[1], (plan.padding, 0))
         kept, self.kept = self.kept or [(None, None)] * len(self.tiles), []
@@ -107,7 +118,7 @@ class _Pass:
         result = self._tables_backward(
             features, [*grad_tables[0].split_with_sizes([1, 3]), *grad_tables[1:]], first_totals
         )
-        return [*result, *self.layout.weight_gradient(entries, sum(self.sizes)).split_with_sizes(self.sizes)]
+        return [*result, *layout.gradients(entries, parameters)]
 
     def _tables_backward(self, features: Sequence[Tensor], grads: list[Tensor], totals: FirstLayer) -> list[Tensor]:
         """`grads` has the tables' parts in the order of the matrices that made them."""

@@ -1,12 +1,13 @@
 """A whole MLP on the nodes' scalars and vectors, with a hand-written backward pass."""
 
 from collections.abc import Sequence
+from functools import partial
 
-import torch
 from torch import Tensor
 
 from ..features import merged
 from ..gate import Stages
+from ..layout import Matrices
 from ..products import autocast_dtype
 from .attribute import AttributeVector
 from .gate import Gated, NoGate, VectorGate
@@ -17,6 +18,7 @@ from .weights import node_layout, stage_shapes
 class VectorMLP:
     def __init__(self, stages: Stages) -> None:
         self.shapes = stage_shapes(stages)
+        self.matrices = Matrices(partial(node_layout, self.shapes), _linears)
         self.gates = [VectorGate(gate) if gate else NoGate() for _, gate in stages]
         self.gates_output = stages[-1][1] is not None
         irreps_in, irreps_out = stages[0][0].irreps_in, (stages[-1][1] or stages[-1][0]).irreps_out
@@ -24,36 +26,34 @@ class VectorMLP:
 
 
 class NodePass:
-    def __init__(self, plan: VectorMLP, attribute: AttributeVector, parameters: Sequence[Tensor]) -> None:
+    def __init__(self, plan: VectorMLP, attribute: AttributeVector) -> None:
         self.plan, self.attribute = plan, attribute
-        self.sizes = [p.shape[0] for p in parameters]
-        with torch.no_grad():
-            weight = torch.cat(list(parameters))
-        self.dtype = autocast_dtype(weight.device)
-        self.layout = node_layout(plan.shapes, weight.dtype, weight.device)
-        self.linears = _linears(self.layout.matrices(weight))
+        self.dtype = autocast_dtype(attribute.components.device)
         self.kept: list[Gated] = []
 
-    def forward(self, features: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        steps = self._steps(features)
+    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
+        steps = self._steps(features, self.plan.matrices.load(parameters)[1])
         if keep:
             self.kept = steps
         return _blocks(self._with_gains(steps[-1].out))
 
-    def backward(self, features: Sequence[Tensor], grads: Sequence[Tensor]) -> list[Tensor]:
-        steps, self.kept = self.kept or self._steps(features), []
-        entries = self.layout.zeros()
-        totals = _linears(self.layout.split(entries))
+    def backward(
+        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
+    ) -> list[Tensor]:
+        layout, linears = self.plan.matrices.load(parameters)
+        steps, self.kept = self.kept or self._steps(features, linears), []
+        entries = layout.zeros()
+        totals = _linears(layout.split(entries))
         grad = self._with_gains(_pair([g.contiguous() for g in grads]))
         for depth in reversed(range(len(totals))):
             grad = self.plan.gates[depth].backward(steps[depth + 1], grad)
-            grad = self.linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.dtype)
-        return [*_blocks(grad), *self.layout.weight_gradient(entries, sum(self.sizes)).split_with_sizes(self.sizes)]
+            grad = linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.dtype)
+        return [*_blocks(grad), *layout.gradients(entries, parameters)]
 
-    def _steps(self, features: Sequence[Tensor]) -> list[Gated]:
+    def _steps(self, features: Sequence[Tensor], linears: list[VectorLinear]) -> list[Gated]:
         """The input, then each stage's output."""
         steps = [Gated(_pair(features))]
-        for linear, gate in zip(self.linears, self.plan.gates, strict=True):
+        for linear, gate in zip(linears, self.plan.gates, strict=True):
             steps.append(gate.forward(linear.forward(steps[-1].out, self.attribute, self.dtype)))
         return steps
 
