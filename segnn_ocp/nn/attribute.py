@@ -51,7 +51,7 @@ class Attribute:
         """Contract ahead of the weights: `[2 l_in + 1, rows, c]` to `[2 l_out + 1, rows * paths, c]`."""
         if not self._needs_plain_operations():
             return self._multiply(x, ir_in, ir_out, spreads=True)
-        with full_precision(x.device):
+        with full_precision(x):
             return torch.einsum("npoi,inc->onpc", self._coupling(ir_in, ir_out), x).flatten(1, 2)
 
     def collect(self, x: Tensor, ir_in: Irrep, ir_out: Irrep) -> Tensor:
@@ -59,7 +59,7 @@ class Attribute:
         if not self._needs_plain_operations():
             return self._multiply(x, ir_in, ir_out, spreads=False)
         coupling = self._coupling(ir_in, ir_out)
-        with full_precision(x.device):
+        with full_precision(x):
             return torch.einsum("npoi,inpc->onc", coupling, x.unflatten(1, coupling.shape[:2]))
 
     def _needs_plain_operations(self) -> bool:
@@ -69,7 +69,7 @@ class Attribute:
         if (ir_in, ir_out) not in self._couplings:
             values = self.values
             basis = coupling_basis(self.irreps, ir_in, ir_out, values.dtype, values.device)
-            with full_precision(values.device):
+            with full_precision(values):
                 coupling = values @ basis.flatten(1)
             self._couplings[ir_in, ir_out] = coupling.unflatten(1, basis.shape[1:])
         return self._couplings[ir_in, ir_out]

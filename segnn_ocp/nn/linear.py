@@ -92,7 +92,7 @@ class SteerableLinear(AttributeConditioned):
 
     def steer(self, x: Features, attribute: Attribute) -> Features:
         out: Features = {}
-        dtype = autocast_dtype(self.weight.device)
+        dtype = autocast_dtype(self.weight)
         for block, weight in zip(self.blocks, self.weight.split_with_sizes(self._sizes), strict=True):
             total = out.get(block.ir_out, self.bias if block.ir_out == SCALAR else None)
             out[block.ir_out] = _add_block(total, block, weight, x[block.ir_in], attribute, dtype)

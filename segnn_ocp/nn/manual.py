@@ -10,62 +10,56 @@ from torch import Tensor
 from .features import Features
 from .products import full_precision
 
+Blocks = Sequence[Tensor]
+Order = tuple[list[Irrep], list[Irrep]]  # of a pass's input blocks, and of its output blocks
+
+# As in inference mode, views and in-place operations go untracked; but the results are ordinary tensors.
+_untracked = torch._C._AutoDispatchBelowADInplaceOrView
+
 
 class Pass(Protocol):
     """One forward pass and its backward pass."""
 
-    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> Sequence[Tensor]:
+    def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> Blocks:
         """With `keep`, it may hold on to activations until the first backward pass."""
 
-    def backward(
-        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
-    ) -> Sequence[Tensor]:
+    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Blocks:
         """Gradients of the features, then of the parameters."""
 
 
-def run(
-    fast: Pass,
-    plain: Callable[[Features], Features],
-    x: Features,
-    irreps: tuple[list[Irrep], list[Irrep]],
-    parameters: Sequence[Tensor],
-) -> Features:
-    """`plain(x)`, computed by `fast`, whose inputs and outputs are in the order of `irreps`.
-
-    Only second derivatives go through `plain` itself.
-    """
-    irreps_in, irreps_out = irreps
-    features = [x[ir] for ir in irreps_in]
-
-    def plain_on_list(blocks: Sequence[Tensor]) -> list[Tensor]:
-        out = plain(dict(zip(irreps_in, blocks, strict=True)))
-        return [out[ir] for ir in irreps_out]
-
-    with full_precision(features[0].device):
+def run(fast: Pass, plain: Callable[[Features], Features], x: Features, order: Order, parameters: Blocks) -> Features:
+    """`plain(x)`, computed by `fast`. Only second derivatives go through `plain` itself."""
+    features = [x[ir] for ir in order[0]]
+    with full_precision(features[0]):
         if torch.is_grad_enabled():
-            out = _Function.apply(fast, plain_on_list, len(features), *features, *parameters)
+            out = _Function.apply((fast, plain, order), *features, *parameters)
         else:
-            out = fast.forward(features, parameters, keep=False)
-    return dict(zip(irreps_out, out, strict=True))
+            with _untracked():
+                out = fast.forward(features, parameters, keep=False)
+    return dict(zip(order[1], out, strict=True))
 
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, fast: Pass, plain: Callable, count: int, *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, task: tuple[Pass, Callable, Order], *inputs: Tensor) -> tuple[Tensor, ...]:
         ctx.save_for_backward(*inputs)
-        ctx.fast, ctx.plain, ctx.count = fast, plain, count
-        return tuple(fast.forward([x.detach() for x in inputs[:count]], inputs[count:], keep=True))
+        ctx.task = fast, _, order = task
+        count = len(order[0])
+        with _untracked():
+            return tuple(fast.forward(inputs[:count], inputs[count:], keep=True))
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, count = ctx.saved_tensors, ctx.count
+        inputs, (fast, plain, (irreps_in, irreps_out)) = ctx.saved_tensors, ctx.task
+        features, parameters = inputs[: len(irreps_in)], inputs[len(irreps_in) :]
         if not torch.is_grad_enabled():
-            with full_precision(grads[0].device):
-                return None, None, None, *ctx.fast.backward([x.detach() for x in inputs[:count]], inputs[count:], grads)
+            with full_precision(grads[0]), _untracked():
+                return None, *fast.backward(features, parameters, grads)
         # A second derivative will be taken, so the gradient itself needs a graph.
-        inputs = [*(x.view_as(x) for x in inputs[:count]), *inputs[count:]]
-        pairs = zip(ctx.plain(inputs[:count]), grads, strict=True)
-        outputs, weights = zip(*(pair for pair in pairs if pair[0].requires_grad), strict=True)
-        wanted = [x for x in inputs if x.requires_grad]
+        x = {ir: block.view_as(block) for ir, block in zip(irreps_in, features, strict=True)}
+        out, inputs = plain(x), [*x.values(), *parameters]
+        pairs = [(out[ir], grad) for ir, grad in zip(irreps_out, grads, strict=True) if out[ir].requires_grad]
+        outputs, weights = zip(*pairs, strict=True)
+        wanted = [tensor for tensor in inputs if tensor.requires_grad]
         found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True))
-        return None, None, None, *(next(found) if x.requires_grad else None for x in inputs)
+        return None, *(next(found) if tensor.requires_grad else None for tensor in inputs)

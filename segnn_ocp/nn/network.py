@@ -121,7 +121,7 @@ class SEGNN(nn.Module):
         return self.read_out(*self.encode(x, graph))
 
     def encode(self, x: Tensor, graph: Graph) -> tuple[Features, Geometry]:
-        with full_precision(x.device):
+        with full_precision(x):
             geometry = self._geometry(graph, x)
         f = self.embedding.steer(from_flat(x, self.irreps_in), geometry.node_attribute)
         for depth, layer in enumerate(self.layers):

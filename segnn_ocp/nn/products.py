@@ -9,14 +9,13 @@ from torch import Tensor
 _ONEDNN_MULTIPLICATIONS = 2**22
 
 
-def autocast_dtype(device: torch.device) -> torch.dtype | None:
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.get_autocast_dtype(device.type)
-    return None
+def autocast_dtype(like: Tensor) -> torch.dtype | None:
+    kind = "cpu" if like.is_cpu else like.device.type
+    return torch.get_autocast_dtype(kind) if kind != "meta" and torch.is_autocast_enabled(kind) else None
 
 
-def full_precision(device: torch.device) -> AbstractContextManager:
-    return torch.autocast(device.type, enabled=False) if autocast_dtype(device) else nullcontext()
+def full_precision(like: Tensor) -> AbstractContextManager:
+    return torch.autocast(like.device.type, enabled=False) if autocast_dtype(like) else nullcontext()
 
 
 def product(

@@ -40,7 +40,7 @@ class Bags:
 
     def flat(self, x: Tensor) -> Tensor:
         """`[inputs * columns, channels]` to `[components * rows, channels]`."""
-        return torch.embedding_bag(x, self.indices, self.offsets, False, 0, False, self.weights)[0]
+        return torch._embedding_bag_forward_only(x, self.indices, self.offsets, False, 0, False, self.weights)[0]
 
     def __call__(self, x: Tensor) -> Tensor:
         """The same as `[components, rows, channels]`; `x` may have three axes too."""
@@ -82,7 +82,7 @@ class _Product(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
         ctx.matrices = (transpose, matrix)
-        return matrix(x.detach()).detach()
+        return matrix(x).detach()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, None]:
@@ -91,4 +91,4 @@ class _Product(torch.autograd.Function):
 
 def differentiable_product(x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
     """`matrix(x)`, with derivatives of every order with respect to `x`."""
-    return _Product.apply(x, matrix, transpose) if torch.is_grad_enabled() else matrix(x.detach())
+    return _Product.apply(x, matrix, transpose) if torch.is_grad_enabled() else matrix(x)

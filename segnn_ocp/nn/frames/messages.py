@@ -73,7 +73,7 @@ class _Pass:
     def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile]) -> None:
         self.plan, self.tiles = plan, tiles
         self.matrices, self.from_ends = plan.matrices[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
-        self.dtype = autocast_dtype(tiles[0].scalars.device)
+        self.dtype = autocast_dtype(tiles[0].scalars)
         self.kept: list[Activations | Stage | None] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:

@@ -3,6 +3,7 @@
 The gates are the last scalars, one per vector channel. Gains are left to whatever comes next.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -10,9 +11,10 @@ from torch import Tensor
 from torch.nn.functional import silu
 
 from .. import compiled
-from ..features import constant
 from ..gate import Gate
 from .linear import Pair
+
+_silu_backward = torch.ops.aten.silu_backward.grad_input
 
 
 class Gated(NamedTuple):
@@ -31,45 +33,35 @@ class NoGate:
 class VectorGate(NoGate):
     """Overwrites the vectors it is given, in both passes."""
 
-    def __init__(self, gate: Gate) -> None:
+    def __init__(self, gate: Gate, padding: int = 0) -> None:
+        """The `padding` zero channels ahead of the vectors borrow their gates from the scalars."""
         self.num_scalars, self.uses_sigmoid = gate.num_scalars, gate.activation == "sigmoid"
+        self.widths, self.padding = [gate.num_scalars, gate.num_gates], padding
 
     def forward(self, x: Pair) -> Gated:
-        sigmoid = torch.sigmoid(x.scalars)  # for SiLU too: one long loop beats two over columns
-        rows, width = sigmoid.shape
-        channels = x.vectors.shape[1]
-        scalars = x.scalars.narrow(1, 0, self.num_scalars) * sigmoid.narrow(1, 0, self.num_scalars)
-        vectors = x.vectors.view(3, rows, channels).mul_(sigmoid.narrow(1, width - channels, channels))
-        if self.uses_sigmoid:
-            return Gated(Pair(scalars, x.vectors), (sigmoid, vectors))
-        gates = x.scalars.narrow(1, width - channels, channels)
-        return Gated(Pair(scalars, (vectors * gates).flatten(0, 1)), (sigmoid, vectors, gates))
+        scalars, gates = self._split(x.scalars)
+        sigmoid = torch.sigmoid(gates)
+        vectors = x.vectors.view(3, *sigmoid.shape).mul_(sigmoid)
+        gated = x.vectors if self.uses_sigmoid else (vectors * gates).flatten(0, 1)
+        return Gated(Pair(silu(scalars), gated), (scalars, gates, sigmoid, vectors))
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:
-        sigmoid, vectors = gated.saved[:2]
-        result, grad_vectors = torch.empty_like(sigmoid), grad.vectors.view_as(vectors)
-        channels = vectors.shape[2]
-        start = sigmoid.shape[1] - channels
-        opened, grad_gates = sigmoid.narrow(1, start, channels), result.narrow(1, start, channels)
-
+        scalars, gates, sigmoid, vectors = gated.saved
+        result, grad_vectors = scalars.new_empty(scalars.shape[0], sum(self.widths)), grad.vectors.view_as(vectors)
+        grad_scalars, grad_gates = self._split(result)
         (gx, gy, gz), (x, y, z) = grad_vectors.unbind(), vectors.unbind()
         overlap = (gx * x).addcmul_(gy, y).addcmul_(gz, z)
-        torch.addcmul(overlap, overlap, opened, value=-1, out=grad_gates)
-        grad_vectors.mul_(opened)
+        torch.addcmul(overlap, overlap, sigmoid, value=-1, out=grad_gates)
+        grad_vectors.mul_(sigmoid)
         if not self.uses_sigmoid:
-            grad_gates.mul_(gated.saved[2]).add_(overlap)
-            grad_vectors.mul_(gated.saved[2])
-
-        # Last, because padded vector channels borrow their gates from the scalars.
-        one = _one(sigmoid.dtype, sigmoid.device)
-        slope = torch.lerp(gated.out.scalars, one, sigmoid.narrow(1, 0, self.num_scalars))
-        torch.mul(grad.scalars, slope, out=result.narrow(1, 0, self.num_scalars))
+            grad_gates.mul_(gates).add_(overlap)
+            grad_vectors.mul_(gates)
+        _silu_backward(grad.scalars, scalars, grad_input=grad_scalars)  # last, for the borrowed gates
         return Pair(result, grad.vectors)
 
-
-@constant
-def _one(dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.ones((), dtype=dtype, device=device)
+    def _split(self, x: Tensor) -> Sequence[Tensor]:
+        parts = x.split_with_sizes(self.widths, 1)
+        return (parts[0], x[:, self.num_scalars - self.padding :]) if self.padding else parts
 
 
 def _gated(x: list[Tensor], num_scalars: int, uses_sigmoid: bool) -> list[Tensor]:

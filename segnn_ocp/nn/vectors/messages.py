@@ -31,7 +31,7 @@ class VectorMessages:
         self.matrices = Matrices(partial(message_layout, shapes, hidden, scale), _layers)
         self.width, self.padding = hidden.dim, vector_padding(hidden)
         kind = CompiledVectorGate if compiled else VectorGate
-        self.gates = [kind(gate) if gate else NoGate() for _, gate in stages]
+        self.gates = [kind(gate, self.padding) if gate else NoGate() for _, gate in stages]
 
     def split(self, edges: EdgeList, vectors: Tensor, num_nodes: int) -> EdgeSplit:
         def make(span: slice, whole: bool) -> VectorTile:
@@ -46,7 +46,7 @@ class VectorMessages:
 class _Pass:
     def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile]) -> None:
         self.plan, self.tiles = plan, tiles
-        self.dtype = autocast_dtype(tiles[0].scalars.device)
+        self.dtype = autocast_dtype(tiles[0].scalars)
         self.kept: list[tuple[Gated | None, Gated | None]] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:

@@ -28,7 +28,7 @@ class VectorMLP:
 class NodePass:
     def __init__(self, plan: VectorMLP, attribute: AttributeVector) -> None:
         self.plan, self.attribute = plan, attribute
-        self.dtype = autocast_dtype(attribute.components.device)
+        self.dtype = autocast_dtype(attribute.components)
         self.kept: list[Gated] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
