@@ -1,5 +1,6 @@
 """Graphs and features from raw positions, velocities and charges."""
 
+from functools import lru_cache
 from typing import Any, Literal, NamedTuple
 
 import torch
@@ -22,17 +23,29 @@ def particles_of(batch: Any, neighbors: int | None) -> Particles:
     systems = batch["pos"].view(len(batch["natoms"]), -1, 3)
     size, device = systems.shape[1], systems.device
     if neighbors is None or neighbors >= size - 1:
-        local = (torch.arange(size, device=device)[:, None] + torch.arange(1, size, device=device)) % size
+        senders, receivers = _all_pairs(len(systems), size, device)
     else:
         squares = (systems[:, :, None] - systems[:, None]).detach().square().sum(3)
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-        local = squares.topk(neighbors, dim=2, largest=False).indices
-    senders = (local + size * torch.arange(len(systems), device=device)[:, None, None]).view(-1)
-    receivers = torch.arange(len(senders), device=device) // local.shape[-1]
+        senders, receivers = _edges(squares.topk(neighbors, dim=2, largest=False).indices)
     centred = (systems - systems.mean(1, keepdim=True)).view(-1, 3)
     velocities, charges = batch["vel"], batch["charge"]
     products = charges.index_select(0, senders) * charges.index_select(0, receivers)
     return Particles(centred, velocities, velocities.norm(dim=1, keepdim=True), senders, receivers, products[:, None])
+
+
+@lru_cache(maxsize=4)
+def _all_pairs(systems: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    with torch.inference_mode(False):
+        others = (torch.arange(size, device=device)[:, None] + torch.arange(1, size, device=device)) % size
+        return _edges(others.expand(systems, -1, -1))
+
+
+def _edges(heard: Tensor) -> tuple[Tensor, Tensor]:
+    """Senders and receivers, from `[systems, particles, neighbours]` of indices within a system."""
+    systems, size, neighbors = heard.shape
+    senders = (heard + size * torch.arange(systems, device=heard.device)[:, None, None]).view(-1)
+    return senders, torch.arange(len(senders), device=heard.device) // neighbors
 
 
 def as_prediction(batch: Any, target: Target, vectors: Tensor) -> dict[str, Tensor]:

@@ -31,5 +31,7 @@ class EdgeList(NamedTuple):
 
 
 def directions(vectors: Tensor) -> Tensor:
-    squares = (vectors * vectors).sum(-1, keepdim=True)
-    return vectors * torch.where(squares > 0, squares, 1.0).rsqrt()
+    """`[n, 3]` to `[3, n]`, along which kernels run far faster. A zero vector stays zero."""
+    components = vectors.T.contiguous()
+    squares = (components * components).sum(0)
+    return components * squares.masked_fill(squares == 0, 1.0).rsqrt()

@@ -1,5 +1,6 @@
 """A graph's attributes and index structures, computed once and shared by all layers."""
 
+from functools import cache
 from typing import Literal, NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from torch.nn.functional import pad
 
 from .attribute import Attribute
 from .edges import EdgeList, directions
-from .features import SCALAR, constant
+from .features import SCALAR
 from .graph import Graph
 from .tiles import Tiles
 
@@ -27,6 +28,7 @@ class Geometry(NamedTuple):
     plain_edges: EdgeList | None
 
 
+@cache
 def are_harmonics(irreps: Irreps) -> bool:
     return irreps == Irreps.spherical_harmonics(irreps.lmax)
 
@@ -36,31 +38,29 @@ def harmonic_scale(normalization: Normalization) -> float:
 
 
 def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tensor:
-    """Real spherical harmonics of the directions of `[..., 3]`; zero above l = 0 for a zero vector."""
+    """Real spherical harmonics of the directions of `[n, 3]`; zero above l = 0 for a zero vector."""
     scale = harmonic_scale(normalization)
     if lmax == 1:
-        return pad(directions(vectors) * (3**0.5 * scale), (1, 0), value=scale)
+        return pad(directions(vectors) * (3**0.5 * scale), (0, 0, 1, 0), value=scale).T
     # Building e3nn's module, as its public function does at each call, costs more than this does.
-    return _spherical_harmonics(lmax, *directions(vectors).unbind(-1)) * scale
-
-
-@constant
-def _first_entry(size: int, device: torch.device) -> Tensor:
-    return torch.arange(size, device=device) == 0
+    return _spherical_harmonics(lmax, *directions(vectors).unbind()) * scale
 
 
 def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normalization: Normalization) -> Tensor:
     """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to 1."""
-    values, irreps = edges.attribute.values, edges.attribute.irreps
-    weights = values.new_ones(len(values)) if edges.weights is None else edges.weights
-    degree = values.new_zeros(num_nodes).index_add_(0, edges.receivers, weights)
-    total = values.new_zeros(num_nodes, irreps.dim).index_add_(0, edges.receivers, values * weights[:, None])
+    values, irreps, weights = edges.attribute.values.T, edges.attribute.irreps, edges.weights
+    summands = pad(values, (0, 0, 0, 1), value=1.0)
+    if weights is not None:
+        summands = summands * weights
+    sums = values.new_zeros(len(summands), num_nodes).index_add_(1, edges.receivers, summands)
+    total, degree = sums.split_with_sizes([len(values), 1])
     # The floor lets a last neighbour fade out with its weight.
-    attribute = total / degree.clamp(min=1)[:, None]
+    attribute = total / degree.clamp(min=1)
     if graph.node_vectors is not None:
         if not are_harmonics(irreps):
             raise ValueError(f"node_vectors need attributes that are harmonics, not {irreps}")
-        attribute = attribute + harmonics(graph.node_vectors, irreps.lmax, normalization).sum(1)
+        for vectors in graph.node_vectors.unbind(1):
+            attribute = attribute + harmonics(vectors, irreps.lmax, normalization).T
     if irreps[0].ir == SCALAR:
-        attribute = attribute.masked_fill(_first_entry(irreps.dim, values.device), 1.0)
-    return attribute
+        attribute[0] = 1.0
+    return attribute.T

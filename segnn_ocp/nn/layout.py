@@ -1,6 +1,7 @@
 """The linear map from canonical parameters, laid end to end, to the matrices that a fast path multiplies by."""
 
 from collections.abc import Callable, Sequence
+from itertools import accumulate
 from math import prod
 from typing import Generic, NamedTuple, TypeVar
 
@@ -21,18 +22,18 @@ def table(sources: Tensor, factor: Tensor | float) -> Tensor:
 class Layout(NamedTuple):
     sources: Tensor | None  # [terms * entries]; None if every weight stays in its place
     factors: Tensor  # [terms, entries]
-    shapes: list[tuple[int, int]]
-    sizes: list[int]
+    places: list[tuple[tuple[int, int], tuple[int, int], int]]  # each matrix's shape, strides and first entry
 
     @classmethod
     def of(cls, tables: list[Tensor], dtype: torch.dtype, device: torch.device) -> "Layout":
         """Tables of `[2, terms, rows, columns]`, where an entry is the sum of its terms."""
-        places, factors = torch.cat([t.flatten(2) for t in tables], dim=2)
-        sources = places.flatten().long()
+        indices, factors = torch.cat([t.flatten(2) for t in tables], dim=2)
+        sources = indices.flatten().long()
         in_place = torch.equal(sources, torch.arange(len(sources), device=sources.device))
         shapes = [(t.shape[2], t.shape[3]) for t in tables]
-        sizes = [prod(shape) for shape in shapes]
-        return cls(None if in_place else sources.to(device), factors.to(device, dtype), shapes, sizes)
+        starts = accumulate(map(prod, shapes), initial=0)
+        places = [(shape, (max(shape[1], 1), 1), start) for shape, start in zip(shapes, starts, strict=False)]
+        return cls(None if in_place else sources.to(device), factors.to(device, dtype), places)
 
     def entries(self, parameters: Sequence[Tensor], out: Tensor) -> None:
         weight = torch.cat(list(parameters))
@@ -46,8 +47,7 @@ class Layout(NamedTuple):
         return self.factors.new_zeros(1, self.factors.shape[1])
 
     def split(self, entries: Tensor) -> list[Tensor]:
-        pieces = entries.split_with_sizes(self.sizes, 1)
-        return [piece.view(*shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+        return [entries.as_strided(*place) for place in self.places]
 
     def gradients(self, entries: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
         """Those of the parameters, from those of the matrices."""
@@ -67,12 +67,14 @@ class Matrices(Generic[Named]):
         self, layout_for: Callable[[torch.dtype, torch.device], Layout], name: Callable[[list[Tensor]], Named]
     ) -> None:
         self.layout_for, self.name = layout_for, name
+        self._ticket: object = None
         self._buffers: dict[tuple[torch.dtype, torch.device], tuple[Layout, Tensor, Named]] = {}
 
     def __reduce__(self) -> tuple:
         return Matrices, (self.layout_for, self.name)  # pickling would part the views from their buffer
 
-    def load(self, parameters: Sequence[Tensor]) -> tuple[Layout, Named]:
+    def load(self, parameters: Sequence[Tensor], ticket: object) -> tuple[Layout, Named]:
+        """A pass that shows its `ticket` again finds the buffer as it left it, unless another came between."""
         place = parameters[0].dtype, parameters[0].device
         if place not in self._buffers:
             with torch.inference_mode(False):
@@ -80,5 +82,7 @@ class Matrices(Generic[Named]):
                 buffer = layout.zeros()
                 self._buffers[place] = layout, buffer, self.name(layout.split(buffer))
         layout, buffer, named = self._buffers[place]
-        layout.entries(parameters, out=buffer)
+        if ticket is not self._ticket:
+            layout.entries(parameters, out=buffer)
+            self._ticket = ticket
         return layout, named

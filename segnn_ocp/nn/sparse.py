@@ -4,10 +4,18 @@
 no atomic additions. That makes it a sparse-times-dense product with no intermediate tensors.
 """
 
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+
+
+@lru_cache(maxsize=32)
+def steps(count: int, step: int, device: torch.device) -> Tensor:
+    """The first `count` multiples of `step`, which many matrices share."""
+    with torch.inference_mode(False):
+        return torch.arange(count, device=device) * step
 
 
 class Pattern(NamedTuple):
@@ -20,14 +28,13 @@ class Pattern(NamedTuple):
 
     @classmethod
     def regular(cls, columns: Tensor, per_row: int, num_columns: int) -> "Pattern":
-        starts = torch.arange(0, len(columns), per_row, device=columns.device)
-        return cls(columns, starts, num_columns)
+        return cls(columns, steps(len(columns) // per_row, per_row, columns.device), num_columns)
 
     @classmethod
     def scattered(cls, rows: Tensor, per_column: int, num_rows: int) -> "Pattern":
         """The transpose of `regular(rows, per_column, num_rows)`."""
         sorted_rows, order = rows.sort(stable=True)
-        starts = torch.searchsorted(sorted_rows, torch.arange(num_rows, device=rows.device))
+        starts = torch.searchsorted(sorted_rows, steps(num_rows, 1, rows.device))
         return cls(order if per_column == 1 else order // per_column, starts, len(rows) // per_column, order)
 
 
@@ -49,7 +56,7 @@ class Bags:
 
 def _copies(indices: Tensor, count: int, step: int) -> Tensor:
     """`[count, len(indices)]`, each row `step` above the last."""
-    return indices + torch.arange(0, count * step, step, device=indices.device)[:, None]
+    return indices + steps(count, step, indices.device).view(-1, 1)
 
 
 class Componentwise(Bags):
@@ -72,10 +79,14 @@ class BlockSparse(Bags):
         outputs, count, inputs = blocks.shape
         if pattern.order is not None:
             blocks = blocks.contiguous().index_select(1, pattern.order)
-        steps = torch.arange(max(inputs, outputs), device=blocks.device)
-        indices = (pattern.columns[:, None] + steps[:inputs] * pattern.num_columns).int()
-        offsets = ((steps[:outputs, None] * count + pattern.row_starts) * inputs).int().view(-1)
-        super().__init__(indices.view(-1).repeat(outputs), offsets, blocks.reshape(-1).contiguous(), outputs)
+        indices, offsets = pattern.columns, pattern.row_starts
+        if inputs > 1:
+            indices, offsets = _copies(indices, inputs, pattern.num_columns).T, offsets * inputs
+        if outputs > 1:
+            indices, offsets = indices.expand(outputs, *indices.shape), _copies(offsets, outputs, count * inputs)
+        # Half the bytes: these are the largest matrices.
+        indices = indices.to(torch.int32, memory_format=torch.contiguous_format).contiguous()
+        super().__init__(indices.view(-1), offsets.int().view(-1), blocks.contiguous().view(-1), outputs)
 
 
 class _Product(torch.autograd.Function):

@@ -1,8 +1,10 @@
 """Edges cut into tiles, and how much of a tile's work is kept for the backward pass."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Generic, TypeVar
 
+import torch
 from torch import Tensor
 
 from .edges import EdgeList
@@ -18,11 +20,21 @@ KEEP_ALL, KEEP_LAST = 2**21, 2**25
 Tile = TypeVar("Tile")
 
 
+@cache
+def _keep_freed_memory() -> None:
+    """glibc hands freed memory back to the system once there is twice as much as the largest block it has freed.
+
+    Each tile would fault its pages in anew, at a tenth of its time. One untouched block lifts the limit for good.
+    """
+    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")  # blocks above 32 MiB do not count
+
+
 class Tiles(list[Tile], Generic[Tile]):
     """`make(span, whole)` prepares the edges in `span`; `whole` says that there are no others."""
 
     def __init__(self, make: Callable[[slice, bool], Tile], receivers: Tensor, width: int) -> None:
         edges, limit = len(receivers), TILE_NUMBERS["cpu" if receivers.is_cpu else "accelerator"]
+        _keep_freed_memory()
         numbers = edges * width
         self.keeps_all, self.keeps_last = numbers <= KEEP_ALL, numbers <= KEEP_LAST
         # A lone tile writes its sums directly, which is worth more than the cache up to twice the limit.

@@ -74,10 +74,11 @@ class _Pass:
         self.plan, self.tiles = plan, tiles
         self.matrices, self.from_ends = plan.matrices[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
         self.dtype = autocast_dtype(tiles[0].scalars)
+        self.ticket = object()
         self.kept: list[Activations | Stage | None] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        _, weights = self.matrices.load(parameters)
+        _, weights = self.matrices.load(parameters, self.ticket)
         from_ends = self.from_ends(features, weights.ends, self.dtype)
         totals: list[Any] = [None] * len(features)
         for tile in self.tiles:
@@ -108,7 +109,7 @@ class _Pass:
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grad_totals: Sequence[Tensor]
     ) -> list[Tensor]:
-        plan, (layout, weights) = self.plan, self.matrices.load(parameters)
+        plan, (layout, weights) = self.plan, self.matrices.load(parameters, self.ticket)
         from_ends, entries = self.from_ends(features, weights.ends, self.dtype), layout.zeros()
         totals = self.matrices.name(layout.split(entries))
         grad_totals = [(grad * gain).contiguous() for grad, gain in zip(grad_totals, plan.gains, strict=True)]

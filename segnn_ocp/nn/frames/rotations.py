@@ -13,8 +13,8 @@ def order_span(m: int) -> slice:
 
 
 def frame_rotations(directions: Tensor, lmax: int) -> list[Tensor]:
-    """For each l, Wigner matrices `[2l+1 in frame order, edges, 2l+1]` that turn each edge to the pole."""
-    x, y, z = directions.unbind(1)
+    """For each l, Wigner matrices `[2l+1 in frame order, edges, 2l+1]` that turn `[3, edges]` to the pole."""
+    x, y, z = directions.unbind()
     # An orthonormal basis with no singular direction (Duff et al. 2017); e3nn's pole is y.
     sign = torch.ones_like(y).copysign(y)
     a = -1 / (sign + y)
@@ -22,7 +22,7 @@ def frame_rotations(directions: Tensor, lmax: int) -> list[Tensor]:
     first = (sign + x * x * a, -x, b)
     third = (sign * b, -sign * z, 1 + sign * z * z * a)
     rotation = torch.stack([*first, x, y, z, *third], dim=1)
-    matrices = [directions.new_ones(len(directions), 1), rotation]
+    matrices = [directions.new_ones(len(x), 1), rotation]
     for l in range(2, lmax + 1):
         products = (matrices[-1][:, :, None] * rotation[:, None, :]).flatten(1)
         matrices.append(products @ _raise_order(l, directions.dtype, directions.device))

@@ -15,7 +15,7 @@ class FrameTile:
     def __init__(
         self, edges: EdgeList, directions: Tensor, lmax: int, num_nodes: int, per_node: bool, whole: bool
     ) -> None:
-        self.size, self.scalars, self.per_node = len(directions), edges.scalars_and_one(), per_node
+        self.size, self.scalars, self.per_node = len(edges.senders), edges.scalars_and_one(), per_node
         turns = rotations = frame_rotations(directions, lmax)
         if per_node:
             turns = [torch.cat([r[order_span(m)] for r in rotations[m:]], dim=2) for m in range(lmax + 1)]

@@ -1,18 +1,26 @@
 """The vector part of an attribute, and the two contractions it takes part in."""
 
+from functools import lru_cache
+
 import torch
 from torch import Tensor
 
-from ..sparse import Bags
+from ..sparse import Bags, steps
+
+
+@lru_cache(maxsize=4)
+def _slots(rows: int, device: torch.device) -> Tensor:
+    """Where each row's three components lie."""
+    with torch.inference_mode(False):
+        return torch.arange(3 * rows, device=device).view(3, rows).T.flatten()
 
 
 class AttributeVector:
     def __init__(self, values: Tensor) -> None:
         """`values` is `[rows, 4]`, a scalar and then the vector."""
-        rows, device = len(values), values.device
-        self.components = values.T[1:, :, None].contiguous()
-        slots = torch.arange(3 * rows, device=device)
-        self._dot = Bags(slots.view(3, rows).T.flatten(), slots[::3].contiguous(), values[:, 1:].flatten())
+        rows, vector = len(values), values[:, 1:]
+        self.components = vector.T.contiguous().view(3, rows, 1)
+        self._dot = Bags(_slots(rows, values.device), steps(rows, 3, values.device), vector.contiguous().view(-1))
 
     def dot(self, vectors: Tensor) -> Tensor:
         """`[3 rows, channels]` to `[rows, channels]`."""

@@ -47,16 +47,17 @@ class _Pass:
     def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile]) -> None:
         self.plan, self.tiles = plan, tiles
         self.dtype = autocast_dtype(tiles[0].scalars)
+        self.ticket = object()
         self.kept: list[tuple[Gated | None, Gated | None]] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        _, (self.first, self.second) = self.plan.matrices.load(parameters)
+        _, (self.first, self.second) = self.plan.matrices.load(parameters, self.ticket)
         tables = self._tables(features)
         totals: list[Any] = [None, None]
         for tile in self.tiles:
             first = self._first(tile, tables)
             last = self._last(tile, first)
-            for l, messages in enumerate(last.out):
+            for l, messages in enumerate((last.out.scalars, last.out.vectors)):
                 totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
             if keep and self.tiles.keeps_last:
                 self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
@@ -91,7 +92,7 @@ class _Pass:
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
     ) -> list[Tensor]:
-        layout, (self.first, self.second) = self.plan.matrices.load(parameters)
+        layout, (self.first, self.second) = self.plan.matrices.load(parameters, self.ticket)
         plan, entries = self.plan, layout.zeros()
         first_totals, second_totals = _layers(layout.split(entries))
         grad_sums = [grad.contiguous().flatten(0, 1) for grad in grads]

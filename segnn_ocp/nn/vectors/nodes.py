@@ -29,10 +29,11 @@ class NodePass:
     def __init__(self, plan: VectorMLP, attribute: AttributeVector) -> None:
         self.plan, self.attribute = plan, attribute
         self.dtype = autocast_dtype(attribute.components)
+        self.ticket = object()
         self.kept: list[Gated] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        steps = self._steps(features, self.plan.matrices.load(parameters)[1])
+        steps = self._steps(features, self.plan.matrices.load(parameters, self.ticket)[1])
         if keep:
             self.kept = steps
         return _blocks(self._with_gains(steps[-1].out))
@@ -40,7 +41,7 @@ class NodePass:
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
     ) -> list[Tensor]:
-        layout, linears = self.plan.matrices.load(parameters)
+        layout, linears = self.plan.matrices.load(parameters, self.ticket)
         steps, self.kept = self.kept or self._steps(features, linears), []
         entries = layout.zeros()
         totals = _linears(layout.split(entries))
@@ -76,4 +77,4 @@ def _pair(blocks: Sequence[Tensor]) -> Pair:
 
 def _blocks(x: Pair) -> list[Tensor]:
     rows = x.scalars.shape[0]
-    return [part.view(-1, rows, part.shape[1]) for part in x if part.shape[1]]
+    return [part.view(-1, rows, part.shape[1]) for part in (x.scalars, x.vectors) if part.shape[1]]

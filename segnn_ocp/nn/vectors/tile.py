@@ -12,11 +12,11 @@ class VectorTile:
     """Node tables are `[4, 2 nodes, channels]`: a scalar's part, then a vector's three."""
 
     def __init__(self, edges: EdgeList, gains: tuple[float, float], num_nodes: int, whole: bool) -> None:
-        values, ends = edges.attribute.values.contiguous(), edges.ends()
-        self.attribute = AttributeVector(edges.attribute.values)
+        values, ends = edges.attribute.values, edges.ends()
+        self.attribute = AttributeVector(values)
         self.scalars = edges.scalars_and_one()
         from_ends = Pattern.regular(ends, 2, 2 * num_nodes)
-        per_end = torch.cat([values, values], dim=1).view(1, -1, 4)
+        per_end = values[:, None].expand(-1, 2, 4).reshape(1, -1, 4)
         self.gather_contracted = BlockSparse(per_end, from_ends)
         self.gather = Componentwise(from_ends, 4)
         self.to_receivers = Scatter(edges.receivers, 1, num_nodes, whole)
