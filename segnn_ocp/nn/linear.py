@@ -1,5 +1,6 @@
 """The steerable linear layer: a Clebsch-Gordan product with an attribute, plus a scalar bias."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor, nn
 
 from .attribute import Attribute
 from .features import SCALAR, Features, from_flat, merged, to_flat
-from .products import autocast_dtype, product
+from .products import products_for
 
 
 class WeightBlock(NamedTuple):
@@ -92,10 +93,10 @@ class SteerableLinear(AttributeConditioned):
 
     def steer(self, x: Features, attribute: Attribute) -> Features:
         out: Features = {}
-        dtype = autocast_dtype(self.weight)
+        mm = products_for(self.weight).mm
         for block, weight in zip(self.blocks, self.weight.split_with_sizes(self._sizes), strict=True):
             total = out.get(block.ir_out, self.bias if block.ir_out == SCALAR else None)
-            out[block.ir_out] = _add_block(total, block, weight, x[block.ir_in], attribute, dtype)
+            out[block.ir_out] = _add_block(total, block, weight, x[block.ir_in], attribute, mm)
         for ir, channels in self._channels_out.items():
             if ir not in out:
                 zeros = self.weight.new_zeros(ir.dim, len(attribute.values), channels)
@@ -109,21 +110,21 @@ def _add_block(
     weight: Tensor,
     x: Tensor,
     attribute: Attribute,
-    dtype: torch.dtype | None,
+    mm: Callable[[Tensor, Tensor], Tensor],
 ) -> Tensor:
     """Weights commute with the contraction, so apply them on the side with fewer components."""
     ir_in, ir_out, paths, channels_in, channels_out, only_scales = block
     components, rows, _ = x.shape
     if only_scales:
-        mixed = product(x.flatten(0, 1), weight.view(channels_in, channels_out), dtype)
+        mixed = mm(x.flatten(0, 1), weight.view(channels_in, channels_out))
         factors = mixed.view(components, rows, channels_out), attribute.scale(ir_in, ir_out)
         return torch.mul(*factors) if total is None else torch.addcmul(total, *factors)
     if ir_in.l <= ir_out.l:
         side_by_side = weight.view(block.shape).transpose(0, 1).flatten(1)
-        mixed = product(x.flatten(0, 1), side_by_side, dtype)
+        mixed = mm(x.flatten(0, 1), side_by_side)
         term = attribute.collect(mixed.view(components, rows * paths, channels_out), ir_in, ir_out)
     else:
         spread = attribute.spread(x, ir_in, ir_out).reshape(ir_out.dim * rows, paths * channels_in)
-        term = product(spread, weight.view(-1, channels_out), dtype)
+        term = mm(spread, weight.view(-1, channels_out))
         term = term.view(ir_out.dim, rows, channels_out)
     return term if total is None else total + term

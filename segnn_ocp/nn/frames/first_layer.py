@@ -4,10 +4,9 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
 
-from ..products import add_product, product
+from ..products import Products
 from .rotations import order_span
 from .tile import FrameTile
 
@@ -17,8 +16,8 @@ PerOrder = dict[tuple[int, int], Tensor]  # a matrix for each (m, l_in), by risi
 class PerEdge:
     """Turns both ends' features into the edge's frame, then applies the weights."""
 
-    def __init__(self, features: Sequence[Tensor], weights: PerOrder, dtype: torch.dtype | None) -> None:
-        self.features, self.weights, self.dtype = features, weights, dtype
+    def __init__(self, features: Sequence[Tensor], weights: PerOrder, products: Products) -> None:
+        self.features, self.weights, self.products = features, weights, products
         self.sums: list[Any] = [None] * len(features)
 
     def forward(self, tile: FrameTile) -> list[Tensor]:
@@ -27,17 +26,17 @@ class PerEdge:
         for (m, l), weight in self.weights.items():
             x = ends[l][order_span(m)].flatten(0, 1)
             if l == m:
-                blocks.append(product(x, weight, self.dtype))
+                blocks.append(self.products.mm(x, weight))
             else:
-                add_product(blocks[m], x, weight, self.dtype)
+                self.products.addmm_(blocks[m], x, weight)
         return [block.view(-1, tile.size, block.shape[1]) for block in blocks]
 
     def backward(self, tile: FrameTile, grads: list[Tensor], totals: PerOrder) -> None:
         ends = self._ends(tile)
         for (m, l), weight in self.weights.items():
             x, grad = ends[l][order_span(m)].flatten(0, 1), grads[m].flatten(0, 1)
-            add_product(totals[m, l], x.T, grad, self.dtype)
-            product(grad, weight.T, self.dtype, out=x)  # x is spent, and its gradient takes its place
+            self.products.addmm_(totals[m, l], x.T, grad)
+            self.products.mm(grad, weight.T, out=x)  # x is spent, and its gradient takes its place
         self._scatter(tile, [x.view(len(x), 2 * tile.size, -1) for x in ends])
 
     def feature_gradients(self, totals: PerOrder) -> list[Tensor]:
@@ -66,8 +65,8 @@ class PerNode(PerEdge):
         result = [x.new_zeros(x.shape) for x in self.features]
         for (m, l), weight in self.weights.items():
             grad = _rows_of(self.sums[m], m, l)
-            add_product(totals[m, l], self.features[l].flatten(0, 1).T, grad, self.dtype)
-            add_product(result[l].flatten(0, 1), grad, weight.T, self.dtype)
+            self.products.addmm_(totals[m, l], self.features[l].flatten(0, 1).T, grad)
+            self.products.addmm_(result[l].flatten(0, 1), grad, weight.T)
         return result
 
     @cached_property
@@ -77,7 +76,7 @@ class PerNode(PerEdge):
         widths = [self.weights[m, m].shape[1] // 2 for m in range(count)]
         tables = [scalars.new_empty(count**2 - m**2, 2 * scalars.shape[1], width) for m, width in enumerate(widths)]
         for (m, l), weight in self.weights.items():
-            product(self.features[l].flatten(0, 1), weight, self.dtype, out=_rows_of(tables[m], m, l))
+            self.products.mm(self.features[l].flatten(0, 1), weight, out=_rows_of(tables[m], m, l))
         return tables
 
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..edges import EdgeList, directions
 from ..gate import Stages
 from ..layout import Matrices
-from ..products import add_product, autocast_dtype, product
+from ..products import products_for
 from ..tiles import EdgeSplit, Tiles
 from .first_layer import PerEdge, PerNode
 from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
@@ -73,13 +73,13 @@ class _Pass:
     def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile]) -> None:
         self.plan, self.tiles = plan, tiles
         self.matrices, self.from_ends = plan.matrices[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
-        self.dtype = autocast_dtype(tiles[0].scalars)
+        self.products = products_for(tiles[0].scalars)
         self.ticket = object()
         self.kept: list[Activations | Stage | None] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
         _, weights = self.matrices.load(parameters, self.ticket)
-        from_ends = self.from_ends(features, weights.ends, self.dtype)
+        from_ends = self.from_ends(features, weights.ends, self.products)
         totals: list[Any] = [None] * len(features)
         for tile in self.tiles:
             activations = self._activations(tile, from_ends, weights)
@@ -110,7 +110,7 @@ class _Pass:
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grad_totals: Sequence[Tensor]
     ) -> list[Tensor]:
         plan, (layout, weights) = self.plan, self.matrices.load(parameters, self.ticket)
-        from_ends, entries = self.from_ends(features, weights.ends, self.dtype), layout.zeros()
+        from_ends, entries = self.from_ends(features, weights.ends, self.products), layout.zeros()
         totals = self.matrices.name(layout.split(entries))
         grad_totals = [(grad * gain).contiguous() for grad, gain in zip(grad_totals, plan.gains, strict=True)]
         kept, self.kept = self.kept or [None] * len(self.tiles), []
@@ -123,7 +123,7 @@ class _Pass:
             if totals.bias is not None:
                 totals.bias.add_(grads[0][0].sum(0))
                 for x, grad, total in zip(known.hidden, grads, totals.second, strict=True):
-                    add_product(total, x.flatten(0, 1).T, grad.flatten(0, 1), self.dtype)
+                    self.products.addmm_(total, x.flatten(0, 1).T, grad.flatten(0, 1))
                 grads = [self._mix(grad, weight.T) for grad, weight in zip(grads, weights.second, strict=True)]
                 grads = plan.gates[0].backward(known.first, grads)
             totals.edge.addmm_(tile.scalars.T, grads[0][0])
@@ -131,4 +131,6 @@ class _Pass:
         return [*from_ends.feature_gradients(totals.ends), *layout.gradients(entries, parameters)]
 
     def _mix(self, block: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
-        return product(block.flatten(0, 1), weight, self.dtype, bias=bias).view(*block.shape[:2], -1)
+        x = block.flatten(0, 1)
+        mixed = self.products.mm(x, weight) if bias is None else self.products.addmm(bias, x, weight)
+        return mixed.view(*block.shape[:2], -1)

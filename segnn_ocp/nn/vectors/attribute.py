@@ -20,6 +20,7 @@ class AttributeVector:
         """`values` is `[rows, 4]`, a scalar and then the vector."""
         rows, vector = len(values), values[:, 1:]
         self.components = vector.T.contiguous().view(3, rows, 1)
+        self.ones = values.new_ones(1, rows)  # a product with them is the quickest sum over rows
         self._dot = Bags(_slots(rows, values.device), steps(rows, 3, values.device), vector.contiguous().view(-1))
 
     def dot(self, vectors: Tensor) -> Tensor:

@@ -2,27 +2,20 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
-from ..products import add_product, product
+from ..products import Products
 from .attribute import AttributeVector
 
 
 class Pair:
     """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`. Either may have no channels."""
 
-    __slots__ = ("_along", "scalars", "vectors")
+    __slots__ = ("along", "scalars", "vectors")
+    along: Tensor  # the vectors' dot products with the attribute, left by the layer that they enter
 
     def __init__(self, scalars: Tensor, vectors: Tensor) -> None:
         self.scalars, self.vectors = scalars, vectors
-        self._along: Tensor | None = None
-
-    def along(self, attribute: AttributeVector) -> Tensor:
-        """The vectors' dot products with their rows' attribute, which the backward pass needs again."""
-        if self._along is None:
-            self._along = attribute.dot(self.vectors)
-        return self._along
 
 
 class VectorLinear(NamedTuple):
@@ -34,25 +27,26 @@ class VectorLinear(NamedTuple):
     vectors_to_vectors: Tensor
     bias: Tensor  # [1, channels]
 
-    def forward(self, x: Pair, attribute: AttributeVector, dtype: torch.dtype | None) -> Pair:
-        scalars = product(x.scalars, self.scalars_to_scalars, dtype, bias=self.bias)
-        add_product(scalars, x.along(attribute), self.vectors_to_scalars, dtype)
-        vectors = attribute.times(product(x.scalars, self.scalars_to_vectors, dtype))
-        add_product(vectors, x.vectors, self.vectors_to_vectors, dtype)
+    def forward(self, x: Pair, attribute: AttributeVector, products: Products) -> Pair:
+        mm, addmm, addmm_ = products
+        x.along = attribute.dot(x.vectors)
+        scalars = addmm_(addmm(self.bias, x.scalars, self.scalars_to_scalars), x.along, self.vectors_to_scalars)
+        vectors = addmm_(attribute.times(mm(x.scalars, self.scalars_to_vectors)), x.vectors, self.vectors_to_vectors)
         return Pair(scalars, vectors)
 
     def backward(
-        self, x: Pair, grad: Pair, totals: "VectorLinear", attribute: AttributeVector, dtype: torch.dtype | None
+        self, x: Pair, grad: Pair, totals: "VectorLinear", attribute: AttributeVector, products: Products
     ) -> Pair:
         """The gradient of `x`. Those of the matrices are added to `totals`."""
-        along = grad.along(attribute)
-        scalars = product(grad.scalars, self.scalars_to_scalars.T, dtype)
-        totals.bias.add_(grad.scalars.sum(0))
-        add_product(totals.scalars_to_scalars, x.scalars.T, grad.scalars, dtype)
-        add_product(totals.scalars_to_vectors, x.scalars.T, along, dtype)
-        add_product(scalars, along, self.scalars_to_vectors.T, dtype)
-        add_product(totals.vectors_to_scalars, x.along(attribute).T, grad.scalars, dtype)
-        add_product(totals.vectors_to_vectors, x.vectors.T, grad.vectors, dtype)
-        vectors = attribute.times(product(grad.scalars, self.vectors_to_scalars.T, dtype))
-        add_product(vectors, grad.vectors, self.vectors_to_vectors.T, dtype)
+        mm, _, addmm_ = products
+        along, x_scalars = attribute.dot(grad.vectors), x.scalars.t()
+        x_along = x.along if hasattr(x, "along") else attribute.dot(x.vectors)
+        totals.bias.addmm_(attribute.ones, grad.scalars)
+        addmm_(totals.scalars_to_scalars, x_scalars, grad.scalars)
+        addmm_(totals.scalars_to_vectors, x_scalars, along)
+        addmm_(totals.vectors_to_scalars, x_along.t(), grad.scalars)
+        scalars = addmm_(mm(grad.scalars, self.scalars_to_scalars.t()), along, self.scalars_to_vectors.t())
+        vectors = attribute.times(mm(grad.scalars, self.vectors_to_scalars.t()))
+        addmm_(vectors, grad.vectors, self.vectors_to_vectors.t())
+        addmm_(totals.vectors_to_vectors, x.vectors.t(), grad.vectors)
         return Pair(scalars, vectors)

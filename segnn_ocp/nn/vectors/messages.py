@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 from ..edges import EdgeList
 from ..gate import Stages
 from ..layout import Matrices
-from ..products import add_product, autocast_dtype, product
+from ..products import is_ragged, products_for
 from ..tiles import EdgeSplit, Tiles
 from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
 from .linear import Pair, VectorLinear
@@ -30,6 +30,7 @@ class VectorMessages:
         self.gains = shapes[-1].gains
         self.matrices = Matrices(partial(message_layout, shapes, hidden, scale), _layers)
         self.width, self.padding = hidden.dim, vector_padding(hidden)
+        self.ragged = is_ragged(hidden[0].mul, shapes[0].scalars_out, hidden[1].mul + self.padding)
         kind = CompiledVectorGate if compiled else VectorGate
         self.gates = [kind(gate, self.padding) if gate else NoGate() for _, gate in stages]
 
@@ -46,7 +47,7 @@ class VectorMessages:
 class _Pass:
     def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile]) -> None:
         self.plan, self.tiles = plan, tiles
-        self.dtype = autocast_dtype(tiles[0].scalars)
+        self.products = products_for(tiles[0].scalars, plan.ragged)
         self.ticket = object()
         self.kept: list[tuple[Gated | None, Gated | None]] = []
 
@@ -70,8 +71,8 @@ class _Pass:
         for from_scalars, from_vectors in (self.first[:2], self.first[2:4]):
             rows = scalars.new_empty(4 * nodes, from_scalars.shape[1])
             parts = rows.split_with_sizes([nodes, 3 * nodes])
-            product(scalars, from_scalars, self.dtype, out=parts[0])
-            product(vectors, from_vectors, self.dtype, out=parts[1])
+            self.products.mm(scalars, from_scalars, out=parts[0])
+            self.products.mm(vectors, from_vectors, out=parts[1])
             tables.append(rows.view(8 * nodes, -1))
         return tables
 
@@ -87,7 +88,7 @@ class _Pass:
     def _last(self, tile: VectorTile, first: Gated) -> Gated:
         if self.second is None:
             return first
-        return self.plan.gates[1].forward(self.second.forward(first.out, tile.attribute, self.dtype))
+        return self.plan.gates[1].forward(self.second.forward(first.out, tile.attribute, self.products))
 
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
@@ -107,7 +108,7 @@ class _Pass:
             grad = Pair(*(back.flat(part) for back, part in zip(tile.aggregate_back, grad_sums, strict=True)))
             if self.second and second_totals:
                 grad = plan.gates[1].backward(last or self._last(tile, first), grad)
-                grad = self.second.backward(first.out, grad, second_totals, tile.attribute, self.dtype)
+                grad = self.second.backward(first.out, grad, second_totals, tile.attribute, self.products)
             grad = plan.gates[0].backward(first, grad)
             along = tile.attribute.dot(grad.vectors)
             first_totals.edge_to_scalars.addmm_(tile.scalars.T, grad.scalars)
@@ -127,10 +128,10 @@ class _Pass:
         for l, block in enumerate(features):
             x = block.flatten(0, 1)
             to_scalars, to_vectors = (grad.view(x.shape[0], -1) for grad in grads[l::2])
-            grad = product(to_scalars, self.first[l].T, self.dtype)
-            add_product(totals[l], x.T, to_scalars, self.dtype)
-            add_product(grad, to_vectors, self.first[2 + l].T, self.dtype)
-            add_product(totals[2 + l], x.T, to_vectors, self.dtype)
+            grad = self.products.mm(to_scalars, self.first[l].T)
+            self.products.addmm_(totals[l], x.T, to_scalars)
+            self.products.addmm_(grad, to_vectors, self.first[2 + l].T)
+            self.products.addmm_(totals[2 + l], x.T, to_vectors)
             result.append(grad.view_as(block))
         return result
 

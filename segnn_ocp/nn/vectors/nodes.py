@@ -8,7 +8,7 @@ from torch import Tensor
 from ..features import merged
 from ..gate import Stages
 from ..layout import Matrices
-from ..products import autocast_dtype
+from ..products import is_ragged, products_for
 from .attribute import AttributeVector
 from .gate import Gated, NoGate, VectorGate
 from .linear import Pair, VectorLinear
@@ -20,6 +20,7 @@ class VectorMLP:
         self.shapes = stage_shapes(stages)
         self.matrices = Matrices(partial(node_layout, self.shapes), _linears)
         self.gates = [VectorGate(gate) if gate else NoGate() for _, gate in stages]
+        self.ragged = is_ragged(*(width for shape in self.shapes for width in shape[:4]))
         self.gates_output = stages[-1][1] is not None
         irreps_in, irreps_out = stages[0][0].irreps_in, (stages[-1][1] or stages[-1][0]).irreps_out
         self.irreps = [ir for _, ir in merged(irreps_in)], [ir for _, ir in merged(irreps_out)]
@@ -28,7 +29,7 @@ class VectorMLP:
 class NodePass:
     def __init__(self, plan: VectorMLP, attribute: AttributeVector) -> None:
         self.plan, self.attribute = plan, attribute
-        self.dtype = autocast_dtype(attribute.components)
+        self.products = products_for(attribute.components, plan.ragged)
         self.ticket = object()
         self.kept: list[Gated] = []
 
@@ -48,14 +49,14 @@ class NodePass:
         grad = self._with_gains(_pair([g.contiguous() for g in grads]))
         for depth in reversed(range(len(totals))):
             grad = self.plan.gates[depth].backward(steps[depth + 1], grad)
-            grad = linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.dtype)
+            grad = linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.products)
         return [*_blocks(grad), *layout.gradients(entries, parameters)]
 
     def _steps(self, features: Sequence[Tensor], linears: list[VectorLinear]) -> list[Gated]:
         """The input, then each stage's output."""
         steps = [Gated(_pair(features))]
         for linear, gate in zip(linears, self.plan.gates, strict=True):
-            steps.append(gate.forward(linear.forward(steps[-1].out, self.attribute, self.dtype)))
+            steps.append(gate.forward(linear.forward(steps[-1].out, self.attribute, self.products)))
         return steps
 
     def _with_gains(self, x: Pair) -> Pair:
