@@ -6,7 +6,7 @@ from torch import Tensor
 
 from .features import SCALAR_AND_VECTOR, constant
 from .products import full_precision
-from .sparse import BlockSparse, Pattern, differentiable_product
+from .sparse import Bags, Pattern, block_sparse, differentiable_product
 from .vectors.attribute import AttributeVector
 
 
@@ -37,7 +37,7 @@ class Attribute:
             self.vector = AttributeVector(values)
         self._couplings: dict[tuple[Irrep, Irrep], Tensor] = {}
         self._scales: dict[tuple[Irrep, Irrep], Tensor] = {}
-        self._matrices: dict[tuple[Irrep, Irrep, bool, bool], BlockSparse] = {}
+        self._matrices: dict[tuple[Irrep, Irrep, bool, bool], Bags] = {}
 
     def scale(self, ir_in: Irrep, ir_out: Irrep) -> Tensor:
         """`[components, rows, 1]`: the contraction of a lone path from a scalar or through one."""
@@ -80,7 +80,7 @@ class Attribute:
             return matrix(x)
         return differentiable_product(x, matrix, self._matrix(ir_in, ir_out, not spreads, True))
 
-    def _matrix(self, ir_in: Irrep, ir_out: Irrep, spreads: bool, transposed: bool) -> BlockSparse:
+    def _matrix(self, ir_in: Irrep, ir_out: Irrep, spreads: bool, transposed: bool) -> Bags:
         key = (ir_in, ir_out, spreads, transposed)
         if key not in self._matrices:
             coupling = self._coupling(ir_in, ir_out)
@@ -88,5 +88,5 @@ class Attribute:
             blocks = coupling.flatten(0, 1).permute((2, 0, 1) if transposed else (1, 0, 2))
             slots = torch.arange(rows * paths, device=coupling.device)
             pattern = Pattern(slots // paths, slots, rows) if spreads else Pattern.regular(slots, paths, rows * paths)
-            self._matrices[key] = BlockSparse(blocks, pattern)
+            self._matrices[key] = block_sparse(blocks, pattern)
         return self._matrices[key]

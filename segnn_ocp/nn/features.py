@@ -41,11 +41,11 @@ def merged(irreps: Irreps | str) -> Irreps:
 
 def concatenate(*parts: Features) -> Features:
     """The direct sum: channels of the same irrep side by side."""
-    pieces: dict[Irrep, list[Tensor]] = {}
-    for part in parts:
+    out = dict(parts[0])
+    for part in parts[1:]:
         for ir, block in part.items():
-            pieces.setdefault(ir, []).append(block)
-    return {ir: torch.cat(p, dim=2) if len(p) > 1 else p[0] for ir, p in pieces.items()}
+            out[ir] = torch.cat([out[ir], block], dim=2) if ir in out else block
+    return out
 
 
 def add(first: Features, second: Features) -> Features:
@@ -65,7 +65,7 @@ def from_flat(flat: Tensor, irreps: Irreps) -> Features:
     """Read e3nn's layout, `[rows, irreps.dim]`."""
     if flat.ndim != 2 or flat.shape[1] != irreps.dim:
         raise ValueError(f"expected [rows, {irreps.dim}] for {irreps}, got {list(flat.shape)}")
-    pieces = flat.split([mul * ir.dim for mul, ir in irreps], dim=1)
+    pieces = flat.split_with_sizes([mul * ir.dim for mul, ir in irreps], dim=1)
     return concatenate(
         *(
             {ir: piece.reshape(len(flat), mul, ir.dim).permute(2, 0, 1).contiguous()}

@@ -38,12 +38,16 @@ class Pattern(NamedTuple):
         return cls(order if per_column == 1 else order // per_column, starts, len(rows) // per_column, order)
 
 
-class Bags:
-    """A sparse matrix in compressed rows. Its products record no gradient."""
+class Bags(NamedTuple):
+    """A sparse matrix in compressed rows, of ones unless it has weights. Its products record no gradient."""
 
-    def __init__(self, indices: Tensor, offsets: Tensor, weights: Tensor | None, components: int = 1) -> None:
-        self.indices, self.offsets, self.weights = indices, offsets, weights
-        self.rows = components, offsets.shape[0] // components
+    indices: Tensor
+    offsets: Tensor
+    components: int
+    weights: Tensor | None = None
+
+    def weighted(self, weights: Tensor) -> "Bags":
+        return Bags(self.indices, self.offsets, self.components, weights.contiguous().view(-1))
 
     def flat(self, x: Tensor) -> Tensor:
         """`[inputs * columns, channels]` to `[components * rows, channels]`."""
@@ -51,7 +55,34 @@ class Bags:
 
     def __call__(self, x: Tensor) -> Tensor:
         """The same as `[components, rows, channels]`; `x` may have three axes too."""
-        return self.flat(x if x.ndim == 2 else x.flatten(0, 1)).view(*self.rows, x.shape[-1])
+        return self.flat(x if x.ndim == 2 else x.flatten(0, 1)).view(self.components, -1, x.shape[-1])
+
+
+def componentwise(pattern: Pattern, components: int) -> Bags:
+    """`out[p, row] = sum of x[p, column of b]` over the row's blocks b."""
+    indices, offsets = pattern.columns, pattern.row_starts
+    if components > 1:
+        offsets = _copies(offsets, components, len(indices)).view(-1)
+        indices = _copies(indices, components, pattern.num_columns).view(-1)
+    return Bags(indices, offsets, components)
+
+
+def block_sparse(blocks: Tensor, pattern: Pattern) -> Bags:
+    """`out[p, row] = sum of blocks[p, b, q] * x[q, column of b]` over q and the row's blocks b."""
+    if pattern.order is not None:
+        blocks = blocks.contiguous().index_select(1, pattern.order)
+    return block_structure(pattern, blocks.shape[0], blocks.shape[2]).weighted(blocks)
+
+
+def block_structure(pattern: Pattern, outputs: int, inputs: int) -> Bags:
+    """The same with blocks of ones."""
+    indices, offsets = pattern.columns, pattern.row_starts
+    if inputs > 1:
+        indices, offsets = _copies(indices, inputs, pattern.num_columns).T, offsets * inputs
+    offsets = _copies(offsets, outputs, indices.numel()).int()
+    # Half the bytes of int64, for the largest matrices there are.
+    repeated = offsets.new_empty(outputs, *indices.shape).copy_(indices)
+    return Bags(repeated.view(-1), offsets.view(-1), outputs)
 
 
 def _copies(indices: Tensor, count: int, step: int) -> Tensor:
@@ -59,39 +90,9 @@ def _copies(indices: Tensor, count: int, step: int) -> Tensor:
     return indices + steps(count, step, indices.device).view(-1, 1)
 
 
-class Componentwise(Bags):
-    """`out[p, row] = sum of weights[b] * x[p, column of b]` over the row's blocks b."""
-
-    def __init__(self, pattern: Pattern, components: int, weights: Tensor | None = None) -> None:
-        indices, offsets = pattern.columns.contiguous(), pattern.row_starts
-        if weights is not None:
-            weights = (weights if pattern.order is None else weights[pattern.order]).repeat(components)
-        if components > 1:
-            offsets = _copies(offsets, components, len(indices)).view(-1)
-            indices = _copies(indices, components, pattern.num_columns).view(-1)
-        super().__init__(indices, offsets, weights, components)
-
-
-class BlockSparse(Bags):
-    """`out[p, row] = sum of blocks[p, b, q] * x[q, column of b]` over q and the row's blocks b."""
-
-    def __init__(self, blocks: Tensor, pattern: Pattern) -> None:
-        outputs, count, inputs = blocks.shape
-        if pattern.order is not None:
-            blocks = blocks.contiguous().index_select(1, pattern.order)
-        indices, offsets = pattern.columns, pattern.row_starts
-        if inputs > 1:
-            indices, offsets = _copies(indices, inputs, pattern.num_columns).T, offsets * inputs
-        if outputs > 1:
-            indices, offsets = indices.expand(outputs, *indices.shape), _copies(offsets, outputs, count * inputs)
-        # Half the bytes: these are the largest matrices.
-        indices = indices.to(torch.int32, memory_format=torch.contiguous_format).contiguous()
-        super().__init__(indices.view(-1), offsets.int().view(-1), blocks.contiguous().view(-1), outputs)
-
-
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
+    def forward(ctx: Any, x: Tensor, matrix: Bags, transpose: Bags) -> Tensor:
         ctx.matrices = (transpose, matrix)
         return matrix(x).detach()
 
@@ -100,6 +101,6 @@ class _Product(torch.autograd.Function):
         return differentiable_product(grad.contiguous(), *ctx.matrices), None, None
 
 
-def differentiable_product(x: Tensor, matrix: BlockSparse, transpose: BlockSparse) -> Tensor:
+def differentiable_product(x: Tensor, matrix: Bags, transpose: Bags) -> Tensor:
     """`matrix(x)`, with derivatives of every order with respect to `x`."""
     return _Product.apply(x, matrix, transpose) if torch.is_grad_enabled() else matrix(x)

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..edges import EdgeList
-from ..sparse import BlockSparse, Pattern
+from ..sparse import Pattern, block_sparse
 from ..tiles import Scatter
 from .rotations import frame_rotations, order_span
 
@@ -25,10 +25,10 @@ class FrameTile:
         # An edge's two ends are summed if they have their weights already, and otherwise kept apart.
         ends, summed, num_rows = (edges.ends(), 2, 2 * num_nodes) if per_node else (edges.ends() // 2, 1, num_nodes)
         from_ends = Pattern.regular(ends, summed, num_rows)
-        self.gather = [BlockSparse(blocks, from_ends) for blocks in per_end]
+        self.gather = [block_sparse(blocks, from_ends) for blocks in per_end]
         self.to_receivers = Scatter(edges.receivers, 1, num_nodes, whole)
-        self.aggregate = [BlockSparse(r.permute(2, 1, 0), self.to_receivers.pattern) for r in weighted]
+        self.aggregate = [block_sparse(r.permute(2, 1, 0), self.to_receivers.pattern) for r in weighted]
         if torch.is_grad_enabled():
             self.to_ends = Scatter(ends, summed, num_rows, whole)
-            self.gather_back = [BlockSparse(b.permute(2, 1, 0), self.to_ends.pattern) for b in per_end]
-            self.aggregate_back = [BlockSparse(r, Pattern.regular(edges.receivers, 1, num_nodes)) for r in weighted]
+            self.gather_back = [block_sparse(b.permute(2, 1, 0), self.to_ends.pattern) for b in per_end]
+            self.aggregate_back = [block_sparse(r, Pattern.regular(edges.receivers, 1, num_nodes)) for r in weighted]

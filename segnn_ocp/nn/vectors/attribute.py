@@ -9,19 +9,19 @@ from ..sparse import Bags, steps
 
 
 @lru_cache(maxsize=4)
-def _slots(rows: int, device: torch.device) -> Tensor:
-    """Where each row's three components lie."""
+def _sums(rows: int, dtype: torch.dtype, device: torch.device) -> tuple[Bags, Tensor]:
+    """The matrices that sum over a row's three components, and over the rows."""
     with torch.inference_mode(False):
-        return torch.arange(3 * rows, device=device).view(3, rows).T.flatten()
+        slots = torch.arange(3 * rows, device=device).view(3, rows).T.flatten()
+        return Bags(slots, steps(rows, 3, device), 1), torch.ones(1, rows, dtype=dtype, device=device)
 
 
 class AttributeVector:
     def __init__(self, values: Tensor) -> None:
         """`values` is `[rows, 4]`, a scalar and then the vector."""
-        rows, vector = len(values), values[:, 1:]
-        self.components = vector.T.contiguous().view(3, rows, 1)
-        self.ones = values.new_ones(1, rows)  # a product with them is the quickest sum over rows
-        self._dot = Bags(_slots(rows, values.device), steps(rows, 3, values.device), vector.contiguous().view(-1))
+        vector = values.T[1:].contiguous()
+        over_components, self.ones = _sums(len(values), values.dtype, values.device)
+        self.components, self._dot = vector.unsqueeze(2), over_components.weighted(vector.T)
 
     def dot(self, vectors: Tensor) -> Tensor:
         """`[3 rows, channels]` to `[rows, channels]`."""

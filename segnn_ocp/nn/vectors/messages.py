@@ -18,6 +18,7 @@ from ..products import is_ragged, products_for
 from ..tiles import EdgeSplit, Tiles
 from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
 from .linear import Pair, VectorLinear
+from .routes import LastRoutes, Routes
 from .tile import VectorTile
 from .weights import FirstLayer, message_layout, stage_shapes, vector_padding
 
@@ -31,12 +32,15 @@ class VectorMessages:
         self.matrices = Matrices(partial(message_layout, shapes, hidden, scale), _layers)
         self.width, self.padding = hidden.dim, vector_padding(hidden)
         self.ragged = is_ragged(hidden[0].mul, shapes[0].scalars_out, hidden[1].mul + self.padding)
+        self._last_routes = LastRoutes()
         kind = CompiledVectorGate if compiled else VectorGate
         self.gates = [kind(gate, self.padding) if gate else NoGate() for _, gate in stages]
 
     def split(self, edges: EdgeList, vectors: Tensor, num_nodes: int) -> EdgeSplit:
         def make(span: slice, whole: bool) -> VectorTile:
-            return VectorTile(edges if whole else edges.subset(span), self.gains, num_nodes, whole)
+            part = edges if whole else edges.subset(span)
+            routes = self._last_routes.of(part, num_nodes) if whole else Routes(part, num_nodes, whole)
+            return VectorTile(part, routes, self.gains)
 
         return ((edges, Tiles(make, edges.receivers, self.width)), None) if len(vectors) else (None, edges)
 
@@ -59,7 +63,7 @@ class _Pass:
             first = self._first(tile, tables)
             last = self._last(tile, first)
             for l, messages in enumerate((last.out.scalars, last.out.vectors)):
-                totals[l] = tile.to_receivers.add(totals[l], tile.aggregate[l](messages))
+                totals[l] = tile.routes.to_receivers.add(totals[l], tile.aggregate[l](messages))
             if keep and self.tiles.keeps_last:
                 self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
         return [totals[0], totals[1][:, :, self.plan.padding :].contiguous()] if self.plan.padding else totals
@@ -77,9 +81,9 @@ class _Pass:
         return tables
 
     def _first(self, tile: VectorTile, tables: list[Tensor]) -> Gated:
-        scalars = tile.gather_contracted.flat(tables[0]).addmm_(tile.scalars, self.first.edge_to_scalars)
+        scalars = tile.contract.flat(tables[0]).addmm_(tile.scalars, self.first.edge_to_scalars)
         edges = scalars.shape[0]
-        along, vectors = tile.gather.flat(tables[1]).split_with_sizes([edges, 3 * edges])
+        along, vectors = tile.routes.gather.flat(tables[1]).split_with_sizes([edges, 3 * edges])
         vectors.view(3, edges, -1).addcmul_(
             tile.attribute.components, along.addmm_(tile.scalars, self.first.edge_to_vectors)
         )
@@ -113,9 +117,9 @@ class _Pass:
             along = tile.attribute.dot(grad.vectors)
             first_totals.edge_to_scalars.addmm_(tile.scalars.T, grad.scalars)
             first_totals.edge_to_vectors.addmm_(tile.scalars.T, along)
-            matrices = tile.gather_contracted_back, *tile.gather_back
+            matrices = tile.contract_back, *tile.routes.gather_back
             for index, part in enumerate((grad.scalars, along, grad.vectors)):
-                grad_tables[index] = tile.to_ends.add(grad_tables[index], matrices[index](part))
+                grad_tables[index] = tile.routes.to_ends.add(grad_tables[index], matrices[index](part))
 
         result = self._tables_backward(
             features, [*grad_tables[0].split_with_sizes([1, 3]), *grad_tables[1:]], first_totals

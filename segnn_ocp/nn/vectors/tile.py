@@ -1,31 +1,29 @@
-"""A tile of edges, with the sparse matrices that lead from the nodes to it and back."""
+"""A tile of edges: its routes, filled with attributes and weights."""
 
 import torch
 
 from ..edges import EdgeList
-from ..sparse import BlockSparse, Componentwise, Pattern
-from ..tiles import Scatter
+from ..sparse import Bags
 from .attribute import AttributeVector
+from .routes import Routes
 
 
 class VectorTile:
-    """Node tables are `[4, 2 nodes, channels]`: a scalar's part, then a vector's three."""
+    """Summing the messages also applies `gains`, those of their last gate."""
 
-    def __init__(self, edges: EdgeList, gains: tuple[float, float], num_nodes: int, whole: bool) -> None:
-        values, ends = edges.attribute.values, edges.ends()
-        self.attribute = AttributeVector(values)
-        self.scalars = edges.scalars_and_one()
-        from_ends = Pattern.regular(ends, 2, 2 * num_nodes)
-        per_end = values[:, None].expand(-1, 2, 4).reshape(1, -1, 4)
-        self.gather_contracted = BlockSparse(per_end, from_ends)
-        self.gather = Componentwise(from_ends, 4)
-        self.to_receivers = Scatter(edges.receivers, 1, num_nodes, whole)
-        weights = values.new_ones(len(values)) if edges.weights is None else edges.weights
-        summands = [(1, weights * gains[0]), (3, weights * gains[1])]
-        self.aggregate = [Componentwise(self.to_receivers.pattern, *summand) for summand in summands]
+    def __init__(self, edges: EdgeList, routes: Routes, gains: tuple[float, float]) -> None:
+        values = edges.attribute.values
+        self.routes, self.attribute, self.scalars = routes, AttributeVector(values), edges.scalars_and_one()
+
+        def scaled(matrices: list[Bags], weights: torch.Tensor | None) -> list[Bags]:
+            pairs = zip(matrices, gains, strict=True)
+            if weights is None:
+                return [bags.weighted(values.new_full(bags.indices.shape, gain)) for bags, gain in pairs]
+            return [bags.weighted((weights * gain).expand(bags.components, -1)) for bags, gain in pairs]
+
+        self.contract = routes.contract.weighted(torch.cat([values.T] * 2).T)
+        order = routes.to_receivers.pattern.columns
+        self.aggregate = scaled(routes.aggregate, None if edges.weights is None else edges.weights[order])
         if torch.is_grad_enabled():
-            self.to_ends = Scatter(ends, 2, 2 * num_nodes, whole)
-            self.gather_contracted_back = BlockSparse(per_end.permute(2, 1, 0), self.to_ends.pattern)
-            self.gather_back = [Componentwise(self.to_ends.pattern, count) for count in (1, 3)]
-            from_receivers = Pattern.regular(edges.receivers, 1, num_nodes)
-            self.aggregate_back = [Componentwise(from_receivers, *summand) for summand in summands]
+            self.contract_back = routes.contract_back.weighted(values.T.index_select(1, routes.to_ends.pattern.columns))
+            self.aggregate_back = scaled(routes.aggregate_back, edges.weights)
