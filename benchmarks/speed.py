@@ -4,6 +4,7 @@ import argparse
 import copy
 import multiprocessing
 from collections.abc import Callable
+from contextlib import nullcontext
 from functools import partial
 from typing import Any
 
@@ -25,7 +26,7 @@ class Contender:
         self.optimizer = torch.optim.AdamW(self.network.parameters(), lr=0, fused=True)
 
     def output(self) -> Tensor:
-        with torch.autocast(self.batch.pos.device.type, torch.bfloat16, enabled=self.bfloat16):
+        with torch.autocast(self.batch.pos.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
             return self.network(*self.model.inputs(self.batch))
 
     def training(self) -> None:

@@ -1,14 +1,14 @@
 """The linear map from canonical parameters, laid end to end, to the matrices that a fast path multiplies by."""
 
+import threading
 from collections.abc import Callable, Sequence
-from itertools import accumulate
-from math import prod
+from functools import cached_property
 from typing import Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
-Named = TypeVar("Named")
+Named = TypeVar("Named")  # the matrices in a structure that names them
 
 
 def table(sources: Tensor, factor: Tensor | float) -> Tensor:
@@ -20,9 +20,9 @@ def table(sources: Tensor, factor: Tensor | float) -> Tensor:
 
 
 class Layout(NamedTuple):
-    sources: Tensor | None  # [terms * entries]; None if every weight stays in its place
+    sources: Tensor | None  # [terms * entries]; None if every parameter stays in its place
     factors: Tensor  # [terms, entries]
-    places: list[tuple[tuple[int, int], tuple[int, int], int]]  # each matrix's shape, strides and first entry
+    shapes: list[tuple[int, int]]
 
     @classmethod
     def of(cls, tables: list[Tensor], dtype: torch.dtype, device: torch.device) -> "Layout":
@@ -31,58 +31,72 @@ class Layout(NamedTuple):
         sources = indices.flatten().long()
         in_place = torch.equal(sources, torch.arange(len(sources), device=sources.device))
         shapes = [(t.shape[2], t.shape[3]) for t in tables]
-        starts = accumulate(map(prod, shapes), initial=0)
-        places = [(shape, (max(shape[1], 1), 1), start) for shape, start in zip(shapes, starts, strict=False)]
-        return cls(None if in_place else sources.to(device), factors.to(device, dtype), places)
+        return cls(None if in_place else sources.to(device), factors.to(device, dtype), shapes)
 
-    def entries(self, parameters: Sequence[Tensor], out: Tensor) -> None:
-        weight = torch.cat(list(parameters))
-        picked = weight if self.sources is None else weight.index_select(0, self.sources)
-        if self.factors.shape[0] == 1:
-            torch.mul(picked, self.factors, out=out)
+    def allocate(self) -> tuple[Tensor, list[Tensor]]:
+        """A buffer, and the matrices as its views."""
+        with torch.inference_mode(False):
+            buffer = self.factors.new_zeros(self.factors.shape[1])
+            pieces = buffer.split([rows * columns for rows, columns in self.shapes])
+            return buffer, [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+
+
+class Workspace(Generic[Named]):
+    """A module's matrices and their gradients. Making these views in each pass would slow a small batch by a tenth."""
+
+    def __init__(self, layout: Layout, name: Callable[[list[Tensor]], Named], sizes: list[int]) -> None:
+        self.layout, self.name, self.sizes = layout, name, sizes
+        self.factors = layout.factors[0] if len(layout.factors) == 1 else layout.factors
+        self.buffer, matrices = layout.allocate()
+        self.matrices, self.transposed = name(matrices), name([matrix.t() for matrix in matrices])
+        self.ticket: object = None
+
+    def fill(self, parameters: Sequence[Tensor]) -> None:
+        sources, weight = self.layout.sources, torch.cat(list(parameters))
+        picked = weight if sources is None else weight.index_select(0, sources)
+        if self.factors.ndim == 1:
+            torch.mul(picked, self.factors, out=self.buffer)
         else:
-            torch.sum(picked.view_as(self.factors) * self.factors, 0, keepdim=True, out=out)
+            torch.sum(picked.view_as(self.factors) * self.factors, 0, out=self.buffer)
 
-    def zeros(self) -> Tensor:
-        return self.factors.new_zeros(1, self.factors.shape[1])
+    def start_totals(self) -> Named:
+        """Zeros, to which a backward pass adds the gradients of the matrices."""
+        buffer, totals = self._totals
+        buffer.zero_()
+        return totals
 
-    def split(self, entries: Tensor) -> list[Tensor]:
-        return [entries.as_strided(*place) for place in self.places]
+    def gradients(self) -> Sequence[Tensor]:
+        """Those of the parameters, from the totals."""
+        terms = self._totals[0] * self.factors
+        if self.layout.sources is not None:
+            terms = terms.new_zeros(sum(self.sizes)).scatter_add_(0, self.layout.sources, terms.view(-1))
+        return terms.split_with_sizes(self.sizes)
 
-    def gradients(self, entries: Tensor, parameters: Sequence[Tensor]) -> Sequence[Tensor]:
-        """Those of the parameters, from those of the matrices."""
-        terms, sizes = (entries * self.factors).view(-1), [p.shape[0] for p in parameters]
-        if self.sources is not None:
-            terms = terms.new_zeros(sum(sizes)).scatter_add_(0, self.sources, terms)
-        return terms.split_with_sizes(sizes)
+    @cached_property
+    def _totals(self) -> tuple[Tensor, Named]:
+        buffer, matrices = self.layout.allocate()
+        return buffer, self.name(matrices)
 
 
-class Matrices(Generic[Named]):
-    """A module's matrices, as views of one buffer: making views anew would cost a small batch a tenth of its time.
-
-    Every pass refills the buffer from the parameters, so it cannot go stale.
-    """
+class Workspaces(threading.local, Generic[Named]):
+    """A workspace per thread, dtype and device. Every pass fills it from the parameters, so it cannot go stale."""
 
     def __init__(
         self, layout_for: Callable[[torch.dtype, torch.device], Layout], name: Callable[[list[Tensor]], Named]
     ) -> None:
         self.layout_for, self.name = layout_for, name
-        self._ticket: object = None
-        self._buffers: dict[tuple[torch.dtype, torch.device], tuple[Layout, Tensor, Named]] = {}
+        self._by_place: dict[tuple[torch.dtype, torch.device], Workspace[Named]] = {}
 
     def __reduce__(self) -> tuple:
-        return Matrices, (self.layout_for, self.name)  # pickling would part the views from their buffer
+        return Workspaces, (self.layout_for, self.name)  # pickling would part the views from their buffers
 
-    def load(self, parameters: Sequence[Tensor], ticket: object) -> tuple[Layout, Named]:
-        """A pass that shows its `ticket` again finds the buffer as it left it, unless another came between."""
+    def load(self, parameters: Sequence[Tensor], ticket: object) -> Workspace[Named]:
+        """A pass that shows its `ticket` again finds the matrices as it left them, unless another came between."""
         place = parameters[0].dtype, parameters[0].device
-        if place not in self._buffers:
-            with torch.inference_mode(False):
-                layout = self.layout_for(*place)
-                buffer = layout.zeros()
-                self._buffers[place] = layout, buffer, self.name(layout.split(buffer))
-        layout, buffer, named = self._buffers[place]
-        if ticket is not self._ticket:
-            layout.entries(parameters, out=buffer)
-            self._ticket = ticket
-        return layout, named
+        if (workspace := self._by_place.get(place)) is None:
+            sizes = [len(parameter) for parameter in parameters]
+            workspace = self._by_place[place] = Workspace(self.layout_for(*place), self.name, sizes)
+        if ticket is not workspace.ticket:
+            workspace.fill(parameters)
+            workspace.ticket = ticket
+        return workspace

@@ -23,7 +23,7 @@ class Pass(Protocol):
     def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> Blocks:
         """With `keep`, it may hold on to activations until the first backward pass."""
 
-    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Blocks:
+    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Sequence[Tensor | None]:
         """Gradients of the features, then of the parameters."""
 
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 
 @lru_cache(maxsize=32)
@@ -42,16 +43,22 @@ class Bags(NamedTuple):
     """A sparse matrix in compressed rows, of ones unless it has weights. Its products record no gradient."""
 
     indices: Tensor
-    offsets: Tensor
+    offsets: Tensor  # where each row starts, and the last one ends
     components: int
     weights: Tensor | None = None
+
+    @classmethod
+    def of(cls, indices: Tensor, row_starts: Tensor, components: int = 1) -> "Bags":
+        """In the form that the kernel need not convert, and half the bytes of int64."""
+        compact = indices.new_empty(indices.shape, dtype=torch.int32).copy_(indices).view(-1)
+        return cls(compact, pad(row_starts.int().view(-1), (0, 1), value=len(compact)), components)
 
     def weighted(self, weights: Tensor) -> "Bags":
         return Bags(self.indices, self.offsets, self.components, weights.contiguous().view(-1))
 
     def flat(self, x: Tensor) -> Tensor:
         """`[inputs * columns, channels]` to `[components * rows, channels]`."""
-        return torch._embedding_bag_forward_only(x, self.indices, self.offsets, False, 0, False, self.weights)[0]
+        return torch._embedding_bag_forward_only(x, self.indices, self.offsets, False, 0, False, self.weights, True)[0]
 
     def __call__(self, x: Tensor) -> Tensor:
         """The same as `[components, rows, channels]`; `x` may have three axes too."""
@@ -62,9 +69,9 @@ def componentwise(pattern: Pattern, components: int) -> Bags:
     """`out[p, row] = sum of x[p, column of b]` over the row's blocks b."""
     indices, offsets = pattern.columns, pattern.row_starts
     if components > 1:
-        offsets = _copies(offsets, components, len(indices)).view(-1)
-        indices = _copies(indices, components, pattern.num_columns).view(-1)
-    return Bags(indices, offsets, components)
+        offsets = _copies(offsets, components, len(indices))
+        indices = _copies(indices, components, pattern.num_columns)
+    return Bags.of(indices, offsets, components)
 
 
 def block_sparse(blocks: Tensor, pattern: Pattern) -> Bags:
@@ -79,10 +86,7 @@ def block_structure(pattern: Pattern, outputs: int, inputs: int) -> Bags:
     indices, offsets = pattern.columns, pattern.row_starts
     if inputs > 1:
         indices, offsets = _copies(indices, inputs, pattern.num_columns).T, offsets * inputs
-    offsets = _copies(offsets, outputs, indices.numel()).int()
-    # Half the bytes of int64, for the largest matrices there are.
-    repeated = offsets.new_empty(outputs, *indices.shape).copy_(indices)
-    return Bags(repeated.view(-1), offsets.view(-1), outputs)
+    return Bags.of(indices.expand(outputs, *indices.shape), _copies(offsets, outputs, indices.numel()), outputs)
 
 
 def _copies(indices: Tensor, count: int, step: int) -> Tensor:

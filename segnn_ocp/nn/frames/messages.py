@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..edges import EdgeList, directions
 from ..gate import Stages
-from ..layout import Matrices
+from ..layout import Workspaces
 from ..products import products_for
 from ..tiles import EdgeSplit, Tiles
 from .first_layer import PerEdge, PerNode
@@ -42,8 +42,8 @@ class FrameMessages:
         gains = [tuple(gate.gain(l) if gate else 1.0 for l in range(len(hidden))) for gate in gates]
         self.gains = gains[-1]
         name = partial(FrameWeights.named, len(hidden))
-        self.matrices = {
-            per_node: Matrices(partial(frame_layout, spaces, hidden, gains[0], scale, per_node), name)
+        self.workspaces = {
+            per_node: Workspaces(partial(frame_layout, spaces, hidden, gains[0], scale, per_node), name)
             for per_node in (False, True)
         }
 
@@ -72,13 +72,13 @@ class FrameMessages:
 class _Pass:
     def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile]) -> None:
         self.plan, self.tiles = plan, tiles
-        self.matrices, self.from_ends = plan.matrices[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
+        self.workspaces, self.from_ends = plan.workspaces[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
         self.products = products_for(tiles[0].scalars)
         self.ticket = object()
         self.kept: list[Activations | Stage | None] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        _, weights = self.matrices.load(parameters, self.ticket)
+        weights = self.workspaces.load(parameters, self.ticket).matrices
         from_ends = self.from_ends(features, weights.ends, self.products)
         totals: list[Any] = [None] * len(features)
         for tile in self.tiles:
@@ -109,9 +109,9 @@ class _Pass:
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grad_totals: Sequence[Tensor]
     ) -> list[Tensor]:
-        plan, (layout, weights) = self.plan, self.matrices.load(parameters, self.ticket)
-        from_ends, entries = self.from_ends(features, weights.ends, self.products), layout.zeros()
-        totals = self.matrices.name(layout.split(entries))
+        plan, workspace = self.plan, self.workspaces.load(parameters, self.ticket)
+        weights, totals = workspace.matrices, workspace.start_totals()
+        from_ends = self.from_ends(features, weights.ends, self.products)
         grad_totals = [(grad * gain).contiguous() for grad, gain in zip(grad_totals, plan.gains, strict=True)]
         kept, self.kept = self.kept or [None] * len(self.tiles), []
 
@@ -124,11 +124,11 @@ class _Pass:
                 totals.bias.add_(grads[0][0].sum(0))
                 for x, grad, total in zip(known.hidden, grads, totals.second, strict=True):
                     self.products.addmm_(total, x.flatten(0, 1).T, grad.flatten(0, 1))
-                grads = [self._mix(grad, weight.T) for grad, weight in zip(grads, weights.second, strict=True)]
+                grads = list(map(self._mix, grads, workspace.transposed.second))
                 grads = plan.gates[0].backward(known.first, grads)
             totals.edge.addmm_(tile.scalars.T, grads[0][0])
             from_ends.backward(tile, grads, totals.ends)
-        return [*from_ends.feature_gradients(totals.ends), *layout.gradients(entries, parameters)]
+        return [*from_ends.feature_gradients(totals.ends), *workspace.gradients()]
 
     def _mix(self, block: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
         x = block.flatten(0, 1)

@@ -12,8 +12,8 @@ from ..sparse import Bags, steps
 def _sums(rows: int, dtype: torch.dtype, device: torch.device) -> tuple[Bags, Tensor]:
     """The matrices that sum over a row's three components, and over the rows."""
     with torch.inference_mode(False):
-        slots = torch.arange(3 * rows, device=device).view(3, rows).T.flatten()
-        return Bags(slots, steps(rows, 3, device), 1), torch.ones(1, rows, dtype=dtype, device=device)
+        slots = torch.arange(3 * rows, device=device).view(3, rows).T
+        return Bags.of(slots, steps(rows, 3, device)), torch.ones(1, rows, dtype=dtype, device=device)
 
 
 class AttributeVector:

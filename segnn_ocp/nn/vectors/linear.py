@@ -34,19 +34,21 @@ class VectorLinear(NamedTuple):
         vectors = addmm_(attribute.times(mm(x.scalars, self.scalars_to_vectors)), x.vectors, self.vectors_to_vectors)
         return Pair(scalars, vectors)
 
-    def backward(
-        self, x: Pair, grad: Pair, totals: "VectorLinear", attribute: AttributeVector, products: Products
-    ) -> Pair:
-        """The gradient of `x`. Those of the matrices are added to `totals`."""
+    def backward(self, grad: Pair, attribute: AttributeVector, products: Products) -> Pair:
+        """On the transposed matrices: the input's gradient from the output's."""
         mm, _, addmm_ = products
-        along, x_scalars = attribute.dot(grad.vectors), x.scalars.t()
-        x_along = x.along if hasattr(x, "along") else attribute.dot(x.vectors)
-        totals.bias.addmm_(attribute.ones, grad.scalars)
-        addmm_(totals.scalars_to_scalars, x_scalars, grad.scalars)
-        addmm_(totals.scalars_to_vectors, x_scalars, along)
-        addmm_(totals.vectors_to_scalars, x_along.t(), grad.scalars)
-        scalars = addmm_(mm(grad.scalars, self.scalars_to_scalars.t()), along, self.scalars_to_vectors.t())
-        vectors = attribute.times(mm(grad.scalars, self.vectors_to_scalars.t()))
-        addmm_(vectors, grad.vectors, self.vectors_to_vectors.t())
-        addmm_(totals.vectors_to_vectors, x.vectors.t(), grad.vectors)
-        return Pair(scalars, vectors)
+        scalars = addmm_(mm(grad.scalars, self.scalars_to_scalars), grad.along, self.scalars_to_vectors)
+        vectors = attribute.times(mm(grad.scalars, self.vectors_to_scalars))
+        return Pair(scalars, addmm_(vectors, grad.vectors, self.vectors_to_vectors))
+
+    def accumulate(self, x: Pair, grad: Pair, attribute: AttributeVector, products: Products) -> None:
+        """On the totals: adds the matrices' gradients. It comes ahead of `backward`."""
+        addmm_, x_scalars = products.addmm_, x.scalars.t()
+        grad.along = attribute.dot(grad.vectors)
+        addmm_(self.vectors_to_vectors, x.vectors.t(), grad.vectors)
+        addmm_(self.scalars_to_vectors, x_scalars, grad.along)
+        addmm_(self.scalars_to_scalars, x_scalars, grad.scalars)
+        addmm_(
+            self.vectors_to_scalars, (x.along if hasattr(x, "along") else attribute.dot(x.vectors)).t(), grad.scalars
+        )
+        self.bias.addmm_(attribute.ones, grad.scalars)

@@ -3,7 +3,6 @@
 docs/performance.md explains why this equals `Messages.plain`.
 """
 
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -13,14 +12,16 @@ from torch.nn.functional import pad
 
 from ..edges import EdgeList
 from ..gate import Stages
-from ..layout import Matrices
+from ..layout import Workspaces
+from ..manual import Blocks
 from ..products import is_ragged, products_for
 from ..tiles import EdgeSplit, Tiles
+from .first_layer import FirstLayer
 from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
 from .linear import Pair, VectorLinear
 from .routes import LastRoutes, Routes
 from .tile import VectorTile
-from .weights import FirstLayer, message_layout, stage_shapes, vector_padding
+from .weights import message_layout, stage_shapes, vector_padding
 
 
 class VectorMessages:
@@ -29,7 +30,7 @@ class VectorMessages:
     def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
         shapes = stage_shapes(stages)
         self.gains = shapes[-1].gains
-        self.matrices = Matrices(partial(message_layout, shapes, hidden, scale), _layers)
+        self.workspaces = Workspaces(partial(message_layout, shapes, hidden, scale), _layers)
         self.width, self.padding = hidden.dim, vector_padding(hidden)
         self.ragged = is_ragged(hidden[0].mul, shapes[0].scalars_out, hidden[1].mul + self.padding)
         self._last_routes = LastRoutes()
@@ -53,91 +54,45 @@ class _Pass:
         self.plan, self.tiles = plan, tiles
         self.products = products_for(tiles[0].scalars, plan.ragged)
         self.ticket = object()
-        self.kept: list[tuple[Gated | None, Gated | None]] = []
+        self.kept: list[tuple[Gated | None, Gated | None]] = []  # each tile's first and last stage
 
-    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        _, (self.first, self.second) = self.plan.matrices.load(parameters, self.ticket)
-        tables = self._tables(features)
-        totals: list[Any] = [None, None]
+    def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> list[Tensor]:
+        first_layer, second_layer = self.plan.workspaces.load(parameters, self.ticket).matrices
+        tables = first_layer.tables(features, self.products)
+        scalars: Any = None
+        vectors: Any = None
         for tile in self.tiles:
-            first = self._first(tile, tables)
-            last = self._last(tile, first)
-            for l, messages in enumerate((last.out.scalars, last.out.vectors)):
-                totals[l] = tile.routes.to_receivers.add(totals[l], tile.aggregate[l](messages))
+            first = self.plan.gates[0].forward(first_layer.forward(tables, tile))
+            last = self._second(second_layer, first, tile) if second_layer else first
+            scalars = tile.routes.to_receivers.add(scalars, tile.aggregate[0](last.out.scalars))
+            vectors = tile.routes.to_receivers.add(vectors, tile.aggregate[1](last.out.vectors))
             if keep and self.tiles.keeps_last:
                 self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
-        return [totals[0], totals[1][:, :, self.plan.padding :].contiguous()] if self.plan.padding else totals
+        return [scalars, vectors[:, :, self.plan.padding :].contiguous() if self.plan.padding else vectors]
 
-    def _tables(self, features: Sequence[Tensor]) -> list[Tensor]:
-        """The first layer's weights applied per node: a table for its scalars, and one for its vectors."""
-        scalars, vectors, nodes = features[0][0], features[1].flatten(0, 1), features[0].shape[1]
-        tables = []
-        for from_scalars, from_vectors in (self.first[:2], self.first[2:4]):
-            rows = scalars.new_empty(4 * nodes, from_scalars.shape[1])
-            parts = rows.split_with_sizes([nodes, 3 * nodes])
-            self.products.mm(scalars, from_scalars, out=parts[0])
-            self.products.mm(vectors, from_vectors, out=parts[1])
-            tables.append(rows.view(8 * nodes, -1))
-        return tables
+    def _second(self, layer: VectorLinear, first: Gated, tile: VectorTile) -> Gated:
+        return self.plan.gates[1].forward(layer.forward(first.out, tile.attribute, self.products))
 
-    def _first(self, tile: VectorTile, tables: list[Tensor]) -> Gated:
-        scalars = tile.contract.flat(tables[0]).addmm_(tile.scalars, self.first.edge_to_scalars)
-        edges = scalars.shape[0]
-        along, vectors = tile.routes.gather.flat(tables[1]).split_with_sizes([edges, 3 * edges])
-        vectors.view(3, edges, -1).addcmul_(
-            tile.attribute.components, along.addmm_(tile.scalars, self.first.edge_to_vectors)
-        )
-        return self.plan.gates[0].forward(Pair(scalars, vectors))
-
-    def _last(self, tile: VectorTile, first: Gated) -> Gated:
-        if self.second is None:
-            return first
-        return self.plan.gates[1].forward(self.second.forward(first.out, tile.attribute, self.products))
-
-    def backward(
-        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
-    ) -> list[Tensor]:
-        layout, (self.first, self.second) = self.plan.matrices.load(parameters, self.ticket)
-        plan, entries = self.plan, layout.zeros()
-        first_totals, second_totals = _layers(layout.split(entries))
-        grad_sums = [grad.contiguous().flatten(0, 1) for grad in grads]
-        if plan.padding:
-            grad_sums[1] = pad(grad_sums[1], (plan.padding, 0))
+    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> list[Tensor]:
+        plan, products, workspace = self.plan, self.products, self.plan.workspaces.load(parameters, self.ticket)
+        first_layer, second_layer = workspace.matrices
+        (first_back, second_back), (first_totals, second_totals) = workspace.transposed, workspace.start_totals()
+        grad_scalars = grads[0].contiguous().flatten(0, 1)
+        grad_vectors = (pad(grads[1], (plan.padding, 0)) if plan.padding else grads[1]).contiguous().flatten(0, 1)
         kept, self.kept = self.kept or [(None, None)] * len(self.tiles), []
-        tables = [] if kept[0][0] else self._tables(features)
+        tables = [] if kept[0][0] else first_layer.tables(features, products)
         grad_tables: list[Any] = [None] * 3
 
         for tile, (first, last) in zip(self.tiles, kept, strict=True):
-            first = first or self._first(tile, tables)
-            grad = Pair(*(back.flat(part) for back, part in zip(tile.aggregate_back, grad_sums, strict=True)))
-            if self.second and second_totals:
-                grad = plan.gates[1].backward(last or self._last(tile, first), grad)
-                grad = self.second.backward(first.out, grad, second_totals, tile.attribute, self.products)
-            grad = plan.gates[0].backward(first, grad)
-            along = tile.attribute.dot(grad.vectors)
-            first_totals.edge_to_scalars.addmm_(tile.scalars.T, grad.scalars)
-            first_totals.edge_to_vectors.addmm_(tile.scalars.T, along)
-            matrices = tile.contract_back, *tile.routes.gather_back
-            for index, part in enumerate((grad.scalars, along, grad.vectors)):
-                grad_tables[index] = tile.routes.to_ends.add(grad_tables[index], matrices[index](part))
+            first = first or plan.gates[0].forward(first_layer.forward(tables, tile))
+            grad = Pair(tile.aggregate_back[0].flat(grad_scalars), tile.aggregate_back[1].flat(grad_vectors))
+            if second_layer and second_back and second_totals:
+                grad = plan.gates[1].backward(last or self._second(second_layer, first, tile), grad)
+                second_totals.accumulate(first.out, grad, tile.attribute, products)
+                grad = second_back.backward(grad, tile.attribute, products)
+            grad_tables = first_totals.accumulate(plan.gates[0].backward(first, grad), grad_tables, tile)
 
-        result = self._tables_backward(
-            features, [*grad_tables[0].split_with_sizes([1, 3]), *grad_tables[1:]], first_totals
-        )
-        return [*result, *layout.gradients(entries, parameters)]
-
-    def _tables_backward(self, features: Sequence[Tensor], grads: list[Tensor], totals: FirstLayer) -> list[Tensor]:
-        """`grads` has the tables' parts in the order of the matrices that made them."""
-        result = []
-        for l, block in enumerate(features):
-            x = block.flatten(0, 1)
-            to_scalars, to_vectors = (grad.view(x.shape[0], -1) for grad in grads[l::2])
-            grad = self.products.mm(to_scalars, self.first[l].T)
-            self.products.addmm_(totals[l], x.T, to_scalars)
-            self.products.addmm_(grad, to_vectors, self.first[2 + l].T)
-            self.products.addmm_(totals[2 + l], x.T, to_vectors)
-            result.append(grad.view_as(block))
-        return result
+        return [*first_back.backward(features, grad_tables, first_totals, products), *workspace.gradients()]
 
 
 def _layers(matrices: list[Tensor]) -> tuple[FirstLayer, VectorLinear | None]:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..features import merged
 from ..gate import Stages
-from ..layout import Matrices
+from ..layout import Workspaces
 from ..products import is_ragged, products_for
 from .attribute import AttributeVector
 from .gate import Gated, NoGate, VectorGate
@@ -18,7 +18,7 @@ from .weights import node_layout, stage_shapes
 class VectorMLP:
     def __init__(self, stages: Stages) -> None:
         self.shapes = stage_shapes(stages)
-        self.matrices = Matrices(partial(node_layout, self.shapes), _linears)
+        self.workspaces = Workspaces(partial(node_layout, self.shapes), _linears)
         self.gates = [VectorGate(gate) if gate else NoGate() for _, gate in stages]
         self.ragged = is_ragged(*(width for shape in self.shapes for width in shape[:4]))
         self.gates_output = stages[-1][1] is not None
@@ -34,23 +34,28 @@ class NodePass:
         self.kept: list[Gated] = []
 
     def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
-        steps = self._steps(features, self.plan.matrices.load(parameters, self.ticket)[1])
+        steps = self._steps(features, self.plan.workspaces.load(parameters, self.ticket).matrices)
         if keep:
             self.kept = steps
         return _blocks(self._with_gains(steps[-1].out))
 
     def backward(
         self, features: Sequence[Tensor], parameters: Sequence[Tensor], grads: Sequence[Tensor]
-    ) -> list[Tensor]:
-        layout, linears = self.plan.matrices.load(parameters, self.ticket)
-        steps, self.kept = self.kept or self._steps(features, linears), []
-        entries = layout.zeros()
-        totals = _linears(layout.split(entries))
-        grad = self._with_gains(_pair([g.contiguous() for g in grads]))
+    ) -> list[Tensor | None]:
+        workspace, attribute, products = (
+            self.plan.workspaces.load(parameters, self.ticket),
+            self.attribute,
+            self.products,
+        )
+        steps, self.kept = self.kept or self._steps(features, workspace.matrices), []
+        totals, grad = workspace.start_totals(), self._with_gains(_pair([g.contiguous() for g in grads]))
         for depth in reversed(range(len(totals))):
             grad = self.plan.gates[depth].backward(steps[depth + 1], grad)
-            grad = linears[depth].backward(steps[depth].out, grad, totals[depth], self.attribute, self.products)
-        return [*_blocks(grad), *layout.gradients(entries, parameters)]
+            totals[depth].accumulate(steps[depth].out, grad, attribute, products)
+            if depth == 0 and not any(block.requires_grad for block in features):
+                return [*[None] * len(features), *workspace.gradients()]
+            grad = workspace.transposed[depth].backward(grad, attribute, products)
+        return [*_blocks(grad), *workspace.gradients()]
 
     def _steps(self, features: Sequence[Tensor], linears: list[VectorLinear]) -> list[Gated]:
         """The input, then each stage's output."""

@@ -23,7 +23,7 @@ class Routes:
             self.to_ends = Scatter(ends, 2, 2 * num_nodes, whole)
             self.gather_back = [componentwise(self.to_ends.pattern, count) for count in (1, 3)]
             self.contract_back = block_structure(self.to_ends.pattern, 4, 1)
-            from_receivers = Pattern.regular(edges.receivers.clone(), 1, num_nodes)
+            from_receivers = Pattern.regular(edges.receivers, 1, num_nodes)
             self.aggregate_back = [componentwise(from_receivers, count) for count in (1, 3)]
 
 

@@ -71,17 +71,6 @@ def node_layout(shapes: tuple[StageShape, ...], dtype: torch.dtype, device: torc
     return Layout.of([t for layer in _tables(shapes, 1.0) for t in layer], dtype, device)
 
 
-class FirstLayer(NamedTuple):
-    """A first message layer's matrices, or their gradients. Those from nodes have receiver beside sender."""
-
-    scalars_to_scalars: Tensor
-    vectors_to_scalars: Tensor
-    scalars_to_vectors: Tensor
-    vectors_to_vectors: Tensor
-    edge_to_scalars: Tensor  # its last row is the bias
-    edge_to_vectors: Tensor
-
-
 @constant
 def message_layout(
     shapes: tuple[StageShape, ...], hidden: Irreps, scale: float, dtype: torch.dtype, device: torch.device
