@@ -1,6 +1,7 @@
 """The bridge between autograd and passes whose backward is written by hand."""
 
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Protocol
 
 import torch
@@ -17,6 +18,10 @@ Order = tuple[list[Irrep], list[Irrep]]  # of a pass's input blocks, and of its 
 _untracked = torch._C._AutoDispatchBelowADInplaceOrView
 
 
+def untracked_without_grad() -> AbstractContextManager:
+    return nullcontext() if torch.is_grad_enabled() else _untracked()
+
+
 class Pass(Protocol):
     """One forward pass and its backward pass."""
 
@@ -30,12 +35,10 @@ class Pass(Protocol):
 def run(fast: Pass, plain: Callable[[Features], Features], x: Features, order: Order, parameters: Blocks) -> Features:
     """`plain(x)`, computed by `fast`. Only second derivatives go through `plain` itself."""
     features = [x[ir] for ir in order[0]]
-    with full_precision(features[0]):
-        if torch.is_grad_enabled():
-            out = _Function.apply((fast, plain, order), *features, *parameters)
-        else:
-            with _untracked():
-                out = fast.forward(features, parameters, keep=False)
+    if torch.is_grad_enabled():
+        out = _Function.apply((fast, plain, order), *features, *parameters)
+    else:
+        out = fast.forward(features, parameters, keep=False)
     return dict(zip(order[1], out, strict=True))
 
 

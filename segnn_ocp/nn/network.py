@@ -22,6 +22,7 @@ from .geometry import (
 )
 from .graph import Graph
 from .layers import ConvolutionLayer, FastMessages, Messages, SEGNNLayer
+from .manual import untracked_without_grad
 from .mlp import SteerableMLP
 from .norm import SteerableBatchNorm, SteerableInstanceNorm, SteerableNorm
 from .products import full_precision
@@ -118,7 +119,8 @@ class SEGNN(nn.Module):
 
     def forward(self, x: Tensor, graph: Graph) -> Tensor:
         """`[nodes, irreps_in.dim]` to `[nodes, irreps_out.dim]`, or a row per graph with pooling."""
-        return self.read_out(*self.encode(x, graph))
+        with untracked_without_grad():
+            return self.read_out(*self.encode(x, graph))
 
     def encode(self, x: Tensor, graph: Graph) -> tuple[Features, Geometry]:
         with full_precision(x):

@@ -3,7 +3,6 @@
 The gates are the last scalars, one per vector channel. Gains are left to whatever comes next.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -31,7 +30,7 @@ class NoGate:
 
 
 class VectorGate(NoGate):
-    """Overwrites the vectors it is given, in both passes."""
+    """Works in place where it can: the backward pass uses up both its arguments."""
 
     def __init__(self, gate: Gate, padding: int = 0) -> None:
         """The `padding` zero channels ahead of the vectors borrow their gates from the scalars."""
@@ -39,29 +38,27 @@ class VectorGate(NoGate):
         self.widths, self.padding = [gate.num_scalars, gate.num_gates], padding
 
     def forward(self, x: Pair) -> Gated:
-        scalars, gates = self._split(x.scalars)
-        sigmoid = torch.sigmoid(gates)
+        scalars, gates = x.scalars.split_with_sizes(self.widths, 1)
+        padded = x.scalars[:, self.num_scalars - self.padding :] if self.padding else gates
+        sigmoid = torch.sigmoid(padded)
         vectors = x.vectors.view(3, *sigmoid.shape).mul_(sigmoid)
-        gated = x.vectors if self.uses_sigmoid else (vectors * gates).flatten(0, 1)
-        return Gated(Pair(silu(scalars), gated), (scalars, gates, sigmoid, vectors))
+        gated = x.vectors if self.uses_sigmoid else (vectors * padded).flatten(0, 1)
+        return Gated(Pair(silu(scalars), gated), (x.scalars, scalars, gates, padded, sigmoid, vectors))
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:
-        scalars, gates, sigmoid, vectors = gated.saved
-        result, grad_vectors = scalars.new_empty(scalars.shape[0], sum(self.widths)), grad.vectors.view_as(vectors)
-        grad_scalars, grad_gates = self._split(result)
+        both, scalars, gates, padded, sigmoid, vectors = gated.saved
+        grad_vectors = grad.vectors.view_as(vectors)
         (gx, gy, gz), (x, y, z) = grad_vectors.unbind(), vectors.unbind()
         overlap = (gx * x).addcmul_(gy, y).addcmul_(gz, z)
-        torch.addcmul(overlap, overlap, sigmoid, value=-1, out=grad_gates)
-        grad_vectors.mul_(sigmoid)
-        if not self.uses_sigmoid:
-            grad_gates.mul_(gates).add_(overlap)
-            grad_vectors.mul_(gates)
-        _silu_backward(grad.scalars, scalars, grad_input=grad_scalars)  # last, for the borrowed gates
-        return Pair(result, grad.vectors)
-
-    def _split(self, x: Tensor) -> Sequence[Tensor]:
-        parts = x.split_with_sizes(self.widths, 1)
-        return (parts[0], x[:, self.num_scalars - self.padding :]) if self.padding else parts
+        grad_vectors.mul_(sigmoid if self.uses_sigmoid else sigmoid * padded)
+        if self.padding:
+            overlap, sigmoid = overlap[:, self.padding :], sigmoid[:, self.padding :]
+        if self.uses_sigmoid:
+            torch.addcmul(overlap, overlap, sigmoid, value=-1, out=gates)
+        else:
+            torch.addcmul(overlap, overlap, gates * (1 - sigmoid), out=gates)
+        _silu_backward(grad.scalars, scalars, grad_input=scalars)
+        return Pair(both, grad.vectors)
 
 
 def _gated(x: list[Tensor], num_scalars: int, uses_sigmoid: bool) -> list[Tensor]:
