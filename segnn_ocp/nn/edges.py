@@ -34,4 +34,4 @@ def directions(vectors: Tensor) -> Tensor:
     """`[n, 3]` to `[3, n]`, along which kernels run far faster. A zero vector stays zero."""
     components = vectors.T.contiguous()
     squares = (components * components).sum(0)
-    return components * squares.masked_fill(squares == 0, 1.0).rsqrt()
+    return components * squares.masked_fill_(squares.logical_not(), 1.0).rsqrt()

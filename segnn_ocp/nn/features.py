@@ -61,26 +61,32 @@ def sum_rows(block: Tensor, groups: Tensor, num_groups: int) -> Tensor:
     return block.new_zeros(block.shape[0], num_groups, block.shape[2]).index_add_(1, groups, block)
 
 
+@cache
+def _runs(irreps: Irreps) -> list[tuple[Irrep, int, int]]:
+    """Each entry's irrep, channels and components; e3nn's own accessors are slow."""
+    return [(ir, mul, ir.dim) for mul, ir in irreps if mul]
+
+
 def from_flat(flat: Tensor, irreps: Irreps) -> Features:
     """Read e3nn's layout, `[rows, irreps.dim]`."""
-    if flat.ndim != 2 or flat.shape[1] != irreps.dim:
+    runs = _runs(irreps)
+    widths = [channels * components for _, channels, components in runs]
+    if flat.ndim != 2 or flat.shape[1] != sum(widths):
         raise ValueError(f"expected [rows, {irreps.dim}] for {irreps}, got {list(flat.shape)}")
-    pieces = flat.split_with_sizes([mul * ir.dim for mul, ir in irreps], dim=1)
+    pieces = zip(runs, flat.split_with_sizes(widths, dim=1), strict=True)
     return concatenate(
-        *(
-            {ir: piece.reshape(len(flat), mul, ir.dim).permute(2, 0, 1).contiguous()}
-            for (mul, ir), piece in zip(irreps, pieces, strict=True)
-            if mul
-        )
+        *({ir: piece.unflatten(1, shape).permute(2, 0, 1).contiguous()} for (ir, *shape), piece in pieces)
     )
 
 
 def to_flat(features: Features, irreps: Irreps) -> Tensor:
     """Write e3nn's layout, `[rows, irreps.dim]`."""
-    used: Counter[Irrep] = Counter()
+    used: dict[Irrep, int] = {}
     pieces = []
-    for mul, ir in irreps:
-        if mul:
-            pieces.append(features[ir].narrow(2, used[ir], mul).permute(1, 2, 0).flatten(1))
-            used[ir] += mul
+    for ir, channels, _ in _runs(irreps):
+        block, start = features[ir], used.get(ir, 0)
+        pieces.append(
+            (block if block.shape[2] == channels else block.narrow(2, start, channels)).permute(1, 2, 0).flatten(1)
+        )
+        used[ir] = start + channels
     return torch.cat(pieces, dim=1)

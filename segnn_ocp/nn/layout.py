@@ -29,7 +29,7 @@ class Layout(NamedTuple):
         """Tables of `[2, terms, rows, columns]`, where an entry is the sum of its terms."""
         indices, factors = torch.cat([t.flatten(2) for t in tables], dim=2)
         sources = indices.flatten().long()
-        in_place = torch.equal(sources, torch.arange(len(sources), device=sources.device))
+        in_place = len(factors) == 1 and torch.equal(sources, torch.arange(len(sources), device=sources.device))
         shapes = [(t.shape[2], t.shape[3]) for t in tables]
         return cls(None if in_place else sources.to(device), factors.to(device, dtype), shapes)
 
@@ -52,12 +52,13 @@ class Workspace(Generic[Named]):
         self.ticket: object = None
 
     def fill(self, parameters: Sequence[Tensor]) -> None:
-        sources, weight = self.layout.sources, torch.cat(list(parameters))
-        picked = weight if sources is None else weight.index_select(0, sources)
-        if self.factors.ndim == 1:
-            torch.mul(picked, self.factors, out=self.buffer)
+        sources, factors, weight = self.layout.sources, self.factors, list(parameters)
+        if sources is None:
+            torch.cat(weight, out=self.buffer).mul_(factors)
+        elif factors.ndim == 1:
+            torch.index_select(torch.cat(weight), 0, sources, out=self.buffer).mul_(factors)
         else:
-            torch.sum(picked.view_as(self.factors) * self.factors, 0, out=self.buffer)
+            torch.sum(torch.cat(weight).index_select(0, sources).view_as(factors).mul_(factors), 0, out=self.buffer)
 
     def start_totals(self) -> Named:
         """Zeros, to which a backward pass adds the gradients of the matrices."""

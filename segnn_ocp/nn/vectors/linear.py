@@ -44,11 +44,10 @@ class VectorLinear(NamedTuple):
     def accumulate(self, x: Pair, grad: Pair, attribute: AttributeVector, products: Products) -> None:
         """On the totals: adds the matrices' gradients. It comes ahead of `backward`."""
         addmm_, x_scalars = products.addmm_, x.scalars.t()
-        grad.along = attribute.dot(grad.vectors)
-        addmm_(self.vectors_to_vectors, x.vectors.t(), grad.vectors)
-        addmm_(self.scalars_to_vectors, x_scalars, grad.along)
-        addmm_(self.scalars_to_scalars, x_scalars, grad.scalars)
-        addmm_(
-            self.vectors_to_scalars, (x.along if hasattr(x, "along") else attribute.dot(x.vectors)).t(), grad.scalars
-        )
+        x_along = x.along if hasattr(x, "along") else attribute.dot(x.vectors)
         self.bias.addmm_(attribute.ones, grad.scalars)
+        addmm_(self.vectors_to_scalars, x_along.t(), grad.scalars)
+        addmm_(self.scalars_to_scalars, x_scalars, grad.scalars)
+        grad.along = attribute.dot(grad.vectors)
+        addmm_(self.scalars_to_vectors, x_scalars, grad.along)
+        addmm_(self.vectors_to_vectors, x.vectors.t(), grad.vectors)
