@@ -1,6 +1,7 @@
 """The message passing layers: Algorithms 1 to 3 of the paper."""
 
-from functools import partial
+from collections.abc import Callable
+from functools import partial, wraps
 
 import torch
 from e3nn.o3 import Irreps
@@ -13,7 +14,9 @@ from .frames.messages import FrameMessages
 from .gate import Gate, GateActivation
 from .geometry import Geometry
 from .mlp import SteerableMLP
+from .vectors.layer import LayerPass
 from .vectors.messages import VectorMessages
+from .vectors.nodes import NodePass
 
 FastMessages = FrameMessages | VectorMessages
 
@@ -25,7 +28,7 @@ class Messages(nn.Module):
         super().__init__()
         self.mlp = mlp
         self.hidden = hidden
-        self.irreps = [ir for _, ir in hidden]
+        self.order = [ir for _, ir in hidden], [ir for _, ir in hidden]
         self.fast = fast
         self.edge_estimate = nn.Linear(mlp.irreps_out.count(SCALAR), 1) if soft_edges else None
 
@@ -48,10 +51,28 @@ class Messages(nn.Module):
             edges, tiles = geometry.tiled_edges
             parameters = self.mlp.weights_and_biases()
             fast, plain = self.fast.start(tiles), partial(self.plain, edges=edges)
-            sums.append(manual.run(fast, plain, f, (self.irreps, self.irreps), parameters))
+            sums.append(manual.run(fast, plain, f, self.order, parameters))
         if geometry.plain_edges:
             sums.append(self.plain(f, geometry.plain_edges))
         return add(*sums) if len(sums) == 2 else sums[0]
+
+
+_Forward = Callable[["SEGNNLayer", Features, Geometry], Features]
+
+
+def _in_one_pass(steps: _Forward) -> _Forward:
+    """Where messages and update both take the vector path, `LayerPass` does the same steps."""
+
+    @wraps(steps)
+    def forward(layer: "SEGNNLayer", f: Features, geometry: Geometry) -> Features:
+        messages, update, attribute = layer.messages, layer.update, geometry.node_attribute.vector
+        if not (isinstance(messages.fast, VectorMessages) and geometry.tiled_edges and update.fast and attribute):
+            return steps(layer, f, geometry)
+        fast = LayerPass(messages.fast.start(geometry.tiled_edges[1]), NodePass(update.fast, attribute))
+        parameters = messages.mlp.weights_and_biases() + update.weights_and_biases()
+        return manual.run(fast, partial(steps, layer, geometry=geometry), f, messages.order, parameters)
+
+    return forward
 
 
 class SEGNNLayer(nn.Module):
@@ -63,6 +84,7 @@ class SEGNNLayer(nn.Module):
         self.messages = messages
         self.update = SteerableMLP([hidden + hidden, hidden, hidden], irreps_node_attr, gate_activation=gate_activation)
 
+    @_in_one_pass
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         a_i = geometry.node_attribute
         m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j

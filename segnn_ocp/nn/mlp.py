@@ -42,17 +42,17 @@ class SteerableMLP(AttributeConditioned):
             linear = SteerableLinear(irreps_in, irreps_attr, gate.irreps_in if gate else irreps_out)
             self.stages.append((linear, gate))
         self.linears = nn.ModuleList(linear for linear, _ in self.stages)
-        self._fast = VectorMLP(self.stages) if fits_vectors(*map(Irreps, irreps)) else None
+        self.fast = VectorMLP(self.stages) if fits_vectors(*map(Irreps, irreps)) else None
 
     def weights_and_biases(self) -> list[Tensor]:
         return [p for linear, _ in self.stages for p in (linear.weight, linear.bias) if p is not None]
 
     def steer(self, x: Features, attribute: Attribute) -> Features:
-        if self._fast is None or attribute.vector is None:
+        if self.fast is None or attribute.vector is None:
             return self.plain(x, attribute)
         parameters = self.weights_and_biases()
-        fast = NodePass(self._fast, attribute.vector)
-        return manual.run(fast, partial(self.plain, attribute=attribute), x, self._fast.irreps, parameters)
+        fast = NodePass(self.fast, attribute.vector)
+        return manual.run(fast, partial(self.plain, attribute=attribute), x, self.fast.order, parameters)
 
     def plain(self, x: Features, attribute: Attribute) -> Features:
         for linear, gate in self.stages:

@@ -59,9 +59,11 @@ class Scatter:
         self.pattern = Pattern.scattered(rows, per_column, num_rows)
 
     def add(self, total: Tensor | None, sums: Tensor) -> Tensor:
-        """`sums`, `[components, rows of the pattern, channels]`, is a product with a matrix of this pattern."""
+        """`sums` is a product with a matrix of this pattern. Its components may be an axis or stacked rows."""
         if self.touched is None:
             return sums
+        rows, channels = len(self.touched), sums.shape[-1]
         if total is None:
-            total = sums.new_zeros(len(sums), self.num_rows, sums.shape[2])
-        return total.index_add_(1, self.touched, sums)
+            total = sums.new_zeros(*sums.shape[:-2], sums.shape[-2] // rows * self.num_rows, channels)
+        total.view(-1, self.num_rows, channels).index_add_(1, self.touched, sums.view(-1, rows, channels))
+        return total

@@ -6,7 +6,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ..products import Products
-from .linear import Pair
+from ..sparse import Bags
+from .pair import Pair
 from .tile import VectorTile
 
 
@@ -20,9 +21,9 @@ class FirstLayer(NamedTuple):
     edge_to_scalars: Tensor  # its last row is the bias
     edge_to_vectors: Tensor
 
-    def tables(self, features: Sequence[Tensor], products: Products) -> list[Tensor]:
+    def tables(self, x: Pair, products: Products) -> list[Tensor]:
         """A node table for the output's scalars, and one for its vectors."""
-        scalars, vectors, nodes = features[0][0], features[1].flatten(0, 1), features[0].shape[1]
+        scalars, vectors, nodes = x.scalars, x.vectors, x.scalars.shape[0]
         tables = []
         for from_scalars, from_vectors in (self[:2], self[2:4]):
             rows = scalars.new_empty(4 * nodes, from_scalars.shape[1])
@@ -48,18 +49,17 @@ class FirstLayer(NamedTuple):
         along, edge_scalars, routes = tile.attribute.dot(grad.vectors), tile.scalars.t(), tile.routes
         self.edge_to_scalars.addmm_(edge_scalars, grad.scalars)
         self.edge_to_vectors.addmm_(edge_scalars, along)
-        shares = tile.contract_back(grad.scalars), routes.gather_back[0](along), routes.gather_back[1](grad.vectors)
-        return list(map(routes.to_ends.add, grad_tables, shares))
+        matrices, parts = (tile.contract_back, *routes.gather_back), (grad.scalars, along, grad.vectors)
+        return list(map(routes.to_ends.add, grad_tables, map(Bags.flat, matrices, parts)))
 
-    def backward(
-        self, features: Sequence[Tensor], grad_tables: list[Tensor], totals: "FirstLayer", products: Products
-    ) -> list[Tensor]:
-        """On the transposed matrices: the features' gradients. Those of the four matrices go to `totals`."""
-        result, to_scalars = [], grad_tables[0].split_with_sizes([1, 3])
-        for l, block in enumerate(features):
-            x = block.flatten(0, 1).t()
-            scalars, vectors = to_scalars[l].view(x.shape[1], -1), grad_tables[1 + l].view(x.shape[1], -1)
-            products.addmm_(totals[l], x, scalars)
-            products.addmm_(totals[2 + l], x, vectors)
-            result.append(products.addmm_(products.mm(scalars, self[l]), vectors, self[2 + l]).view_as(block))
-        return result
+    def backward(self, x: Pair, grad_tables: list[Tensor], totals: "FirstLayer", products: Products) -> Pair:
+        """On the transposed matrices: the gradient of `x`. Those of the four matrices go to `totals`."""
+        nodes, result = x.scalars.shape[0], []
+        to_scalars = grad_tables[0].view(4 * nodes, -1).split_with_sizes([nodes, 3 * nodes])
+        for l, part in enumerate((x.scalars, x.vectors)):
+            transposed, scalars, vectors = part.t(), to_scalars[l], grad_tables[1 + l].view(part.shape[0], -1)
+            products.addmm_(totals[l], transposed, scalars)
+            grad = products.mm(scalars, self[l])
+            products.addmm_(totals[2 + l], transposed, vectors)
+            result.append(products.addmm_(grad, vectors, self[2 + l]))
+        return Pair(*result)

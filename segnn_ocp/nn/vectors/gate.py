@@ -11,7 +11,7 @@ from torch.nn.functional import silu
 
 from .. import compiled
 from ..gate import Gate
-from .linear import Pair
+from .pair import Pair
 
 _silu_backward = torch.ops.aten.silu_backward.grad_input
 

@@ -6,16 +6,7 @@ from torch import Tensor
 
 from ..products import Products
 from .attribute import AttributeVector
-
-
-class Pair:
-    """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`. Either may have no channels."""
-
-    __slots__ = ("along", "scalars", "vectors")
-    along: Tensor  # the vectors' dot products with the attribute, left by the layer that they enter
-
-    def __init__(self, scalars: Tensor, vectors: Tensor) -> None:
-        self.scalars, self.vectors = scalars, vectors
+from .pair import Pair
 
 
 class VectorLinear(NamedTuple):
@@ -44,7 +35,7 @@ class VectorLinear(NamedTuple):
     def accumulate(self, x: Pair, grad: Pair, attribute: AttributeVector, products: Products) -> None:
         """On the totals: adds the matrices' gradients. It comes ahead of `backward`."""
         addmm_, x_scalars = products.addmm_, x.scalars.t()
-        x_along = x.along if hasattr(x, "along") else attribute.dot(x.vectors)
+        x_along = attribute.dot(x.vectors) if x.along is None else x.along
         self.bias.addmm_(attribute.ones, grad.scalars)
         addmm_(self.vectors_to_scalars, x_along.t(), grad.scalars)
         addmm_(self.scalars_to_scalars, x_scalars, grad.scalars)

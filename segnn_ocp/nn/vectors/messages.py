@@ -18,7 +18,8 @@ from ..products import is_ragged, products_for
 from ..tiles import EdgeSplit, Tiles
 from .first_layer import FirstLayer
 from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
-from .linear import Pair, VectorLinear
+from .linear import VectorLinear
+from .pair import Pair, PairPass
 from .routes import LastRoutes, Routes
 from .tile import VectorTile
 from .weights import message_layout, stage_shapes, vector_padding
@@ -45,42 +46,42 @@ class VectorMessages:
 
         return ((edges, Tiles(make, edges.receivers, self.width)), None) if len(vectors) else (None, edges)
 
-    def start(self, tiles: Tiles[VectorTile]) -> "_Pass":
-        return _Pass(self, tiles)
+    def start(self, tiles: Tiles[VectorTile]) -> "MessagePass":
+        return MessagePass(self, tiles)
 
 
-class _Pass:
+class MessagePass(PairPass):
     def __init__(self, plan: VectorMessages, tiles: Tiles[VectorTile]) -> None:
         self.plan, self.tiles = plan, tiles
         self.products = products_for(tiles[0].scalars, plan.ragged)
         self.ticket = object()
         self.kept: list[tuple[Gated | None, Gated | None]] = []  # each tile's first and last stage
 
-    def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> list[Tensor]:
+    def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
         first_layer, second_layer = self.plan.workspaces.load(parameters, self.ticket).matrices
-        tables = first_layer.tables(features, self.products)
+        tables = first_layer.tables(x, self.products)
         scalars: Any = None
         vectors: Any = None
         for tile in self.tiles:
             first = self.plan.gates[0].forward(first_layer.forward(tables, tile))
             last = self._second(second_layer, first, tile) if second_layer else first
-            scalars = tile.routes.to_receivers.add(scalars, tile.aggregate[0](last.out.scalars))
-            vectors = tile.routes.to_receivers.add(vectors, tile.aggregate[1](last.out.vectors))
+            scalars = tile.routes.to_receivers.add(scalars, tile.aggregate[0].flat(last.out.scalars))
+            vectors = tile.routes.to_receivers.add(vectors, tile.aggregate[1].flat(last.out.vectors))
             if keep and self.tiles.keeps_last:
                 self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
-        return [scalars, vectors[:, :, self.plan.padding :].contiguous() if self.plan.padding else vectors]
+        return Pair(scalars, vectors[:, self.plan.padding :] if self.plan.padding else vectors)
 
     def _second(self, layer: VectorLinear, first: Gated, tile: VectorTile) -> Gated:
         return self.plan.gates[1].forward(layer.forward(first.out, tile.attribute, self.products))
 
-    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> list[Tensor]:
+    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair, Blocks]:
         plan, products, workspace = self.plan, self.products, self.plan.workspaces.load(parameters, self.ticket)
         first_layer, second_layer = workspace.matrices
         (first_back, second_back), (first_totals, second_totals) = workspace.transposed, workspace.start_totals()
-        grad_scalars = grads[0].contiguous().flatten(0, 1)
-        grad_vectors = (pad(grads[1], (plan.padding, 0)) if plan.padding else grads[1]).contiguous().flatten(0, 1)
+        grad_scalars = grad.scalars.contiguous()
+        grad_vectors = (pad(grad.vectors, (plan.padding, 0)) if plan.padding else grad.vectors).contiguous()
         kept, self.kept = self.kept or [(None, None)] * len(self.tiles), []
-        tables = [] if kept[0][0] else first_layer.tables(features, products)
+        tables = [] if kept[0][0] else first_layer.tables(x, products)
         grad_tables: list[Any] = [None] * 3
 
         for tile, (first, last) in zip(self.tiles, kept, strict=True):
@@ -92,7 +93,7 @@ class _Pass:
                 grad = second_back.backward(grad, tile.attribute, products)
             grad_tables = first_totals.accumulate(plan.gates[0].backward(first, grad), grad_tables, tile)
 
-        return [*first_back.backward(features, grad_tables, first_totals, products), *workspace.gradients()]
+        return first_back.backward(x, grad_tables, first_totals, products), workspace.gradients()
 
 
 def _layers(matrices: list[Tensor]) -> tuple[FirstLayer, VectorLinear | None]:

@@ -1,0 +1,48 @@
+"""Scalars and vectors as two matrices, and passes that work on them."""
+
+from collections.abc import Sequence
+
+from torch import Tensor
+
+from ..manual import Blocks
+
+
+class Pair:
+    """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`. Either may have no channels."""
+
+    __slots__ = ("along", "scalars", "vectors")
+
+    def __init__(self, scalars: Tensor, vectors: Tensor) -> None:
+        self.scalars, self.vectors = scalars, vectors
+        self.along: Tensor | None = None  # the vectors' dot products with the attribute, once they are known
+
+
+class PairPass:
+    """A `manual.Pass` whose work is done on pairs."""
+
+    def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
+        raise NotImplementedError
+
+    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair | None, Blocks]:
+        """The gradient of `x`, which may be left out unless `to_input`, and those of the parameters."""
+        raise NotImplementedError
+
+    def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> Blocks:
+        return _blocks(self.apply(_pair(features), parameters, keep))
+
+    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Sequence[Tensor | None]:
+        to_input = any(block.requires_grad for block in features)
+        grad, grad_parameters = self.pull_back(_pair(features), parameters, _pair(grads), to_input)
+        return [*(_blocks(grad) if grad else [None] * len(features)), *grad_parameters]
+
+
+def _pair(blocks: Blocks) -> Pair:
+    first, last = blocks[0], blocks[-1]
+    components, rows, _ = first.shape
+    scalars = first[0] if components == 1 else first.new_empty(rows, 0)
+    return Pair(scalars, last.flatten(0, 1) if last.shape[0] == 3 else last.new_empty(3 * rows, 0))
+
+
+def _blocks(x: Pair) -> list[Tensor]:
+    rows = x.scalars.shape[0]
+    return [part.view(-1, rows, part.shape[1]) for part in (x.scalars, x.vectors) if part.shape[1]]
