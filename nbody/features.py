@@ -5,6 +5,7 @@ from typing import Any, Literal, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.linalg import vector_norm
 
 Target = Literal["pos_target", "force_target"]
 
@@ -31,7 +32,9 @@ def particles_of(batch: Any, neighbors: int | None) -> Particles:
     centred = (systems - systems.mean(1, keepdim=True)).view(-1, 3)
     velocities, charges = batch["vel"], batch["charge"]
     products = charges.index_select(0, senders) * charges.index_select(0, receivers)
-    return Particles(centred, velocities, velocities.norm(dim=1, keepdim=True), senders, receivers, products[:, None])
+    return Particles(
+        centred, velocities, vector_norm(velocities, dim=1, keepdim=True), senders, receivers, products[:, None]
+    )
 
 
 @lru_cache(maxsize=4)

@@ -62,7 +62,7 @@ class NBodySEGNN(nn.Module):
     def inputs(self, batch: Any) -> tuple[Tensor, Graph]:
         p = particles_of(batch, self.neighbors)
         vectors = p.centred.index_select(0, p.senders) - p.centred.index_select(0, p.receivers)
-        scalars = torch.cat([vectors.norm(dim=1, keepdim=True), p.charge_products], dim=1)
+        scalars = torch.cat([torch.linalg.vector_norm(vectors, dim=1, keepdim=True), p.charge_products], dim=1)
         node_vectors = p.velocities[:, None] if self.velocity_attribute else None
         graph = Graph(p.senders, p.receivers, vectors, scalars, batch["batch"], len(batch["natoms"]), node_vectors)
         return torch.cat([p.centred, p.velocities, p.speeds], dim=1), graph

@@ -1,6 +1,7 @@
 """A tile of edges: its routes, filled with attributes and weights."""
 
 import torch
+from torch import Tensor
 
 from ..edges import EdgeList
 from ..sparse import Bags
@@ -15,13 +16,13 @@ class VectorTile:
         values = edges.attribute.values
         self.routes, self.attribute, self.scalars = routes, AttributeVector(values), edges.scalars_and_one()
 
-        def scaled(matrices: list[Bags], weights: torch.Tensor | None) -> list[Bags]:
+        def scaled(matrices: list[Bags], weights: Tensor | None) -> list[Bags]:
             pairs = zip(matrices, gains, strict=True)
             if weights is None:
                 return [bags.weighted(values.new_full(bags.indices.shape, gain)) for bags, gain in pairs]
             return [bags.weighted((weights * gain).expand(bags.components, -1)) for bags, gain in pairs]
 
-        self.contract = routes.contract.weighted(torch.cat([values.T] * 2).T)
+        self.contract = routes.contract.weighted(torch.cat([values, values], dim=1))
         order = routes.to_receivers.pattern.columns
         self.aggregate = scaled(routes.aggregate, None if edges.weights is None else edges.weights[order])
         if torch.is_grad_enabled():
