@@ -20,8 +20,8 @@ class _Recorder(TorchDispatchMode):
 
     def __torch_dispatch__(self, function: Any, types: Any, args: tuple = (), kwargs: dict | None = None) -> Any:
         name = function.overloadpacket.__name__
-        if name in ("mm", "addmm_", "_linear_pointwise"):
-            left, right = args[1:3] if name == "addmm_" else args[:2]
+        if name in ("mm", "addmm", "addmm_", "_linear_pointwise"):
+            left, right = args[1:3] if name.startswith("addmm") else args[:2]
             columns = len(right) if name == "_linear_pointwise" else right.shape[1]
             self.products[left.shape[0], left.shape[1], columns, not left.is_contiguous()] += 1
         return function(*args, **(kwargs or {}))

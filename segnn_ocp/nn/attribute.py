@@ -32,7 +32,7 @@ class Attribute:
             raise ValueError(f"expected attributes [rows, {irreps.dim}], got {list(values.shape)}")
         self.values = values
         self.irreps = irreps
-        self.vector: AttributeVector | None = None  # if it is a 1 and a vector, and needs no gradient
+        self.vector: AttributeVector | None = None  # for the fast path, which knows a 1 followed by a vector
         if starts_with_one and irreps == SCALAR_AND_VECTOR and not self._needs_plain_operations():
             self.vector = AttributeVector(values)
         self._couplings: dict[tuple[Irrep, Irrep], Tensor] = {}

@@ -70,7 +70,7 @@ def _in_one_pass(steps: _Forward) -> _Forward:
             return steps(layer, f, geometry)
         fast = LayerPass(messages.fast.start(geometry.tiled_edges[1]), NodePass(update.fast, attribute))
         parameters = messages.mlp.weights_and_biases() + update.weights_and_biases()
-        return manual.run(fast, partial(steps, layer, geometry=geometry), f, messages.order, parameters)
+        return manual.run(fast, lambda x: steps(layer, x, geometry), f, messages.order, parameters)
 
     return forward
 

@@ -19,7 +19,7 @@ _untracked = torch._C._AutoDispatchBelowADInplaceOrView
 
 
 def untracked_without_grad() -> AbstractContextManager:
-    return nullcontext() if torch.is_grad_enabled() else _untracked()
+    return nullcontext() if torch.is_grad_enabled() or torch.compiler.is_compiling() else _untracked()
 
 
 class Pass(Protocol):

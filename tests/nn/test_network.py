@@ -1,3 +1,4 @@
+import copy
 import doctest
 from itertools import product
 
@@ -88,9 +89,11 @@ class Recorder(TorchDispatchMode):
         return function(*args, **(kwargs or {}))
 
 
-def test_layers_never_wait_for_the_device(monkeypatch):
+@pytest.mark.parametrize("hidden", ["4x0e+2x1o", "4x0e+2x1o+2x2e"])
+def test_layers_never_wait_for_the_device(monkeypatch, hidden):
     monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 100)
-    network = SEGNN("0e", "4x0e+2x1o+2x2e", "0e", num_layers=1, norm="instance", pooling="mean").double()
+    network = SEGNN("0e", hidden, "0e", num_layers=1, norm="instance", pooling="mean").double()
+    network(*cloud(network))  # the first call lays out the weights, on the host
     features, geometry = network.encode(*cloud(network))
     with Recorder() as recorder:
         features = network.norms[0].normalise(
@@ -101,12 +104,13 @@ def test_layers_never_wait_for_the_device(monkeypatch):
     assert not recorder.names & {"_local_scalar_dense", "nonzero", "_unique2", "bincount", "repeat_interleave", "equal"}
 
 
-def test_no_tensor_is_made_on_the_default_device(monkeypatch):
+@pytest.mark.parametrize("hidden", ["5x0e+15x1o", "5x0e+2x1o+3x2e"])
+def test_no_tensor_is_made_on_the_default_device(monkeypatch, hidden):
     """What would break on a GPU: here the inputs are on the CPU, and the default device is another."""
     monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 100)
-    network = SEGNN("0e", "5x0e+2x1o+3x2e", "1o", num_layers=1, norm="instance", pooling="mean").double()
+    network = SEGNN("0e", hidden, "1o", num_layers=1, norm="instance", pooling="mean").double()
     x, graph = cloud(network, special_edges=True)
-    expected = network(x, graph)
+    expected = copy.deepcopy(network)(x, graph)
     with torch.device("meta"):
         actual = network(x, graph)
         actual.sum().backward()

@@ -1,23 +1,28 @@
 """Every fast path against the network of stock e3nn parts."""
 
-import e3nn
 import pytest
 import torch
 from e3nn.o3 import Irreps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from segnn_ocp.nn import SEGNN, products, tiles
+from segnn_ocp.nn import products, tiles
+from segnn_ocp.nn.frames import messages as frame_messages
 from segnn_ocp.nn.reference import ReferenceSEGNN
+from segnn_ocp.nn.vectors.tile import VectorTile
 from tests.nn.clouds import cloud
+from tests.nn.oracle import FRAMES, VECTORS, assert_matches_oracle, build
 from tests.support import assert_exact
 
-e3nn.set_optimization_defaults(jit_script_fx=False, optimize_einsums=False)  # quicker to build
+both_paths = pytest.mark.parametrize("path", [VECTORS, FRAMES], ids=["vectors", "frames"])
 any_irreps = st.lists(
     st.tuples(st.integers(1, 3), st.tuples(st.integers(0, 3), st.sampled_from([1, -1]))), min_size=1, max_size=3
 ).map(Irreps)
 natural_irreps = st.lists(st.integers(1, 4), min_size=1, max_size=4).map(
     lambda channels: Irreps([(mul, (l, (-1) ** l)) for l, mul in enumerate(channels)])
+)
+scalars_and_vectors = st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["0e", "1o"])), min_size=1, max_size=3).map(
+    Irreps
 )
 variants = st.fixed_dictionaries(
     {
@@ -32,26 +37,6 @@ variants = st.fixed_dictionaries(
 )
 
 
-def build(hidden="4x0e+3x1o+2x2e", irreps_in="2x0e+1o", irreps_out="0e+1o", num_layers=2, **settings):
-    torch.manual_seed(0)
-    return SEGNN(irreps_in, hidden, irreps_out, num_layers=num_layers, **settings).double()
-
-
-def assert_matches_oracle(network, x, graph):
-    oracle = ReferenceSEGNN(network)
-    x = x.requires_grad_()
-    results = []
-    for model in (network, oracle):
-        out = model(x, graph)
-        (out * torch.arange(1, out.numel() + 1).view_as(out).sin()).sum().backward()
-        results.append((out, x.grad))
-        x.grad = None
-    assert_exact(*results)
-    assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
-    with torch.inference_mode():
-        assert_exact(network(x, graph), results[1][0])
-
-
 @given(natural_irreps, st.integers(0, 3), any_irreps, variants)
 def test_edge_frames_over_random_irreps(hidden, l_attributes, irreps_in, variant):
     attributes = Irreps.spherical_harmonics(l_attributes)
@@ -59,6 +44,27 @@ def test_edge_frames_over_random_irreps(hidden, l_attributes, irreps_in, variant
     x, graph = cloud(network, special_edges=True)
     assert network.encode(x, graph)[1].tiled_edges
     assert_matches_oracle(network, x, graph)
+
+
+@settings(max_examples=20)
+@given(
+    st.integers(1, 4), st.sampled_from([1, 2, 15]), scalars_and_vectors, scalars_and_vectors, variants, st.booleans()
+)
+def test_vector_path_over_random_irreps(scalars, vectors, irreps_in, irreps_out, variant, weighted):
+    network = build(f"{scalars}x0e+{vectors}x1o", irreps_in, irreps_out, num_layers=1, **variant)
+    x, graph = cloud(network, special_edges=True)
+    graph = graph if weighted else graph._replace(edge_weights=None)
+    geometry = network.encode(x, graph)[1]
+    assert isinstance(geometry.tiled_edges[1][0], VectorTile)
+    assert geometry.node_attribute.vector
+    assert_matches_oracle(network, x, graph)
+
+
+@pytest.mark.parametrize("activation", ["sigmoid", "silu"])
+def test_vector_messages_beside_given_node_attributes(activation):
+    network = build(**VECTORS, gate_activation=activation)
+    x, graph = cloud(network, special_edges=True)
+    assert_matches_oracle(network, x, graph._replace(node_attributes=torch.randn(10, 4).double()))
 
 
 @settings(max_examples=12)
@@ -79,11 +85,13 @@ def test_general_irreps_and_attributes(hidden, irreps_out, edge_irreps, node_irr
 
 @pytest.mark.parametrize("layer", ["segnn", "se_linear", "se_nonlinear"])
 @pytest.mark.parametrize(("keep_all", "keep_last"), [(10**9, 10**9), (0, 10**9), (0, 0)])
-def test_tiles_and_recomputation(monkeypatch, layer, keep_all, keep_last):
-    monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 150)
+@pytest.mark.parametrize(("path", "per_node_degree"), [(VECTORS, 0), (FRAMES, 0), (FRAMES, 100)])
+def test_tiles_and_recomputation(monkeypatch, layer, keep_all, keep_last, path, per_node_degree):
+    network = build(**path, num_layers=1, layer=layer, num_edge_scalars=1)
+    monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 7 * network.irreps_hidden.dim)
     monkeypatch.setattr(tiles, "KEEP_ALL", keep_all)
     monkeypatch.setattr(tiles, "KEEP_LAST", keep_last)
-    network = build(layer=layer, irreps_edge_attr="0e+1o+2e+3o", num_edge_scalars=1)
+    monkeypatch.setattr(frame_messages, "PER_NODE_DEGREE", per_node_degree)
     x, graph = cloud(network, special_edges=True)
     assert len(network.encode(x, graph)[1].tiled_edges[1]) == 4
     assert_matches_oracle(network, x, graph)
@@ -95,15 +103,17 @@ def test_plain_path(settings):
     assert_matches_oracle(network, *cloud(network, special_edges=True))
 
 
-def test_compiled_gates(monkeypatch):
+@pytest.mark.parametrize("path", [VECTORS, {"hidden": "3x0e+2x1o", "irreps_edge_attr": "0e+1o+2e"}])
+def test_compiled_gates(monkeypatch, path):
     compile_graph = torch.compile
     monkeypatch.setattr(torch, "compile", lambda f: compile_graph(f, backend="aot_eager", fullgraph=True))
-    network = build("3x0e+2x1o", num_layers=1, compile=True)
+    network = build(**path, num_layers=1, compile=True)
     assert_matches_oracle(network, *cloud(network, special_edges=True))
 
 
-def test_position_gradients_and_their_gradients():
-    network = build(irreps_out="0e", pooling="sum", irreps_edge_attr="0e+1o+2e")
+@both_paths
+def test_position_gradients_and_their_gradients(path):
+    network = build(**path, irreps_out="0e", pooling="sum")
     oracle, (x, graph) = ReferenceSEGNN(network), cloud(network)
     forces = []
     for model in (network, oracle):
@@ -116,8 +126,9 @@ def test_position_gradients_and_their_gradients():
     assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
 
 
-def test_second_derivatives_through_edge_frames():
-    network = build()
+@both_paths
+def test_second_derivatives_through_fast_paths(path):
+    network = build(**path)
     oracle, (x, graph) = ReferenceSEGNN(network), cloud(network, special_edges=True)
     for model in (network, oracle):
         out = model(x.requires_grad_(), graph).square().sum()
@@ -125,8 +136,9 @@ def test_second_derivatives_through_edge_frames():
     assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
 
 
-def test_backward_twice_gives_the_same_gradient():
-    network = build()
+@both_paths
+def test_backward_twice_gives_the_same_gradient(path):
+    network = build(**path)
     out = network(*cloud(network)).sum()
     parameters = list(network.parameters())
     assert_exact(torch.autograd.grad(out, parameters, retain_graph=True), torch.autograd.grad(out, parameters))
@@ -141,7 +153,8 @@ def output_and_gradient(network, x, graph):
     return out, torch.cat([g.flatten() for g in torch.autograd.grad(out.square().sum(), list(network.parameters()))])
 
 
-def test_onednn_products(monkeypatch):
+@both_paths
+def test_onednn_products(monkeypatch, path):
     operator, dense = torch.ops.mkldnn._linear_pointwise, []
 
     def watched(left, weights, *rest):
@@ -150,7 +163,7 @@ def test_onednn_products(monkeypatch):
 
     monkeypatch.setattr(torch.ops.mkldnn, "_linear_pointwise", watched)
     monkeypatch.setattr(products, "_ONEDNN_MULTIPLICATIONS", 1)
-    network = build()
+    network = build(**path)
     x, graph = cloud(network)
     expected = output_and_gradient(network, x, graph)
     actual = output_and_gradient(network.float(), *in_float32(x, graph))
@@ -161,9 +174,9 @@ def test_onednn_products(monkeypatch):
         assert (a - b).abs().max() < 1e-5 * b.abs().max()
 
 
-@pytest.mark.parametrize("edge_frames", [True, False])
-def test_bfloat16_rounds_products_only(edge_frames):
-    network = build(edge_frames=edge_frames).float()
+@pytest.mark.parametrize("path", [VECTORS, FRAMES, {"edge_frames": False}])
+def test_bfloat16_rounds_products_only(path):
+    network = build(**path).float()
     x, graph = in_float32(*cloud(network))
     exact = output_and_gradient(network, x, graph)
     with torch.autocast("cpu", torch.bfloat16):
@@ -175,7 +188,8 @@ def test_bfloat16_rounds_products_only(edge_frames):
         assert 0 < (a - b).norm() / b.norm() < 0.03
 
 
-def test_weights_do_not_depend_on_the_path():
-    fast, plain = build(), build(edge_frames=False)
+@both_paths
+def test_weights_do_not_depend_on_the_path(path):
+    fast, plain = build(**path), build(**path, edge_frames=False)
     assert_exact(fast.state_dict(), plain.state_dict())
     assert set(fast.state_dict()) == {name for name, _ in fast.named_parameters()}

@@ -20,8 +20,8 @@ from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
 from .tile import FrameTile
 from .weights import FrameWeights, frame_layout
 
-# From this many edges per node, the first layer's weights are applied per node.
-PER_NODE_DEGREE = 8
+# With l >= 2 and fewer edges per node than this, the first layer's node tables cost more than they save.
+PER_NODE_DEGREE = 5
 
 
 class Activations(NamedTuple):
@@ -56,7 +56,7 @@ class FrameMessages:
             edges, vectors = edges.subset(has_frame), vectors[has_frame]
         if not len(vectors):
             return None, rest or edges
-        per_node = len(vectors) >= PER_NODE_DEGREE * num_nodes
+        per_node = self.hidden.lmax < 2 or len(vectors) >= PER_NODE_DEGREE * num_nodes
 
         def make(span: slice, whole: bool) -> FrameTile:
             return FrameTile(

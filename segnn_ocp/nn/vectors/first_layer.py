@@ -46,7 +46,7 @@ class FirstLayer(NamedTuple):
 
         That of the vectors' table is in two parts, from scalars and from vectors.
         """
-        along, edge_scalars, routes = tile.attribute.dot(grad.vectors), tile.scalars.t(), tile.routes
+        along, edge_scalars, routes = grad.along(tile.attribute), tile.scalars.t(), tile.routes
         self.edge_to_scalars.addmm_(edge_scalars, grad.scalars)
         self.edge_to_vectors.addmm_(edge_scalars, along)
         matrices, parts = (tile.contract_back, *routes.gather_back), (grad.scalars, along, grad.vectors)

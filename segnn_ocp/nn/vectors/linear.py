@@ -20,25 +20,23 @@ class VectorLinear(NamedTuple):
 
     def forward(self, x: Pair, attribute: AttributeVector, products: Products) -> Pair:
         mm, addmm, addmm_ = products
-        x.along = attribute.dot(x.vectors)
-        scalars = addmm_(addmm(self.bias, x.scalars, self.scalars_to_scalars), x.along, self.vectors_to_scalars)
+        along = x.along(attribute)
+        scalars = addmm_(addmm(self.bias, x.scalars, self.scalars_to_scalars), along, self.vectors_to_scalars)
         vectors = addmm_(attribute.times(mm(x.scalars, self.scalars_to_vectors)), x.vectors, self.vectors_to_vectors)
         return Pair(scalars, vectors)
 
     def backward(self, grad: Pair, attribute: AttributeVector, products: Products) -> Pair:
         """On the transposed matrices: the input's gradient from the output's."""
         mm, _, addmm_ = products
-        scalars = addmm_(mm(grad.scalars, self.scalars_to_scalars), grad.along, self.scalars_to_vectors)
+        scalars = addmm_(mm(grad.scalars, self.scalars_to_scalars), grad.along(attribute), self.scalars_to_vectors)
         vectors = attribute.times(mm(grad.scalars, self.vectors_to_scalars))
         return Pair(scalars, addmm_(vectors, grad.vectors, self.vectors_to_vectors))
 
     def accumulate(self, x: Pair, grad: Pair, attribute: AttributeVector, products: Products) -> None:
-        """On the totals: adds the matrices' gradients. It comes ahead of `backward`."""
+        """On the totals: adds the matrices' gradients."""
         addmm_, x_scalars = products.addmm_, x.scalars.t()
-        x_along = attribute.dot(x.vectors) if x.along is None else x.along
         self.bias.addmm_(attribute.ones, grad.scalars)
-        addmm_(self.vectors_to_scalars, x_along.t(), grad.scalars)
+        addmm_(self.vectors_to_scalars, x.along(attribute).t(), grad.scalars)
         addmm_(self.scalars_to_scalars, x_scalars, grad.scalars)
-        grad.along = attribute.dot(grad.vectors)
-        addmm_(self.scalars_to_vectors, x_scalars, grad.along)
+        addmm_(self.scalars_to_vectors, x_scalars, grad.along(attribute))
         addmm_(self.vectors_to_vectors, x.vectors.t(), grad.vectors)

@@ -5,16 +5,23 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from ..manual import Blocks
+from .attribute import AttributeVector
 
 
 class Pair:
     """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`. Either may have no channels."""
 
-    __slots__ = ("along", "scalars", "vectors")
+    __slots__ = ("_along", "scalars", "vectors")
 
     def __init__(self, scalars: Tensor, vectors: Tensor) -> None:
         self.scalars, self.vectors = scalars, vectors
-        self.along: Tensor | None = None  # the vectors' dot products with the attribute, once they are known
+        self._along: Tensor | None = None
+
+    def along(self, attribute: AttributeVector) -> Tensor:
+        """The vectors' dot products with the attribute of their rows, computed once."""
+        if self._along is None:
+            self._along = attribute.dot(self.vectors)
+        return self._along
 
 
 class PairPass:
