@@ -1,7 +1,6 @@
 """The message passing layers: Algorithms 1 to 3 of the paper."""
 
-from collections.abc import Callable
-from functools import partial, wraps
+from functools import partial
 
 import torch
 from e3nn.o3 import Irreps
@@ -14,9 +13,7 @@ from .frames.messages import FrameMessages
 from .gate import Gate, GateActivation
 from .geometry import Geometry
 from .mlp import SteerableMLP
-from .vectors.layer import LayerPass
 from .vectors.messages import VectorMessages
-from .vectors.nodes import NodePass
 
 FastMessages = FrameMessages | VectorMessages
 
@@ -57,24 +54,6 @@ class Messages(nn.Module):
         return add(*sums) if len(sums) == 2 else sums[0]
 
 
-_Forward = Callable[["SEGNNLayer", Features, Geometry], Features]
-
-
-def _in_one_pass(steps: _Forward) -> _Forward:
-    """Where messages and update both take the vector path, `LayerPass` does the same steps."""
-
-    @wraps(steps)
-    def forward(layer: "SEGNNLayer", f: Features, geometry: Geometry) -> Features:
-        messages, update, attribute = layer.messages, layer.update, geometry.node_attribute.vector
-        if not (isinstance(messages.fast, VectorMessages) and geometry.tiled_edges and update.fast and attribute):
-            return steps(layer, f, geometry)
-        fast = LayerPass(messages.fast.start(geometry.tiled_edges[1]), NodePass(update.fast, attribute))
-        parameters = messages.mlp.weights_and_biases() + update.weights_and_biases()
-        return manual.run(fast, lambda x: steps(layer, x, geometry), f, messages.order, parameters)
-
-    return forward
-
-
 class SEGNNLayer(nn.Module):
     """Algorithm 3."""
 
@@ -84,7 +63,6 @@ class SEGNNLayer(nn.Module):
         self.messages = messages
         self.update = SteerableMLP([hidden + hidden, hidden, hidden], irreps_node_attr, gate_activation=gate_activation)
 
-    @_in_one_pass
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         a_i = geometry.node_attribute
         m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j

@@ -1,5 +1,6 @@
 """The whole network: embedding, message passing, read-out."""
 
+from functools import partial
 from typing import Any, Literal, get_args
 
 import torch
@@ -27,6 +28,7 @@ from .mlp import SteerableMLP
 from .norm import SteerableBatchNorm, SteerableInstanceNorm, SteerableNorm
 from .products import full_precision
 from .readout import PooledReadout, Pooling
+from .stacked import run_stacked
 from .tiles import EdgeSplit
 from .vectors.messages import VectorMessages
 
@@ -125,12 +127,18 @@ class SEGNN(nn.Module):
     def encode(self, x: Tensor, graph: Graph) -> tuple[Features, Geometry]:
         with full_precision(x):
             geometry = self._geometry(graph, x)
-        f = self.embedding.steer(from_flat(x, self.irreps_in), geometry.node_attribute)
+        f, propagate = from_flat(x, self.irreps_in), partial(self._propagate, geometry=geometry)
+        if self._norms:
+            return propagate(f), geometry
+        return run_stacked(self.embedding, self.layers, propagate, f, geometry), geometry
+
+    def _propagate(self, f: Features, geometry: Geometry) -> Features:
+        f = self.embedding.steer(f, geometry.node_attribute)
         for depth, layer in enumerate(self.layers):
             f = layer(f, geometry)
             if self._norms:
                 f = self._norms[depth].normalise(f, geometry.batch, geometry.graph_sizes)
-        return f, geometry
+        return f
 
     def read_out(self, f: Features, geometry: Geometry) -> Tensor:
         if isinstance(self.readout, PooledReadout):

@@ -52,14 +52,14 @@ class FirstLayer(NamedTuple):
         matrices, parts = (tile.contract_back, *routes.gather_back), (grad.scalars, along, grad.vectors)
         return list(map(routes.to_ends.add, grad_tables, map(Bags.flat, matrices, parts)))
 
-    def backward(self, x: Pair, grad_tables: list[Tensor], totals: "FirstLayer", products: Products) -> Pair:
-        """On the transposed matrices: the gradient of `x`. Those of the four matrices go to `totals`."""
-        nodes, result = x.scalars.shape[0], []
+    def backward(
+        self, x: Pair, grad: Pair, grad_tables: list[Tensor], totals: "FirstLayer", products: Products
+    ) -> None:
+        """On the transposed matrices: adds to `grad`, the gradient of `x`, and to the four matrices' `totals`."""
+        nodes = x.scalars.shape[0]
         to_scalars = grad_tables[0].view(4 * nodes, -1).split_with_sizes([nodes, 3 * nodes])
-        for l, part in enumerate((x.scalars, x.vectors)):
-            transposed, scalars, vectors = part.t(), to_scalars[l], grad_tables[1 + l].view(part.shape[0], -1)
-            products.addmm_(totals[l], transposed, scalars)
-            grad = products.mm(scalars, self[l])
-            products.addmm_(totals[2 + l], transposed, vectors)
-            result.append(products.addmm_(grad, vectors, self[2 + l]))
-        return Pair(*result)
+        for l, (part, grad_part) in enumerate(((x.scalars, grad.scalars), (x.vectors, grad.vectors))):
+            transposed = part.t()
+            for index, rows in ((l, to_scalars[l]), (2 + l, grad_tables[1 + l].view(part.shape[0], -1))):
+                products.addmm_(totals[index], transposed, rows)
+                products.addmm_(grad_part, rows, self[index])

@@ -75,6 +75,11 @@ class MessagePass(PairPass):
         return self.plan.gates[1].forward(layer.forward(first.out, tile.attribute, self.products))
 
     def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair, Blocks]:
+        total = Pair(x.scalars.new_zeros(x.scalars.shape), x.vectors.new_zeros(x.vectors.shape))
+        return total, self.add_back(x, parameters, grad, total)
+
+    def add_back(self, x: Pair, parameters: Blocks, grad: Pair, total: Pair) -> Blocks:
+        """Adds the gradient of `x` to `total`, and returns those of the parameters."""
         plan, products, workspace = self.plan, self.products, self.plan.workspaces.load(parameters, self.ticket)
         first_layer, second_layer = workspace.matrices
         (first_back, second_back), (first_totals, second_totals) = workspace.transposed, workspace.start_totals()
@@ -93,7 +98,8 @@ class MessagePass(PairPass):
                 grad = second_back.backward(grad, tile.attribute, products)
             grad_tables = first_totals.accumulate(plan.gates[0].backward(first, grad), grad_tables, tile)
 
-        return first_back.backward(x, grad_tables, first_totals, products), workspace.gradients()
+        first_back.backward(x, total, grad_tables, first_totals, products)
+        return workspace.gradients()
 
 
 def _layers(matrices: list[Tensor]) -> tuple[FirstLayer, VectorLinear | None]:

@@ -1,0 +1,73 @@
+"""The embedding and all SEGNN layers as one pass, which spares a small batch autograd's work between them."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from ..manual import Blocks
+from .messages import MessagePass
+from .nodes import NodePass
+from .pair import Pair, PairPass
+
+_PER_MLP = 4  # the weights and biases of two layers
+
+
+class LayerPass:
+    """The steps of `SEGNNLayer.forward`. Its parameters are those of the messages, then those of the update."""
+
+    def __init__(self, messages: MessagePass, update: NodePass) -> None:
+        self.messages, self.update = messages, update
+        self.kept: Pair | None = None
+
+    def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
+        m = self.messages.apply(x, parameters[:_PER_MLP], keep)
+        joined = Pair(torch.cat([x.scalars, m.scalars], 1), torch.cat([x.vectors, m.vectors], 1))
+        self.kept = joined if keep else None
+        update = self.update.apply(joined, parameters[_PER_MLP:], keep)
+        return Pair(update.scalars.add_(x.scalars), update.vectors.add_(x.vectors))
+
+    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair) -> tuple[Pair, Blocks]:
+        joined, self.kept = self.kept, None
+        assert joined is not None
+        both, of_update = self.update.pull_back(joined, parameters[_PER_MLP:], grad, to_input=True)
+        assert both is not None
+        (f_scalars, m_scalars), (f_vectors, m_vectors) = both.scalars.chunk(2, 1), both.vectors.chunk(2, 1)
+        total = Pair(grad.scalars + f_scalars, grad.vectors + f_vectors)
+        return total, [*self.messages.add_back(x, parameters[:_PER_MLP], Pair(m_scalars, m_vectors), total), *of_update]
+
+
+class StackPass(PairPass):
+    """Its parameters are those of the embedding, then those of each layer."""
+
+    def __init__(self, embedding: NodePass, layers: Sequence[LayerPass]) -> None:
+        self.embedding, self.layers = embedding, layers
+        self.kept: list[Pair] = []  # each layer's input
+
+    def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
+        of_embedding, *of_layers = self._split(parameters)
+        x = self.embedding.apply(x, of_embedding, keep)
+        for layer, own in zip(self.layers, of_layers, strict=True):
+            if keep:
+                self.kept.append(x)
+            x = layer.apply(x, own, keep)
+        return x
+
+    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair | None, Blocks]:
+        if not self.kept:
+            self.apply(x, parameters, keep=True)
+        inputs, self.kept = self.kept, []
+        of_embedding, *of_layers = self._split(parameters)
+        found: list[Tensor] = []
+        for layer in reversed(self.layers):
+            grad, found[:0] = layer.pull_back(inputs.pop(), of_layers.pop(), grad)
+        grad_x, found[:0] = self.embedding.pull_back(x, of_embedding, grad, to_input)
+        return grad_x, found
+
+    def _split(self, parameters: Blocks) -> list[Blocks]:
+        step = 2 * _PER_MLP
+        first = len(parameters) - step * len(self.layers)
+        return [
+            parameters[:first],
+            *(parameters[start : start + step] for start in range(first, len(parameters), step)),
+        ]
