@@ -1,12 +1,25 @@
-"""A formula and its backward pass, each fused into one kernel by `torch.compile`."""
+"""What `torch.compile` is given: a formula and its backward pass, to fuse into one kernel each, and no more."""
 
 from collections.abc import Callable, Sequence
-from functools import cache
+from functools import cache, wraps
+from typing import ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 
 Formula = Callable[..., list[Tensor]]  # of a list of `[..., rows, channels]`, then of plain settings
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def never_traced(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """For code that a caller's `torch.compile` cannot trace. Unlike torch's decorator, it imports no compiler."""
+
+    @wraps(function)
+    def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        return (torch.compiler.disable(function) if torch.compiler.is_compiling() else function)(*args, **kwargs)
+
+    return call
 
 
 def forward(formula: Formula, inputs: Sequence[Tensor], *settings: object) -> list[Tensor]:

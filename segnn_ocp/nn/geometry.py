@@ -7,7 +7,6 @@ import torch
 from e3nn.o3 import Irreps
 from e3nn.o3._spherical_harmonics import _spherical_harmonics
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .attribute import Attribute
 from .edges import EdgeList, directions
@@ -39,17 +38,17 @@ def harmonic_scale(normalization: Normalization) -> float:
 
 def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tensor:
     """Real spherical harmonics of the directions of `[n, 3]`; zero above l = 0 for a zero vector."""
-    scale = harmonic_scale(normalization)
+    scale, unit = harmonic_scale(normalization), directions(vectors)
     if lmax == 1:
-        return pad(directions(vectors) * (3**0.5 * scale), (0, 0, 1, 0), value=scale).T
+        return torch.cat([unit.new_full((1, unit.shape[1]), scale), unit * (3**0.5 * scale)]).T
     # Building e3nn's module, as its public function does at each call, costs more than this does.
-    return _spherical_harmonics(lmax, *directions(vectors).unbind()) * scale
+    return _spherical_harmonics(lmax, *unit.unbind()) * scale
 
 
 def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normalization: Normalization) -> Tensor:
     """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to 1."""
     values, irreps, weights = edges.attribute.values.T, edges.attribute.irreps, edges.weights
-    summands = pad(values, (0, 0, 0, 1), value=1.0)
+    summands = torch.cat([values, values.new_ones(1, values.shape[1])])
     if weights is not None:
         summands = summands * weights
     sums = values.new_zeros(len(summands), num_nodes).index_add_(1, edges.receivers, summands)

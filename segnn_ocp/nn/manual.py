@@ -8,6 +8,7 @@ import torch
 from e3nn.o3 import Irrep
 from torch import Tensor
 
+from .compiled import never_traced
 from .features import Features
 from .products import full_precision
 
@@ -32,6 +33,7 @@ class Pass(Protocol):
         """Gradients of the features, then of the parameters."""
 
 
+@never_traced
 def run(fast: Pass, plain: Callable[[Features], Features], x: Features, order: Order, parameters: Blocks) -> Features:
     """`plain(x)`, computed by `fast`. Only second derivatives go through `plain` itself."""
     features = [x[ir] for ir in order[0]]

@@ -8,6 +8,7 @@ from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
 from .attribute import Attribute
+from .compiled import never_traced
 from .edges import EdgeList
 from .features import SCALAR, SCALAR_AND_VECTOR, Features, from_flat, merged, to_flat
 from .frames.messages import FrameMessages
@@ -145,6 +146,7 @@ class SEGNN(nn.Module):
             return to_flat(self.readout(f, geometry), self.irreps_out)
         return to_flat(self.readout.steer(f, geometry.node_attribute), self.irreps_out)
 
+    @never_traced
     def _geometry(self, graph: Graph, x: Tensor) -> Geometry:
         edges = self._edge_list(graph)
         node_values = graph.node_attributes

@@ -6,7 +6,7 @@ from e3nn.o3 import Irreps
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from segnn_ocp.nn import products, tiles
+from segnn_ocp.nn import Graph, products, tiles
 from segnn_ocp.nn.frames import messages as frame_messages
 from segnn_ocp.nn.reference import ReferenceSEGNN
 from segnn_ocp.nn.vectors.tile import VectorTile
@@ -95,6 +95,22 @@ def test_tiles_and_recomputation(monkeypatch, layer, keep_all, keep_last, path, 
     x, graph = cloud(network, special_edges=True)
     assert len(network.encode(x, graph)[1].tiled_edges[1]) == 4
     assert_matches_oracle(network, x, graph)
+
+
+@both_paths
+def test_no_edges(path):
+    network = build(**path, num_layers=1)
+    x, graph = cloud(network)
+    no_edges = Graph(graph.senders[:0], graph.receivers[:0], graph.edge_vectors[:0], node_vectors=graph.node_vectors)
+    assert_matches_oracle(network, x, no_edges)
+    assert network(x[:0], no_edges._replace(node_vectors=None)).shape == (0, 4)
+
+
+def test_inside_a_compiled_model():
+    network = build(**VECTORS, num_layers=1)
+    inputs = cloud(network)
+    expected = output_and_gradient(network, *inputs)
+    assert_exact(output_and_gradient(torch.compile(network, backend="eager"), *inputs), expected)
 
 
 @pytest.mark.parametrize("settings", [{"edge_frames": False}, {"soft_edges": True}])

@@ -60,6 +60,7 @@ class MessagePass(PairPass):
     def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
         first_layer, second_layer = self.plan.workspaces.load(parameters, self.ticket).matrices
         tables = first_layer.tables(x, self.products)
+        self.kept = []
         scalars: Any = None
         vectors: Any = None
         for tile in self.tiles:
