@@ -22,7 +22,7 @@ class Gated(NamedTuple):
 
 
 class NoGate:
-    def forward(self, x: Pair) -> Gated:
+    def forward(self, x: Pair, spend: bool = False) -> Gated:
         return Gated(x)
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:
@@ -37,13 +37,14 @@ class VectorGate(NoGate):
         self.num_scalars, self.uses_sigmoid = gate.num_scalars, gate.activation == "sigmoid"
         self.widths, self.padding = [gate.num_scalars, gate.num_gates], padding
 
-    def forward(self, x: Pair) -> Gated:
+    def forward(self, x: Pair, spend: bool = False) -> Gated:
+        """With `spend` the scalars are overwritten too, so no backward pass may follow."""
         scalars, gates = x.scalars.split_with_sizes(self.widths, 1)
         padded = x.scalars[:, self.num_scalars - self.padding :] if self.padding else gates
         sigmoid = torch.sigmoid(padded)
         vectors = x.vectors.view(3, *sigmoid.shape).mul_(sigmoid)
         gated = x.vectors if self.uses_sigmoid else (vectors * padded).flatten(0, 1)
-        return Gated(Pair(silu(scalars), gated), (x.scalars, scalars, gates, padded, sigmoid, vectors))
+        return Gated(Pair(silu(scalars, inplace=spend), gated), (x.scalars, scalars, gates, padded, sigmoid, vectors))
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:
         both, scalars, gates, padded, sigmoid, vectors = gated.saved
@@ -68,7 +69,7 @@ def _gated(x: list[Tensor], num_scalars: int, uses_sigmoid: bool) -> list[Tensor
 
 
 class CompiledVectorGate(VectorGate):
-    def forward(self, x: Pair) -> Gated:
+    def forward(self, x: Pair, spend: bool = False) -> Gated:
         inputs = x.scalars, x.vectors.unflatten(0, (3, -1))
         scalars, vectors = compiled.forward(_gated, inputs, self.num_scalars, self.uses_sigmoid)
         return Gated(Pair(scalars, vectors.flatten(0, 1)), inputs)

@@ -63,13 +63,14 @@ class MessagePass(PairPass):
         self.kept = []
         scalars: Any = None
         vectors: Any = None
+        keeps_first = keep and (self.tiles.keeps_all or second_layer is None)
         for tile in self.tiles:
-            first = self.plan.gates[0].forward(first_layer.forward(tables, tile))
+            first = self.plan.gates[0].forward(first_layer.forward(tables, tile), spend=not keeps_first)
             last = self._second(second_layer, first, tile) if second_layer else first
             scalars = tile.routes.to_receivers.add(scalars, tile.aggregate[0].flat(last.out.scalars))
             vectors = tile.routes.to_receivers.add(vectors, tile.aggregate[1].flat(last.out.vectors))
             if keep and self.tiles.keeps_last:
-                self.kept.append((first if self.tiles.keeps_all or first is last else None, last))
+                self.kept.append((first if keeps_first else None, last))
         return Pair(scalars, vectors[:, self.plan.padding :] if self.plan.padding else vectors)
 
     def _second(self, layer: VectorLinear, first: Gated, tile: VectorTile) -> Gated:
