@@ -10,8 +10,9 @@ from ase.data import chemical_symbols
 from torch import Tensor
 
 from ..errors import some
-from .neighbors import find_neighbors
-from .structure import Structure
+from .neighbors import Neighbors, find_neighbors
+from .roles import RoleRule, Selection, with_roles, without_foreign_tags
+from .structure import ADSORBATE, SURFACE, Structure
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,23 @@ class InputRule:
     needs_tags: bool = False
     elements: tuple[int, ...] | None = None
     skip_subsurface: bool = False
+    roles: RoleRule = "legacy"
+
+    def with_roles(
+        self, structure: Structure, selection: Selection | None = None, trust_tags: bool = False
+    ) -> Structure:
+        """The structure as `collate` should get it. Training adds its noise after this."""
+        if trust_tags or selection or self.needs_tags:
+            return with_roles(structure, "tags" if trust_tags else self.roles, selection)
+        return without_foreign_tags(structure)
+
+    def reaching_adsorbate(self, structure: Structure, graph: Neighbors) -> Structure:
+        """Atoms within the cutoff of the adsorbate count as surface, so that none of them is left out."""
+        if not self.skip_subsurface or self.roles == "legacy":
+            return structure
+        tags, near = structure.tags.copy(), graph.senders[structure.tags[graph.receivers] == ADSORBATE]
+        tags[near] = np.maximum(tags[near], SURFACE)
+        return replace(structure, tags=tags)
 
     def nodes(self, structure: Structure) -> np.ndarray:
         """The atoms that the graph holds."""
@@ -44,6 +62,9 @@ def collate(structures: Sequence[Structure], rule: InputRule | None, dtype: Any 
         rule.check(structure) if rule else structure.check()
     # Round first, so that a pair at the cutoff is treated alike whichever format it was stored in.
     structures = [replace(s, positions=s.positions.astype(dtype), cell=s.cell.astype(dtype)) for s in structures]
+    if rule is not None:
+        graphs = [find_neighbors(s, rule.cutoff) for s in structures]
+        structures = list(map(rule.reaching_adsorbate, structures, graphs))
     sizes = np.array([len(s.numbers) for s in structures])
     arrays = {
         "natoms": sizes,
@@ -57,7 +78,7 @@ def collate(structures: Sequence[Structure], rule: InputRule | None, dtype: Any 
     }
     if rule is not None:
         nodes = [rule.nodes(s) for s in structures]
-        graphs = [find_neighbors(s, rule.cutoff).among(n) for s, n in zip(structures, nodes, strict=True)]
+        graphs = list(map(Neighbors.among, graphs, nodes))
         counts = np.array(list(map(len, nodes)))
         starts = np.repeat(np.cumsum(counts) - counts, [len(graph.senders) for graph in graphs])
         arrays["nodes"] = np.concatenate(nodes) + np.repeat(np.cumsum(sizes) - sizes, counts)

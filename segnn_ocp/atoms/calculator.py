@@ -6,8 +6,11 @@ from typing import Any, ClassVar
 
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from ase.outputs import Properties, all_outputs
 
+from ..errors import UserError, nearest
 from .predictor import Predictor
+from .roles import parse_selection
 from .structure import Structure
 
 
@@ -16,18 +19,46 @@ class SEGNNCalculator(Calculator):
 
     With several checkpoints it is their mean, and `results["energy_spread"]` their standard deviation.
     With the relaxed-position head, `results["relaxed_positions"]` is set too.
+
+    Args:
+        checkpoint: a file, or several as an ensemble.
+        device: such as `cpu` or `cuda:1`; by default a GPU if there is one.
+        adsorbate: where the geometry leaves it open: elements (`"C,O"`), indices (`[36, 37]`) or `"last:2"`.
+        trust_tags: take the atoms' tags as their roles, unchecked.
     """
 
-    implemented_properties: ClassVar[list[str]] = ["energy"]
+    implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]
+    default_parameters: ClassVar[dict[str, Any]] = {"adsorbate": None, "trust_tags": False}
+    discard_results_on_any_change = True
 
-    def __init__(self, checkpoint: str | Path | Sequence[str | Path], device: str | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        checkpoint: str | Path | Sequence[str | Path],
+        device: str | None = None,
+        *,
+        adsorbate: str | int | Sequence[str | int] | None = None,
+        trust_tags: bool = False,
+    ) -> None:
+        super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor([checkpoint] if isinstance(checkpoint, str | Path) else checkpoint, device)
-        self.implemented_properties = [self._predictor.target]  # type: ignore[misc]
+        if self._predictor.target != "energy":
+            self.implemented_properties = [self._predictor.target]  # type: ignore[misc]
+
+    def set(self, **changes: Any) -> dict[str, Any]:
+        for name in changes.keys() - self.default_parameters.keys():
+            raise UserError(f"unknown option {name}; {nearest(name, self.default_parameters)}")
+        options = {**self.parameters, **changes}
+        if parse_selection(options["adsorbate"]) and options["trust_tags"]:
+            raise UserError("give either adsorbate or trust_tags, not both.")
+        return super().set(**changes)
+
+    def export_properties(self) -> Properties:
+        """ASE refuses results that it has no name for."""
+        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         changes = super().check_state(atoms, tol)
-        if not changes:  # ASE ignores tags and constraints, but the prediction depends on them
+        if not changes:  # ASE ignores tags and constraints, but the prediction may depend on them
             before, now = Structure.from_atoms(self.atoms), Structure.from_atoms(atoms)
             if (before.tags != now.tags).any() or (before.fixed != now.fixed).any():
                 return ["tags"]
@@ -45,8 +76,14 @@ class SEGNNCalculator(Calculator):
         self, atoms: Atoms | None = None, properties: Any = None, system_changes: list[str] = all_changes
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        (prediction,) = self._predictor.predict([Structure.from_atoms(self.atoms, source="Atoms")])
+        roles = {
+            "adsorbate": parse_selection(self.parameters["adsorbate"]),
+            "trust_tags": self.parameters["trust_tags"],
+        }
+        (prediction,) = self._predictor.predict([Structure.from_atoms(self.atoms, source="Atoms")], **roles)
         target = self._predictor.target
         self.results: dict[str, Any] = {target: prediction.value, f"{target}_spread": prediction.spread}
+        if target == "energy":
+            self.results["free_energy"] = prediction.value
         if prediction.relaxed_positions is not None:
             self.results["relaxed_positions"] = prediction.relaxed_positions

@@ -14,11 +14,12 @@ from ..nn.readout import Pooling
 from ..nn.sizing import Sizing
 from .batch import InputRule, collate, separate
 from .radial import envelope, gaussian_basis
-from .structure import MAX_ATOMIC_NUMBER
+from .roles import RoleRule
+from .structure import ADSORBATE, MAX_ATOMIC_NUMBER
 
 ONE_HOT_SIZE = 256
 TAG_CHANNELS = 8
-ADSORBATE_TAG = 2
+ADSORBATE_TAG = ADSORBATE
 DISPLACEMENT_SCALE = 0.877  # Å, the unit of the relaxed-position head (Liao and Smidt 2023)
 
 
@@ -51,6 +52,7 @@ class AtomsSEGNN(nn.Module):
         tag_embedding: bool = False,
         adsorbate_weight: float = 1.0,
         skip_subsurface: bool = False,
+        roles: RoleRule = "legacy",  # for checkpoints without the key; a config without it gets "geometry"
         relaxed_position_head: bool = False,
         edge_frames: bool = True,
         compile: bool = False,
@@ -68,7 +70,7 @@ class AtomsSEGNN(nn.Module):
         self.target = target
         self.radial_basis, self.smooth_cutoff, self.adsorbate_weight = radial_basis, smooth_cutoff, adsorbate_weight
         needs_tags = tag_embedding or skip_subsurface or adsorbate_weight != 1
-        self.input_rule = InputRule(cutoff, needs_tags, tuple(elements) if elements else None, skip_subsurface)
+        self.input_rule = InputRule(cutoff, needs_tags, tuple(elements) if elements else None, skip_subsurface, roles)
 
         slots = torch.arange(MAX_ATOMIC_NUMBER + 1)
         if elements:
@@ -117,9 +119,8 @@ class AtomsSEGNN(nn.Module):
         if "shifts" in batch:
             return batch
         positions = batch["pos"]
-        tensors = collate(
-            separate(batch), self.input_rule, "float64" if positions.dtype == torch.float64 else "float32"
-        )
+        structures = [self.input_rule.with_roles(structure) for structure in separate(batch)]
+        tensors = collate(structures, self.input_rule, "float64" if positions.dtype == torch.float64 else "float32")
         moved = {name: tensor.to(positions.device) for name, tensor in tensors.items()}
         return {**moved, "pos": positions, "cell": batch["cell"].view(-1, 3, 3)}
 

@@ -1,5 +1,6 @@
 """The one rule for edges: every pair, periodic images included, that is closer than the cutoff."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -47,7 +48,7 @@ def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
     else:
         _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
         search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
-        *pairs, shifts, distances = search.compute(positions, _box(structure), structure.pbc.tolist(), "ijSd")
+        *pairs, shifts, distances = search.compute(positions, search_box(structure), structure.pbc.tolist(), "ijSd")
         receivers, senders = (indices.astype(np.int64) for indices in pairs)
     if len(distances):
         closest = distances.argmin()
@@ -74,17 +75,23 @@ def _all_pairs_within(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray,
     return receivers, senders, np.zeros((len(senders), 3), np.int32), np.sqrt(squares[receivers, senders])
 
 
-def _box(structure: Structure) -> np.ndarray:
+def search_box(structure: Structure) -> np.ndarray:
     """The cell with its non-periodic vectors, which may be anything, replaced by independent ones."""
     periodic = np.where(structure.pbc[:, None], structure.cell, 0.0).astype(np.float64)
-    return complete_cell(periodic) if 0 < structure.pbc.sum() < 3 else periodic
+    if np.count_nonzero(structure.pbc) == 2:  # every slab comes here, and ASE's general way is slow
+        axis = int(structure.pbc.argmin())
+        (a, b, c), (x, y, z) = periodic[axis - 2].tolist(), periodic[axis - 1].tolist()
+        normal = b * z - c * y, c * x - a * z, a * y - b * x
+        periodic[axis] = np.divide(normal, math.hypot(*normal))
+        return periodic
+    return complete_cell(periodic) if structure.pbc.sum() == 1 else periodic
 
 
 def wrap_offsets(structure: Structure, offsets: np.ndarray) -> np.ndarray:
     """Take whole cells off `[rows, 3]` offsets along the periodic directions."""
     if not structure.pbc.any():
         return offsets
-    box = _box(structure)
+    box = search_box(structure)
     return offsets - (np.round(offsets @ np.linalg.inv(box)) * structure.pbc) @ box
 
 

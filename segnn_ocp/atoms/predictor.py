@@ -13,7 +13,9 @@ from ..errors import DataWarning, UserError, one_line
 from ..storage.checkpoint import load_inference_weights, read_checkpoint
 from .batch import collate
 from .model import AtomsSEGNN
+from .neighbors import check_geometry
 from .noisy_nodes import moving_atoms
+from .roles import Selection
 from .structure import Structure
 
 BATCH_ATOMS = 2_000
@@ -52,7 +54,7 @@ class _Member:
             raise UserError(f"{path} uses fairchem's element references; load it with OCPCalculator.")
         try:
             with torch.random.fork_rng(devices=[]):  # loading must not shift the caller's random numbers
-                self.model = AtomsSEGNN(**{**settings, "compile": False})
+                self.model = AtomsSEGNN(**{**settings, "compile": False}).float()  # whatever the default
         except (TypeError, ValueError) as error:
             raise UserError(f"{path} has model settings that this version cannot use: {one_line(error)}") from error
         load_inference_weights(self.model, checkpoint)
@@ -74,24 +76,39 @@ class Predictor:
         if len(targets) != 1:
             raise UserError(f"give checkpoints that predict one and the same target, not {sorted(targets)}.")
         self.target = targets.pop()
+        self._rules = list(dict.fromkeys(member.model.input_rule for member in self._members))
         self.predicts_positions = all(member.learned_positions for member in self._members)
 
-    def predict(self, structures: Iterable[Structure], batch_atoms: int = BATCH_ATOMS) -> Iterator[Prediction]:
-        """Stream predictions in input order."""
+    def check(self, structure: Structure, adsorbate: Selection | None = None, trust_tags: bool = False) -> None:
+        """Raise now what would otherwise end the structure's whole batch."""
+        check_geometry(structure)
+        for rule in self._rules:
+            rule.check(rule.with_roles(structure, adsorbate, trust_tags))
+
+    def predict(
+        self,
+        structures: Iterable[Structure],
+        batch_atoms: int = BATCH_ATOMS,
+        adsorbate: Selection | None = None,
+        trust_tags: bool = False,
+    ) -> Iterator[Prediction]:
+        """Stream predictions in input order. Their structures have the roles that were used."""
         pending: list[Structure] = []
         atoms = 0
         for structure in structures:
             if pending and atoms + len(structure.numbers) > batch_atoms:
-                yield from self._predict_batch(pending)
+                yield from self._predict_batch(pending, adsorbate, trust_tags)
                 pending, atoms = [], 0
             pending.append(structure)
             atoms += len(structure.numbers)
         if pending:
-            yield from self._predict_batch(pending)
+            yield from self._predict_batch(pending, adsorbate, trust_tags)
 
     @torch.no_grad()
-    def _predict_batch(self, structures: list[Structure]) -> list[Prediction]:
-        batches = {rule: collate(structures, rule) for rule in {member.model.input_rule for member in self._members}}
+    def _predict_batch(self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool) -> list[Prediction]:
+        with_roles = {rule: [rule.with_roles(s, adsorbate, trust_tags) for s in given] for rule in self._rules}
+        batches = {rule: collate(structures, rule) for rule, structures in with_roles.items()}
+        structures = with_roles[max(self._rules, key=lambda rule: rule.needs_tags)]
         values, moves = [], []
         for member in self._members:
             for s in structures:

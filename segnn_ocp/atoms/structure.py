@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.constraints import FixAtoms
+from ase.constraints import FixAtoms, FixCartesian, FixScaled
 from ase.formula import Formula
 from ase.symbols import Symbols
 
@@ -15,6 +15,7 @@ MAX_ATOMS = 200_000
 MAX_COORDINATE = 1e5  # Å; float32 resolves 0.01 Å here
 MAX_ATOMIC_NUMBER = 118
 MIN_CELL_HEIGHT = 0.1  # Å
+SUBSURFACE, SURFACE, ADSORBATE = 0, 1, 2
 
 
 @dataclass
@@ -32,13 +33,19 @@ class Structure:
     relaxed_positions: np.ndarray | None = None
     perturbed: bool = False  # by training noise, which may bring atoms together
     info: dict[str, Any] = field(default_factory=dict)
+    aliases: tuple[str, ...] = ()  # further names by which a table may list it
+    energy_unit: str | None = None  # of the energies in `info`, where the format decides it
+    roles_from: str = ""  # set once `tags` hold roles; says how they were found
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, **fields: Any) -> "Structure":
-        fixed = np.zeros(len(atoms), dtype=bool)
+        held = np.zeros((len(atoms), 2, 3), dtype=bool)  # along the Cartesian axes, and along the cell's
         for constraint in atoms.constraints:
             if isinstance(constraint, FixAtoms):
-                fixed[constraint.index] = True
+                held[constraint.index] = True
+            elif isinstance(constraint, FixCartesian | FixScaled):
+                held[constraint.index, int(isinstance(constraint, FixScaled))] |= np.asarray(constraint.mask, bool)
+        fixed = held.all(2).any(1)
         return cls(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_tags(), fixed, **fields)
 
     def to_atoms(self) -> Atoms:
@@ -79,15 +86,16 @@ class Structure:
             raise self.error(f"its label is {self.label}, not a finite number.")
 
     def check_tags(self) -> None:
-        if not self.tags.any():
+        """For tags that are taken as they are."""
+        if self.tags.min() < 0 or not 0 < self.tags.max() <= ADSORBATE:
+            found = f"its tags run from {self.tags.min()} to {self.tags.max()}" if self.tags.any() else "it has no tags"
             raise self.error(
-                "it has no tags, but the model uses them (0 subsurface, 1 surface, 2 adsorbate). Tag the atoms, "
-                "name the adsorbate's elements (--adsorbate H,O; in training --dataset.train.adsorbate=H,O), "
-                "or train configs/is2re/small_untagged.yml."
+                f"{found}, but tags are trusted here and must be 0 (subsurface), 1 (surface) or 2 (adsorbate). "
+                "Tag the atoms, or name the adsorbate (--adsorbate; in training dataset.train.adsorbate)."
             )
-        if self.tags.min() < 0 or self.tags.max() > 2:
-            raise self.error(
-                f"its tags run from {self.tags.min()} to {self.tags.max()}, but the model needs 0 (subsurface), "
-                "1 (surface) or 2 (adsorbate). Retag the atoms, or name the adsorbate's elements "
-                "(--adsorbate H,O; in training --dataset.train.adsorbate=H,O)."
-            )
+
+
+def check_declared_count(count: int, where: str) -> None:
+    """For readers, before they take memory for what a file announces."""
+    if count > MAX_ATOMS:
+        raise UserError(f"{where}: it has {count:,} atoms; the limit is {MAX_ATOMS:,}.")
