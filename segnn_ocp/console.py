@@ -27,7 +27,7 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def reporting(action: Callable[[], int | None]) -> int:
     """Run `action` and return the exit status: 2, after a short message, for a user's mistake."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+    if isinstance(sys.stdout, io.TextIOWrapper) and (sys.stdout.errors == "strict" or sys.stdout.encoding == "ascii"):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Å must not end a run
     root = logging.getLogger()
     handlers, root.handlers = root.handlers, [_Handler()]

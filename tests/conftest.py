@@ -1,4 +1,5 @@
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -11,7 +12,7 @@ import pytest
 from hypothesis import settings
 
 from segnn_ocp.cli import main
-from segnn_ocp.data.lmdb_file import write_lmdb
+from segnn_ocp.data.lmdb_file import LmdbFile, write_lmdb
 from tests.support import ROOT, TINY, slabs
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
@@ -53,6 +54,20 @@ def refused(cli):
         return message
 
     return run
+
+
+@pytest.fixture
+def converted(cli):
+    def run(*words):
+        cli("convert", *words, "--out=out.lmdb", "--force")
+        return list(LmdbFile(Path("out.lmdb")))
+
+    return run
+
+
+@pytest.fixture
+def _cases(_own_folder):
+    shutil.copytree(ROOT / "tests/cases", ".", dirs_exist_ok=True)
 
 
 @pytest.fixture

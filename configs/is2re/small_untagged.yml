@@ -1,4 +1,4 @@
-# small.yml for structures whose atoms have no tags.
+# small.yml without roles, for structures that are no adsorbate on a surface.
 includes: [small.yml]
 
 model:

@@ -20,7 +20,9 @@ def predict(parser: Parser, words: list[str]) -> None:
     add("files", nargs="+", metavar="FILE", help=FILES_HELP)
     add("--out", type=Path, metavar="CSV", help="write here, whole or not at all, instead of to standard output")
     add("--relaxed", type=Path, metavar="X.extxyz", help="also write the predicted relaxed structures")
-    add("--adsorbate", metavar="ELEMENTS", help=ADSORBATE_HELP)
+    add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
+    add("--trust-tags", action="store_true", help="take the files' tags as the atoms' roles, unchecked")
+    add("--skip-bad", action="store_true", help="list the records that cannot be predicted, and predict the rest")
     add("--batch-atoms", type=positive(int), default=2_000, help="atoms per batch")
     add("--device", help=_DEVICE_HELP)
     a = parser.read(words)
@@ -28,10 +30,12 @@ def predict(parser: Parser, words: list[str]) -> None:
     sources = [name for name in a.files if name not in checkpoints[1:]]
     if not sources:
         parser.error("give structure files after the checkpoints")
+    if a.adsorbate and a.trust_tags:
+        parser.error("give either --adsorbate or --trust-tags")
 
     from ..atoms.predictor import Predictor
+    from ..atoms.roles import parse_selection
     from ..data.files import find_files
-    from ..data.tagging import parse_elements
     from ..results.predictions import write_predictions
     from ..storage.atomic import atomic_path
 
@@ -53,7 +57,9 @@ def predict(parser: Parser, words: list[str]) -> None:
             stream,
             spread=len(checkpoints) > 1,
             batch_atoms=a.batch_atoms,
-            adsorbate=parse_elements(a.adsorbate),
+            adsorbate=parse_selection(a.adsorbate),
+            trust_tags=a.trust_tags,
+            skip_bad=a.skip_bad,
             relaxed=a.relaxed,
         )
 

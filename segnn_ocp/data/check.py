@@ -1,20 +1,20 @@
 """A summary of a data set, with its bad records named."""
 
-from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
-from pathlib import Path
+import warnings
+from collections import Counter, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from ase.data import chemical_symbols
 from tqdm import tqdm
 
 from ..atoms.neighbors import check_geometry
+from ..atoms.roles import RoleTally, Selection, for_storage
 from ..atoms.structure import Structure
-from ..errors import UserError, some
-from .files import format_by_name
+from ..errors import DataWarning, UserError, some
 from .labels import Labeller, warn_if_total_energies
-from .lmdb_file import LmdbFile
+from .problems import Problems
 
 
 @dataclass
@@ -26,6 +26,7 @@ class Summary:
     unlabelled: list[str] = field(default_factory=list)
     tagged: int = 0
     relaxed: int = 0
+    roles: RoleTally = field(default_factory=RoleTally)
     problems: list[str] = field(default_factory=list)
 
     def add(self, structure: Structure) -> None:
@@ -52,6 +53,7 @@ class Summary:
             "atoms": f"{sizes.sum():,} in all, {sizes.min()} to {sizes.max()} per system, mean {sizes.mean():.1f}",
             "elements": f"{len(self.elements)}: {' '.join(chemical_symbols[z] for z in sorted(self.elements))}",
             "labels": statistics,
+            "adsorbates": str(self.roles),
             "with tags": f"{self.tagged:,}",
             "with relaxed positions": f"{self.relaxed:,}",
             "repeated ids": some(name for name, count in self.ids.items() if count > 1) or "none",
@@ -59,34 +61,26 @@ class Summary:
         }
 
 
-def summarise(sources: Sequence[str], labeller: Labeller) -> Summary:
-    summary = Summary()
-    records = (record for path in labeller.files(sources) for record in _records(path, labeller))
-    for record in tqdm(records, "Checking", unit=" systems", delay=2, mininterval=2):
+def summarise(sources: Sequence[str], labeller: Labeller, adsorbate: Selection | None = None) -> Summary:
+    summary, problems = Summary(), Problems()
+    questions: list[UserError] = []
+
+    def checked(structure: Structure) -> Structure:
+        check_geometry(structure)
+        summary.add(structure)
         try:
-            if isinstance(record, UserError):
-                raise record
-            check_geometry(record)
-            summary.add(record)
-        except UserError as error:
-            summary.problems.append(str(error))
-    if summary.labels:
-        summary.problems += summary.unlabelled
+            summary.roles.add(for_storage(structure, adsorbate))
+        except UserError as question:  # no fault for a model that needs no roles
+            questions.append(question)
+            summary.roles.add(replace(structure, tags=0 * structure.tags, roles_from="unclear"))
+        return structure
+
+    good = (s for path in labeller.files(sources) for s in problems.sift(path, labeller.records(path), checked))
+    deque(tqdm(good, "Checking", unit=" systems", delay=2, mininterval=2), maxlen=0)
+    summary.problems = [problem for _, problem in problems] + (summary.unlabelled if summary.labels else [])
+    if questions:
+        warnings.warn(
+            f"{len(questions):,} adsorbate(s) unclear; the first is {questions[0]}", DataWarning, stacklevel=2
+        )
     warn_if_total_energies(np.array(summary.labels), some(sources, 1))
     return summary
-
-
-def _records(path: Path, labeller: Labeller) -> Iterator[Structure | UserError]:
-    """An LMDB can be read past a bad record; a text file cannot."""
-    try:
-        if format_by_name(path) != "lmdb":
-            yield from labeller.read(path)
-            return
-        records = LmdbFile(path)
-        for index in range(len(records)):
-            try:
-                yield labeller.label(records[index])
-            except UserError as error:
-                yield error
-    except UserError as error:
-        yield error

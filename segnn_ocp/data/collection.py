@@ -6,9 +6,13 @@ from itertools import accumulate
 
 from ..atoms.neighbors import check_geometry
 from ..atoms.structure import Structure
+from ..errors import some
 from .files import format_by_name
 from .labels import Labeller
 from .lmdb_file import LmdbFile
+from .problems import warn_of_repeated_ids
+
+_IDS_PER_SHARD = 500
 
 
 class Collection:
@@ -25,6 +29,16 @@ class Collection:
                 for structure in structures:
                     check_geometry(structure)
         self._starts = list(accumulate(map(len, self._parts), initial=0))
+        self._name = some(sources, 1)
+
+    def warn_of_repeated_ids(self) -> None:
+        """Of a large LMDB only the first records are read: shards that each count from 0 show there."""
+        heads = (
+            range(min(len(part), _IDS_PER_SHARD) if isinstance(part, LmdbFile) else len(part)) for part in self._parts
+        )
+        warn_of_repeated_ids(
+            (part[i].id for part, head in zip(self._parts, heads, strict=True) for i in head), self._name
+        )
 
     def __len__(self) -> int:
         return self._starts[-1]
@@ -36,6 +50,9 @@ class Collection:
     def cost(self, index: int) -> int:
         part, offset = self._locate(index)
         return part.cost(offset) if isinstance(part, LmdbFile) else len(part[offset].numbers)
+
+    def in_memory(self, index: int) -> bool:
+        return isinstance(self._locate(index)[0], list)
 
     def _locate(self, index: int) -> tuple[LmdbFile | list[Structure], int]:
         number = bisect_right(self._starts, index) - 1

@@ -1,9 +1,8 @@
 """Users' structure files to IS2RE LMDBs."""
 
 import hashlib
-import warnings
-from collections import Counter
-from collections.abc import Iterator, Sequence
+import logging
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,13 +11,17 @@ import numpy as np
 from tqdm import tqdm
 
 from ..atoms.neighbors import check_geometry
+from ..atoms.roles import RoleTally, Selection, for_storage
 from ..atoms.structure import Structure
-from ..errors import DataWarning, UserError, some
+from ..errors import UserError, some
 from .files import find_files
 from .labels import Labeller, group_value, warn_if_total_energies
 from .lmdb_file import lmdb_writer
-from .reader import read_structures
-from .tagging import tag_by_elements
+from .problems import Problems, warn_of_repeated_ids
+from .reader import read_records
+from .tagging import as_selection
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -46,9 +49,12 @@ def convert(
     sources: Sequence[str],
     out: Path,
     labeller: Labeller | None,
-    adsorbate: list[int] | None = None,
+    adsorbate: Selection | list[int] | None = None,
     split: Split | None = None,
     overwrite: bool = False,
+    *,
+    skip_bad: bool = False,
+    keep_tags: bool = False,
 ) -> dict[Path, int]:
     """Write `out`, or with a split `<out>_train.lmdb` and so on. Returns each file's count of systems."""
     if out.suffix.lower() != ".lmdb":
@@ -60,10 +66,22 @@ def convert(
     for path in paths.values():
         if path.exists() and not overwrite:
             raise UserError(f"{path} exists; give --force to replace it.")
-    files = labeller.files(sources) if labeller else find_files(sources)
-    structures = list(tqdm(_checked(files, labeller, adsorbate), "Reading", unit=" systems", delay=2, mininterval=2))
-    if repeated := [name for name, count in Counter(s.id for s in structures).items() if count > 1]:
-        warnings.warn(f"these ids occur more than once: {some(repeated)}.", DataWarning, stacklevel=2)
+    tally, problems = RoleTally(), Problems()
+
+    def prepared(structure: Structure) -> Structure:
+        check_geometry(labeller.require(structure) if labeller else structure)
+        structure = structure if keep_tags else for_storage(structure, as_selection(adsorbate))
+        tally.add(structure)
+        return structure
+
+    files, read = (labeller.files(sources), labeller.records) if labeller else (find_files(sources), read_records)
+    good = (structure for path in files for structure in problems.sift(path, read(path), prepared))
+    structures = list(tqdm(good, "Reading", unit=" systems", delay=2, mininterval=2))
+    if problems and not (skip_bad and structures):
+        raise _refusal(problems, len(structures))
+    if tally:
+        log.info("Adsorbate: %s.", tally)
+    warn_of_repeated_ids((s.id for s in structures), some(sources, 1))
     warn_if_total_energies(np.array([s.label for s in structures if s.label is not None]), some(sources, 1))
     destinations = [""] * len(structures)
     if split:
@@ -72,11 +90,16 @@ def convert(
         writers = {name: stack.enter_context(lmdb_writer(path)) for name, path in paths.items()}
         for structure, name in zip(structures, destinations, strict=True):
             writers[name].add(structure)
+    if skip_bad:
+        problems.write(listing := out.with_name(f"{out.stem}_skipped.csv"))
+        problems.show()
+        log.info("Skipped %d bad record(s); %s lists them.", len(problems), listing)
     return {paths[name]: writer.count for name, writer in writers.items()}
 
 
-def _checked(files: list[Path], labeller: Labeller | None, adsorbate: list[int] | None) -> Iterator[Structure]:
-    for path in files:
-        for structure in map(labeller.require, labeller.read(path)) if labeller else read_structures(path):
-            check_geometry(structure)
-            yield tag_by_elements(structure, adsorbate)
+def _refusal(problems: Problems, good: int) -> UserError:
+    remedy = f" --skip-bad converts the other {good:,}." if good else ""
+    if len(problems) == 1:
+        return UserError(problems[0][1] + remedy)
+    problems.show()
+    return UserError(f"{len(problems):,} bad records, listed above.{remedy} The first is {problems[0][1]}")

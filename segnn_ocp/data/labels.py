@@ -12,7 +12,6 @@ from ase.data import atomic_numbers, chemical_symbols
 
 from ..atoms.structure import Structure
 from ..errors import DataWarning, UserError, some
-from ..storage.text import read_text
 from .files import (
     INITIAL_FIRST,
     RELAXATION_FIRST,
@@ -22,13 +21,14 @@ from .files import (
     system_name,
     uncompressed,
 )
-from .reader import read_structures
+from .reader import Record, as_records, in_electronvolts, parsing, raising, read_records
 from .records import LABEL_KEY
-from .table import normal_name, read_energy_table
+from .table import normal_name, read_energies_and_unit
+from .units import IN_EV, agreed_unit, unit_named_in
+from .vasp.job import fault_of, is_single_point, read_job
 
 log = logging.getLogger(__name__)
 TOTAL_ENERGY_HINT = 20.0  # eV; OC20's adsorption energies stay within ±10
-_VASP_ENDINGS = {"vasp-out": "General timing", "vasp-xml": "</modeling>"}
 
 
 @dataclass(frozen=True)
@@ -40,32 +40,75 @@ class Labeller:
     trajectory: bool = False
     references: Path | None = None
     reference_keys: Sequence[str] = ()
+    unit: str | None = None  # of labels and references, where their files name none
+    allow_unconverged: bool = False
 
     def files(self, sources: Sequence[str]) -> list[Path]:
         return find_files(sources, INITIAL_FIRST if self.table else RELAXATION_FIRST)
 
     def read(self, path: Path) -> Iterator[Structure]:
         """The label stays None where the file has none."""
-        structures: Iterable[Structure] = read_structures(path)
+        return raising(self.records(path))
+
+    def records(self, path: Path) -> Iterator[Record]:
+        """As `read`, but a bad record comes as its error."""
+        if self.table or self.references:
+            _ = self._labels, self._references  # a bad table is no fault of a record
+        try:
+            for record in self._unlabelled(path):
+                try:
+                    yield record if isinstance(record, UserError) else self.label(record)
+                except UserError as error:
+                    yield error
+        except UserError as error:
+            yield error
+
+    def _unlabelled(self, path: Path) -> Iterable[Record]:
         kind = format_by_name(path)
-        if self.trajectory or kind in RELAXATION_FORMATS:
-            if kind in _VASP_ENDINGS and _VASP_ENDINGS[kind] not in read_text(path)[-20_000:]:
-                raise UserError(f"{path} is truncated: VASP did not finish it, so its last energy is no label.")
-            structures = [_relaxation(path, list(structures), self.energy_key)]
-        elif kind == "traj" and not self.energy_key:
-            structures = list(structures)
-            if self._is_relaxation(structures):
-                log.info("%s: read as one relaxation of %d frames.", path, len(structures))
-                structures = [_relaxation(path, structures, None)]
-        return map(self.label, structures)
+        if kind in RELAXATION_FORMATS:
+            return [self._vasp_job(path)]
+        if not self.trajectory and (kind != "traj" or self.energy_key):
+            return read_records(path)
+        frames = list(raising(read_records(path)))
+        if not self.trajectory:
+            if not self._is_relaxation(frames):
+                return frames
+            log.info("%s: read as one relaxation of %d frames.", path, len(frames))
+        return [_relaxation(path, frames, self.energy_key)]
+
+    def _vasp_job(self, path: Path) -> Structure:
+        with parsing(path):
+            job = read_job(path)
+        if not job.finished:
+            raise UserError(f"{path} is truncated: VASP did not finish it, so its last energy is no label.")
+        if fault := fault_of(job):
+            if not (self.allow_unconverged or self.table):
+                raise UserError(
+                    f"{path}: {fault}. To take its last energy anyway, give --allow-unconverged "
+                    "(in training dataset.train.allow_unconverged)."
+                )
+            log.warning("%s: %s.", path, fault)
+        elif is_single_point(job):
+            message = "some VASP jobs are single points (NSW = 0), so their geometry is taken for the initial one."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        frames = list(raising(as_records(path, in_electronvolts(job.frames))))
+        frames[-1].info.update(job.energies[-1])
+        structure = _relaxation(path, frames, self.energy_key)
+        return structure if job.has_last_positions and not fault else replace(structure, relaxed_positions=None)
 
     def label(self, structure: Structure) -> Structure:
-        label = structure.label
+        key = self.energy_key or LABEL_KEY
         if self.table:
-            label = _look_up(self._labels, structure)
-        elif self.energy_key or label is None:
-            label = _energy(structure, self.energy_key or LABEL_KEY)
+            label, unit = _look_up(self._labels[0], structure), self._labels[1]
+        else:
+            label = _energy(structure, key) if self.energy_key or structure.label is None else structure.label
+            unit = agreed_unit(structure.energy_unit or unit_named_in(key), self.unit, structure.source)
+            label = None if label is None else label * IN_EV[unit or "eV"]
         if label is not None and self.references:
+            if unit not in (None, "eV") and self._references[1] is None:
+                raise structure.error(
+                    f"its energy is in {unit}, and {self.references} names no unit. Put it in the header, as in E (eV)."
+                )
             label -= self._reference(structure)
         return replace(structure, label=label)
 
@@ -73,7 +116,7 @@ class Labeller:
         if structure.label is not None:
             return structure
         if self.table:
-            raise structure.error(f"it has no label: {self.table} lists {some(self._labels, 3)}, but not its name.")
+            raise structure.error(f"it has no label: {self.table} lists {some(self._labels[0], 3)}, but not its name.")
         numeric = [key for key, value in structure.info.items() if isinstance(value, float)]
         raise structure.error(
             f"it has no label {self.energy_key or LABEL_KEY}{f' (it has {some(numeric)})' if numeric else ''}. "
@@ -86,15 +129,18 @@ class Labeller:
         return len(frames) > 1 and same_atoms and not named and "energy" in frames[-1].info
 
     @cached_property
-    def _labels(self) -> dict[str, float]:
-        return read_energy_table(self.table, self.energy_key) if self.table else {}
+    def _labels(self) -> tuple[dict[str, float], str | None]:
+        return read_energies_and_unit(self.table, self.energy_key, self.unit) if self.table else ({}, None)
 
     @cached_property
-    def _references(self) -> dict[str, float]:
-        return read_energy_table(self.references) if self.references else {}
+    def _references(self) -> tuple[dict[str, float], str | None]:
+        if self.references is None:
+            return {}, None
+        energies, stated = read_energies_and_unit(self.references, None, None)
+        return (energies, stated) if stated else read_energies_and_unit(self.references, None, self.unit)
 
     def _reference(self, structure: Structure) -> float:
-        table = self._references
+        table = self._references[0]
         if self.reference_keys:
             names = [normal_name(str(group_value(structure, key))) for key in self.reference_keys]
         elif table.keys() <= atomic_numbers.keys():
@@ -119,6 +165,8 @@ def _energy(structure: Structure, key: str) -> float | None:
     if key not in structure.info:
         return None
     try:
+        if isinstance(structure.info[key], bool):  # ASE's reading of a word without "="
+            raise ValueError
         return float(np.asarray(structure.info[key], dtype=float).item())
     except ValueError:
         raise structure.error(f"its {key} is {structure.info[key]!r}, not one number.") from None
@@ -127,7 +175,7 @@ def _energy(structure: Structure, key: str) -> float | None:
 def _look_up(table: dict[str, float], structure: Structure) -> float | None:
     """The most specific name wins: the longest end of the path, then the id."""
     path = Path(structure.source).absolute()
-    names = [structure.id]
+    names = [structure.id, *structure.aliases]
     if structure.id == system_name(path):
         whole = [path, uncompressed(path), path.with_name(structure.id)]
         whole += [path.parent] if structure.id == path.parent.name else []

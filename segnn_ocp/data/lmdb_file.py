@@ -1,20 +1,26 @@
-"""IS2RE LMDB files: records under the keys b"0", b"1", ..."""
+"""LMDB files: OC20's pickled records under the keys b"0", b"1", ..., or the rows of an ASE database."""
 
 import errno
 import io
 import pickle
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 from weakref import WeakValueDictionary
 
 import lmdb
+import numpy as np
 
 from ..atoms.structure import Structure
-from ..errors import UserError, one_line
+from ..errors import DataWarning, UserError, one_line
 from ..storage import unpickle
 from ..storage.atomic import atomic_path
-from .records import decode, encode
+from .aselmdb import decode_row
+from .databases import repeated_names, row_atoms, row_name
+from .records import decode, encode, from_frame
 
 FORMAT_VERSION = 1
 
@@ -39,13 +45,24 @@ class LmdbFile:
     """Random access to the records. Opening reads none of them, and the object can be pickled."""
 
     def __init__(self, path: Path) -> None:
-        self.path = path
+        self.path = path / "data.mdb" if path.is_dir() else path
         self._handle: _Handle | None = None
         with self._reading() as transaction:
             version, length = transaction.get(b"format_version"), transaction.get(b"length")
             if version is not None and int(bytes(version)) > FORMAT_VERSION:
                 raise UserError(f"{path} has format version {int(bytes(version))}; upgrade segnn-ocp to read it.")
-            self._length = transaction.stat()["entries"] if length is None else int(unpickle.load(io.BytesIO(length)))
+            cursor = transaction.cursor()
+            named = sum(1 for _ in cursor.iternext(values=False)) if cursor.set_range(b":") else 0  # after the digits
+            self._length = transaction.stat()["entries"] - named
+            self._row_ids = None
+            if transaction.get(b"nextid") is not None:
+                keys = map(bytes, transaction.cursor().iternext(values=False))
+                self._row_ids = np.sort([int(key) for key in keys if key.isdigit()])
+            elif length is not None and (stated := int(unpickle.load(io.BytesIO(length)))) != self._length:
+                message = (
+                    f"{path}: its length key says {stated:,}, but it holds {self._length:,} records; all are used."
+                )
+                warnings.warn(message, DataWarning, stacklevel=2)
         if not self._length:
             raise UserError(f"{path} is empty: it holds no records.")
 
@@ -59,16 +76,33 @@ class LmdbFile:
         return (self[index] for index in range(len(self)))
 
     def __getitem__(self, index: int) -> Structure:
-        with self._reading() as transaction:
-            content = transaction.get(str(index).encode())
-            if content is None:
-                raise UserError(f"{self.path}, record {index}: it is missing, though {len(self)} were counted.")
-            return decode(bytes(content), str(self.path), index)
+        if self._row_ids is None:
+            return decode(self._content(index), str(self.path), index)
+        row = self._row(index)
+        # Looking for repeats reads every row, which the sid of fairchem's large sets spares them.
+        atoms = row_atoms(row, self.path, index, () if "sid" in row.data or not row_name(row) else self._repeated_names)
+        return from_frame(atoms, str(self.path), index, "")
 
     def cost(self, index: int) -> int:
-        """The record's size in bytes, which grows with its atoms and is known without reading it."""
+        """The record's size in bytes, which grows with its atoms."""
         with self._reading() as transaction:
-            return len(transaction.get(str(index).encode(), b""))
+            return len(transaction.get(self._key(index), b""))
+
+    def _key(self, index: int) -> bytes:
+        return str(index if self._row_ids is None else self._row_ids[index]).encode()
+
+    def _content(self, index: int) -> bytes:
+        with self._reading() as transaction:
+            if (content := transaction.get(self._key(index))) is None:
+                raise UserError(f"{self.path}, record {index}: it is missing, though {len(self)} were counted.")
+            return bytes(content)
+
+    def _row(self, index: int) -> Any:
+        return decode_row(self._content(index), int(self._key(index)), f"{self.path}, record {index}")
+
+    @cached_property
+    def _repeated_names(self) -> set[str | None]:
+        return repeated_names(map(self._row, range(len(self))))
 
     @contextmanager
     def _reading(self) -> Iterator[lmdb.Transaction]:

@@ -5,10 +5,14 @@ import pickle
 from typing import Any
 
 import numpy as np
+from ase import Atoms
 
-from ..atoms.structure import Structure
+from ..atoms.structure import Structure, check_declared_count
 from ..errors import UserError, one_line
 from ..storage import unpickle
+from .databases import ALIASES_KEY
+from .units import parse_unit
+from .xyz import ID_KEYS, UNIT_KEY
 
 LABEL_KEY = "y_relaxed"
 
@@ -40,12 +44,13 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
+    check_declared_count(np.size(fields["atomic_numbers"]), f"{source}, record {index}")  # a view may repeat one number
     numbers = np.asarray(fields["atomic_numbers"]).astype(np.int64).reshape(-1)
     count = len(numbers)
 
     def array(name: str, dtype: type, shape: tuple[int, ...], default: Any = None) -> np.ndarray:
         value = fields[name] if default is None or name in fields else np.full(shape, default)
-        return np.asarray(value).astype(dtype).reshape(shape)
+        return np.asarray(value).reshape(shape).astype(dtype)
 
     single = {name: np.asarray(v).item() for name, v in fields.items() if np.isscalar(v) or np.size(v) == 1}
     return Structure(
@@ -62,6 +67,25 @@ def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
         relaxed_positions=array("pos_relaxed", float, (count, 3)) if "pos_relaxed" in fields else None,
         info=single,
     )
+
+
+def from_frame(atoms: Atoms, source: str, index: int, default_id: str) -> Structure:
+    """What ASE read, with its keys and its calculator's results as `info`."""
+    info = {**getattr(atoms.calc, "results", {}), **atoms.info}
+    structure = Structure.from_atoms(
+        atoms,
+        source=source,
+        index=index,
+        id=next((str(info[key]) for key in ID_KEYS if key in info), default_id),
+        aliases=tuple(info.pop(ALIASES_KEY, ())),
+        energy_unit=parse_unit(info.pop(UNIT_KEY, None), f"{source}, record {index}"),
+        info=info,
+    )
+    if (relaxed := atoms.arrays.get("pos_relaxed", info.get("pos_relaxed"))) is not None:
+        if np.shape(relaxed) != atoms.positions.shape:
+            raise structure.error("pos_relaxed must hold three numbers per atom.")
+        structure.relaxed_positions = np.asarray(relaxed, dtype=float)
+    return structure
 
 
 def encode(structure: Structure) -> bytes:

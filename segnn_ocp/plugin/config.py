@@ -31,6 +31,9 @@ def checked_config(written: Config, mode: str, folder: Path, checkpoint: Checkpo
     config = validated(Sections, written).model_dump(exclude_none=True)
     config["model"], config["config_folder"] = dict(written["model"]), str(folder.absolute())
     import_adapters(config)
+    if config["model"].get("name") == "segnn":
+        saved = {"roles": "geometry"} if checkpoint is None else checkpoint["config"]["model"]
+        config["model"].setdefault("roles", saved.get("roles", "legacy"))
     config["model"] = _checked_model(config["model"])
     if checkpoint is not None:
         config["model"] = _model_of_checkpoint(config["model"], checkpoint)
@@ -123,9 +126,11 @@ def _checked_datasets(sections: Config, mode: str, folder: Path) -> Config:
             continue
         options: Any = validated(dataset.Options, settings, f"dataset.{split}")
         for key in ("src", "labels"):
-            if getattr(options, key, None):
-                setattr(options, key, str(data_path(getattr(options, key), folder)))
-        source = Path(options.src)
+            if isinstance(given := getattr(options, key, None), list):
+                setattr(options, key, [str(data_path(name, folder)) for name in given])
+            elif given:
+                setattr(options, key, str(data_path(given, folder)))
+        source = Path(options.sources[0])
         if mode == "train" and split == "test" and oc20.split_of(source) and not source.exists():
             continue  # the shipped configs name a test set, but training does without
         if split in needed:

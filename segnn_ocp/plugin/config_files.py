@@ -19,13 +19,17 @@ _TEXT_KEYS = ("src", "labels", "adsorbate", "energy_key", "identifier", "timesta
 class _Loader(yaml.SafeLoader):
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict:
         seen = set()
-        for key, _ in node.value:
+        for key, value in node.value:
             if isinstance(key.value, str):
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(
                         problem=f"the key {key.value} appears twice", problem_mark=key.start_mark
                     )
                 seen.add(key.value)
+                if key.value in _TEXT_KEYS:  # `adsorbate: NO` is no boolean
+                    for item in value.value if isinstance(value, yaml.SequenceNode) else [value]:
+                        if isinstance(item, yaml.ScalarNode) and not item.tag.endswith(":null"):
+                            item.tag = "tag:yaml.org,2002:str"
         return super().construct_mapping(node, deep)
 
 
@@ -113,8 +117,9 @@ def _entry(section: Config | list, part: str, dotted: str) -> Any:
 def parse_override(dotted: str, text: str) -> Any:
     if text in ("None", "null", ""):
         return None
-    if dotted.rsplit(".", 1)[-1] in _TEXT_KEYS:
-        return text
+    if (key := dotted.rsplit(".", 1)[-1]) in _TEXT_KEYS:
+        is_list = key in ("src", "adsorbate") and re.fullmatch(r"\[[^\[\]]*\]", text) and not Path(text).exists()
+        return [name.strip(" '\"") for name in text[1:-1].split(",")] if is_list else text
     try:
         value = yaml.load(text, _Loader)
     except yaml.YAMLError:

@@ -10,7 +10,7 @@ from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
 from torch import Tensor, nn
 from torch_geometric.data import Data
 
-from ..errors import UserError
+from ..errors import UserError, some
 
 
 class Strict(BaseModel):
@@ -37,6 +37,15 @@ class DatasetOptions(Strict):
     holdout: float = Field(0.0, ge=0, lt=1)
     transforms: _Transforms = _Transforms()
     use_train_settings: bool = True
+
+    @property
+    def sources(self) -> list[str]:
+        """Some formats take a list as `src`."""
+        return [self.src] if isinstance(self.src, str) else self.src
+
+    @property
+    def name(self) -> str:
+        return some(self.sources, 1)
 
 
 class TaskDataset(BaseDataset):
@@ -89,7 +98,7 @@ class TaskDataset(BaseDataset):
             indices = indices[: options.first_n]
         if options.holdout:
             if len(indices) < 2:
-                raise UserError(f"{options.src} has one sample, too few to hold any out; set --dataset.val.src.")
+                raise UserError(f"{options.name} has one sample, too few to hold any out; set --dataset.val.src.")
             shuffled = np.random.RandomState(0).permutation(indices)
             cut = min(max(round(options.holdout * len(indices)), 1), len(indices) - 1)
             indices = np.sort(shuffled[cut:] if options.split == "train" else shuffled[:cut])

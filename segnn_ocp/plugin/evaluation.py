@@ -106,7 +106,7 @@ class EvaluatingTrainer(OCPTrainer):
             with self.averaged_weights():
                 for done, batch in enumerate(loader, start=1):
                     if "atomic_numbers" in batch:
-                        self.element_watch.check(batch.atomic_numbers.unique().tolist(), dataset.options.src)
+                        self.element_watch.check(batch.atomic_numbers.unique().tolist(), dataset.options.name)
                     out = self._forward(batch)
                     if not batch.padding:
                         chunks.append(self._chunk(batch, out, dataset))
@@ -117,7 +117,7 @@ class EvaluatingTrainer(OCPTrainer):
             progress.close()
         outcomes = Outcomes(chunks)
         if bad := outcomes.non_finite_ids():
-            raise UserError(f"{dataset.options.src}: the model's predictions are not finite for systems {some(bad)}.")
+            raise UserError(f"{dataset.options.name}: the model's predictions are not finite for systems {some(bad)}.")
         return outcomes
 
     def _chunk(self, batch: Data, out: dict[str, Tensor], dataset: TaskDataset) -> Chunk:

@@ -1,6 +1,7 @@
 """The `is2re` data format: OC20's LMDBs, and users' own structure files."""
 
 import glob
+import logging
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,19 +9,23 @@ from typing import Any
 import numpy as np
 import torch
 from pydantic import Field, NonNegativeFloat
+from torch import nn
 from torch_geometric.data import Data
 
 from ..atoms.noisy_nodes import displacements, moving_atoms, perturb
+from ..atoms.roles import RoleTally, parse_selection, with_roles
 from ..atoms.structure import Structure
 from ..data import oc20
 from ..data.collection import Collection
 from ..data.demo import ensure_demo_file, is_demo_file
 from ..data.labels import Labeller, warn_if_total_energies
 from ..data.records import LABEL_KEY
-from ..data.tagging import parse_elements, tag_by_elements
+from ..data.units import parse_unit
 from ..errors import UserError
 from .dataset import DatasetOptions, Strict
 from .structures import StructureDataset
+
+log = logging.getLogger(__name__)
 
 
 class NoisyNodes(Strict):
@@ -29,9 +34,12 @@ class NoisyNodes(Strict):
 
 
 class Is2reOptions(DatasetOptions):
+    src: str | list[str] = Field(min_length=1)  # type: ignore[assignment]
     energy_key: str | None = None
+    energy_unit: str | None = None
+    allow_unconverged: bool = False
     labels: str | None = None
-    adsorbate: str | None = None
+    adsorbate: str | int | list[str | int] | None = None
     key_mapping: dict[str, str] | None = None
     noisy_nodes: NoisyNodes | None = None
 
@@ -42,37 +50,60 @@ class Is2reDataset(StructureDataset):
 
     @classmethod
     def check_source(cls, options: Is2reOptions) -> None:
-        path = Path(options.src)
-        if not (path.exists() or is_demo_file(path) or glob.glob(options.src, recursive=True)):
-            raise UserError(
-                f"dataset.{options.split}.src: {path} does not exist.\nFetch OC20 with `{oc20.download_hint(path)}`, "
-                f"give your own data with --dataset.{options.split}.src=PATH, "
-                "or try the demo: `make demo` (--config-yml configs/is2re/demo.yml)."
-            )
-        if path.is_file() and path.suffix.lower() == ".lmdb":
-            cls(options.model_dump()).structure(0)
+        parse_selection(options.adsorbate), parse_unit(options.energy_unit, f"dataset.{options.split}.energy_unit")
+        for path in map(Path, options.sources):
+            if not (path.exists() or is_demo_file(path) or glob.glob(str(path), recursive=True)):
+                raise UserError(
+                    f"dataset.{options.split}.src: {path} does not exist.\n"
+                    f"Fetch OC20 with `{oc20.download_hint(path)}`, "
+                    f"give your own data with --dataset.{options.split}.src=PATH, "
+                    "or try the demo: `make demo` (--config-yml configs/is2re/demo.yml)."
+                )
+            if path.is_file() and path.suffix.lower() == ".lmdb":
+                cls({**options.model_dump(), "src": str(path)}).structure(0)
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         options = self.options
-        if is_demo_file(Path(options.src)):
-            ensure_demo_file(Path(options.src))
+        for path in filter(is_demo_file, map(Path, options.sources)):
+            ensure_demo_file(path)
         mapped = next((key for key, name in (options.key_mapping or {}).items() if name == self.target), LABEL_KEY)
-        key = options.energy_key or (None if mapped == LABEL_KEY else mapped)
-        self.collection = Collection([options.src], Labeller(key, Path(options.labels) if options.labels else None))
+        labeller = Labeller(
+            options.energy_key or (None if mapped == LABEL_KEY else mapped),
+            Path(options.labels) if options.labels else None,
+            unit=parse_unit(options.energy_unit),
+            allow_unconverged=options.allow_unconverged,
+        )
+        self.collection = Collection(options.sources, labeller)
         self.num_samples = len(self.collection)
-        self.adsorbate = parse_elements(options.adsorbate)
+        self.adsorbate = parse_selection(options.adsorbate)
         self.needs_labels = options.split != "test"
+        self._with_roles: dict[int, Structure] = {}
+
+    def attach(self, model: nn.Module, seed: int) -> None:
+        super().attach(model, seed)
+        self.collection.warn_of_repeated_ids()
+        self._with_roles = {}
+        # What is in memory anyway gets its roles once, and any question is asked before the first step.
+        self._with_roles = {i: self.structure(i) for i in self.selected().tolist() if self.collection.in_memory(i)}
+        if self.options.split == "train" and (tally := RoleTally(self._with_roles.values())):
+            log.info("Adsorbate: %s.", tally)
 
     def structure(self, index: int) -> Structure:
-        structure = tag_by_elements(self.collection[index], self.adsorbate)
+        if index in self._with_roles:
+            return self._with_roles[index]
+        structure = self.collection[index]
+        if self.rule is not None:
+            structure = self.rule.with_roles(structure, self.adsorbate)
+        elif self.adsorbate is not None:
+            structure = with_roles(structure, "legacy", self.adsorbate)
         return self.collection.labeller.require(structure) if self.needs_labels else structure
 
     def cost(self, index: int) -> float:
         return self.collection.cost(index)
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        warn_if_total_energies(labels, self.options.src)
+        warn_if_total_energies(labels, self.options.name)
         return super().fit_normalizer(labels, target)
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:

@@ -1,6 +1,7 @@
 """Predictions for users' files as a CSV stream, and the predicted relaxed structures as extxyz."""
 
 import csv
+import logging
 from collections.abc import Sequence
 from contextlib import ExitStack
 from pathlib import Path
@@ -9,11 +10,16 @@ from typing import IO
 from tqdm import tqdm
 
 from ..atoms.predictor import Prediction, Predictor
-from ..data.reader import read_structures
-from ..data.tagging import tag_by_elements
-from ..errors import UserError
+from ..atoms.roles import RoleTally, Selection
+from ..atoms.structure import Structure
+from ..data.problems import Problems, warn_of_repeated_ids
+from ..data.reader import read_records, read_structures
+from ..data.tagging import as_selection
+from ..errors import UserError, some
 from ..storage.atomic import atomic_path
 from ..storage.text import spreadsheet_text
+
+log = logging.getLogger(__name__)
 
 
 def write_predictions(
@@ -23,8 +29,10 @@ def write_predictions(
     *,
     spread: bool,
     batch_atoms: int,
-    adsorbate: list[int] | None = None,
+    adsorbate: Selection | list[int] | None = None,
     relaxed: Path | None = None,
+    trust_tags: bool = False,
+    skip_bad: bool = False,
 ) -> None:
     if relaxed and not predictor.predicts_positions:
         raise UserError(
@@ -32,7 +40,17 @@ def write_predictions(
         )
     if relaxed and relaxed.suffix.lower() not in (".extxyz", ".xyz"):
         raise UserError(f"--relaxed writes extxyz, so its name must end in .extxyz, not {relaxed.name}.")
-    structures = (tag_by_elements(s, adsorbate) for path in files for s in read_structures(path))
+    selection, tally, problems, ids = as_selection(adsorbate), RoleTally(), Problems(), []
+
+    def usable(structure: Structure) -> Structure:
+        predictor.check(structure, selection, trust_tags)
+        return structure
+
+    structures = (
+        structure
+        for path in files
+        for structure in (problems.sift(path, read_records(path), usable) if skip_bad else read_structures(path))
+    )
     column, unit = predictor.target, "_eV" if predictor.target == "energy" else ""
     writer = csv.writer(stream, lineterminator="\n")
     with ExitStack() as stack:
@@ -41,7 +59,7 @@ def write_predictions(
             if relaxed
             else None
         )
-        predictions = predictor.predict(structures, batch_atoms)
+        predictions = predictor.predict(structures, batch_atoms, selection, trust_tags)
         for row, prediction in enumerate(tqdm(predictions, "Predicting", unit=" systems", delay=3, mininterval=2)):
             if row == 0:  # only now, so that an early error leaves the output empty
                 writer.writerow(
@@ -53,6 +71,16 @@ def write_predictions(
             if frames:
                 _write_frame(frames, prediction, column)
             stream.flush()
+            tally.add(s)
+            ids.append(s.id)
+        problems.show()
+        if problems and not ids:
+            raise UserError(f"none of the {len(problems):,} record(s) can be predicted.")
+    if problems:
+        log.warning("skipped the %d bad record(s) above.", len(problems))
+    if tally:
+        log.info("Adsorbate: %s.", tally)
+    warn_of_repeated_ids(ids, some(files, 1))
 
 
 def _write_frame(file: IO[str], prediction: Prediction, target: str) -> None:

@@ -55,6 +55,13 @@ def read_text(path: Path) -> str:
         raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or one_line(error)}") from error
 
 
+def is_in_a_code_page(path: Path) -> bool:
+    """Whether reading it means guessing its encoding."""
+    with open_binary(path) as file:
+        content = file.read()
+    return _encoding(content[:256]) == "utf-8-sig" and content.decode("utf-8", "ignore").encode() != content
+
+
 def spreadsheet_text(text: str) -> str:
     """Keep a spreadsheet from running a CSV cell as a formula."""
     is_formula = text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))

@@ -6,7 +6,10 @@ from pathlib import Path
 import ase.io
 import numpy as np
 import pytest
+import torch
+from ase.build import add_adsorbate, fcc111, molecule
 from ase.calculators.calculator import PropertyNotImplementedError
+from ase.constraints import FixAtoms, FixCartesian
 
 from segnn_ocp import SEGNNCalculator
 from segnn_ocp.errors import DataWarning
@@ -60,6 +63,8 @@ def test_calculator_explains_forces_notices_tags_and_warns_of_new_elements(train
     with pytest.raises(PropertyNotImplementedError, match="energy after relaxation"):
         atoms.get_forces()
     before = atoms.get_potential_energy()
+    atoms.calc.set(trust_tags=True)
+    assert atoms.get_potential_energy() == before
     atoms.set_tags(1)
     assert atoms.get_potential_energy() != before
     atoms.symbols[-1] = "Xe"
@@ -72,10 +77,15 @@ def test_an_unseen_element_is_named_once(cli, trained):
     assert cli("predict", trained, write_extxyz("a.extxyz", structures)).err.count("Ag never occurred in training") == 1
 
 
-def test_missing_tags_are_refused_or_supplied(cli, refused, trained, expected):
+def test_missing_tags_are_found_unless_tags_are_trusted(cli, refused, trained, expected):
     source = write_extxyz("a.extxyz", [replace(s, tags=0 * s.tags) for s in slabs(2)])
-    assert "a.extxyz, record 0 (id 100): it has no tags" in refused("predict", trained, source, "--out=out.csv")
+    assert "a.extxyz, record 0 (id 100): it has no tags" in refused(
+        "predict", trained, source, "--out=out.csv", "--trust-tags"
+    )
     assert list(Path().iterdir()) == [source]
+    found = cli("predict", trained, source)
+    assert "Adsorbate: O in 1, H in 1 (from the geometry)." in found.err
+    np.testing.assert_allclose(energies(found.out), expected[:2], atol=1e-5)
     np.testing.assert_allclose(
         energies(cli("predict", trained, source, "--adsorbate=h,O").out), expected[:2], atol=1e-5
     )
@@ -110,3 +120,48 @@ def test_command_line_mistakes(refused, trained, lmdb):
     assert "none.xyz does not exist" in refused("predict", trained, "none.xyz")
     assert "not a checkpoint" in refused("predict", lmdb, lmdb)
     assert "cannot use device" in refused("predict", trained, lmdb, "--device=gpu")
+
+
+def test_tags_constraints_and_format_do_not_change_the_energy(cli, trained):
+    plain = fcc111("Pt", (2, 2, 4), vacuum=7.0)
+    add_adsorbate(plain, molecule("OH"), 2.3, "ontop")
+    layers = plain.get_tags()
+    oc20 = np.where(layers == 0, 2, layers == 1)
+    constraints = [None, FixAtoms(mask=layers > 0), FixAtoms(mask=layers > 3), FixCartesian([0, 15], [1, 1, 0])]
+    names = []
+    for tags, constraint in zip([layers, oc20, 0 * layers, layers == 0], constraints, strict=True):
+        atoms = plain.copy()
+        atoms.set_tags(tags)
+        atoms.set_constraint(constraint)
+        for suffix in ("extxyz", "traj", "cif", "db", *["vasp"] * (constraint is not constraints[3])):
+            names.append(f"{len(names)}.{suffix}")
+            atoms.write(names[-1])
+    found = energies(cli("predict", trained, *names).out)
+    assert len(found) == 19
+    assert np.ptp(found) < 1e-5
+
+
+def test_a_mixed_file_is_refused_or_sifted(cli, refused, trained, expected):
+    good = slabs(1)[0].to_atoms()
+    ase.io.write("a.extxyz", [good[:-1], good, molecule("CO")])
+    assert "record 0 (id a@0): it is a bare slab" in refused("predict", trained, "a.extxyz")
+    outcome = cli("predict", trained, "a.extxyz", "--skip-bad")
+    assert "record 2 (id a@2): it is a lone molecule" in outcome.err
+    np.testing.assert_allclose(energies(outcome.out), expected[:1], atol=1e-5)
+
+
+def test_calculator_follows_ases_conventions(trained, expected):
+    atoms = slabs(1)[0].to_atoms()
+    torch.set_default_dtype(torch.float64)
+    try:
+        atoms.calc = SEGNNCalculator(trained, adsorbate=[len(atoms) - 1])
+        assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(expected[0], abs=1e-5)
+    finally:
+        torch.set_default_dtype(torch.float32)
+    assert dict(atoms.get_properties(["energy"])) == pytest.approx(
+        {"energy": expected[0], "free_energy": expected[0]}, abs=1e-5
+    )
+    atoms.write("a.traj")
+    assert ase.io.read("a.traj").get_potential_energy() == pytest.approx(expected[0], abs=1e-5)
+    atoms.calc.set(adsorbate="last:2")
+    assert abs(atoms.get_potential_energy() - expected[0]) > 1e-5

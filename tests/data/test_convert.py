@@ -17,15 +17,6 @@ from tests.data.vasp import outcar, vasprun
 from tests.support import slabs, write_extxyz
 
 
-@pytest.fixture
-def converted(cli):
-    def run(*words):
-        cli("convert", *words, "--out=out.lmdb", "--force")
-        return list(LmdbFile(Path("out.lmdb")))
-
-    return run
-
-
 def assert_same(actual, expected, names=("numbers", "positions", "cell", "pbc", "tags", "fixed", "relaxed_positions")):
     assert [(s.id, s.label) for s in actual] == [(s.id, pytest.approx(s.label)) for s in expected]
     for a, b in zip(actual, expected, strict=True):
@@ -159,6 +150,7 @@ def test_bad_input_names_the_record_and_keeps_the_old_output(refused, spoil, exp
         "name\tE\na b\t\u22121.234,5\n007\t,25\n".encode("utf-16"),
         b'sep=,\nMy results\nname,E\n"a b","-1234,5"\n007,"0,25"',
         b'energy,site,id\n"-1,234.5",top,a b\n0.25,fcc,007\n',
+        b"name,energy\n,meV\na b,-1234500\n007,250\nTotal,-1234250\n",
         b"# comment\n'x' y\n\"a b\"   -1234.5\n007 0.25\n",
     ],
 )

@@ -95,3 +95,14 @@ def test_a_file_larger_than_the_first_map_is_written():
     write_lmdb(Path("big.lmdb"), [big] * 30)
     assert Path("big.lmdb").stat().st_size > 2**24
     assert len(LmdbFile(Path("big.lmdb"))[29].numbers) == 25_200
+
+
+@pytest.mark.parametrize("stated", [2, 5])
+def test_a_stale_length_is_reported_and_loses_no_record(cli, trained, stated):
+    write_lmdb(Path("a.lmdb"), slabs(3))
+    with lmdb_library.open("a.lmdb", subdir=False) as environment, environment.begin(write=True) as transaction:
+        transaction.put(b"length", pickle.dumps(stated))
+    predicted = cli("predict", trained, "a.lmdb")
+    assert len(predicted.out.splitlines()) == 4
+    for err in (predicted.err, cli("--mode=train", *TINY, "--dataset.train.src=a.lmdb").err):
+        assert f"length key says {stated}, but it holds 3 records" in err

@@ -24,7 +24,7 @@ def outcar(frames):
     return "\n".join([*lines, " General timing and accounting informations for this job:", ""])
 
 
-def vasprun(frames):
+def vasprun(frames, electronic_steps=1, **settings):
     def array(name, matrix):
         return f'<varray name="{name}">' + "".join(f"<v>{row}</v>" for row in _rows(matrix)) + "</varray>"
 
@@ -37,10 +37,13 @@ def vasprun(frames):
             f'<i name="{name}">{atoms.get_potential_energy()}</i>' for name in ("e_fr_energy", "e_0_energy")
         )
         energy = f"<energy>{values}</energy>"
-        return f"<calculation><scstep>{energy}</scstep>{structure(atoms)}{energy}</calculation>"
+        loop, forces = f"<scstep>{energy}</scstep>" * electronic_steps, array("forces", atoms.calc.results["forces"])
+        return f"<calculation>{loop}{structure(atoms)}{forces}{energy}</calculation>"
 
     species = "".join(f"<rc><c>{symbol}</c></rc>" for symbol in frames[0].symbols)
     points = array("kpointlist", [[0, 0, 0]]) + array("weights", [[1]])
     head = f'<kpoints>{points}</kpoints><atominfo><array name="atoms"><set>{species}</set></array></atominfo>'
+    entries = "".join(f'<i name="{name}">{value}</i>' for name, value in settings.items())
+    head += f"<parameters><separator>{entries}</separator></parameters>"
     initial = structure(frames[0], 'name="initialpos"')
     return f"<modeling>{head}{initial}{''.join(map(step, frames))}</modeling>\n"

@@ -104,8 +104,8 @@ def test_from_untagged_poscars_and_a_table_to_energies_and_a_report(cli, refused
         structure.to_atoms().write(f"mine/s{structure.id}.poscar", format="vasp")
     Path("energies.csv").write_text("".join(f"s{s.id},{s.label}\n" for s in slabs(6)))
     data = ["--dataset.train.src=mine", "--dataset.train.labels=energies.csv"]
-    assert "--dataset.train.adsorbate" in refused(*TRAIN, *TINY, *data)
-    cli(*TRAIN, *TINY, *data, "--dataset.train.adsorbate=H,O")
+    assert "dataset.train.adsorbate" in refused(*TRAIN, *TINY, *data, "--model.roles=tags")
+    assert "(from the geometry)" in cli(*TRAIN, *TINY, *data).err
     rows = csv_rows(cli("predict", "checkpoints/a/best_checkpoint.pt", "mine", "--adsorbate=H,O").out)
     cli("report", "results/a")
     (worst,) = csv_rows(Path("results/a/report/worst.csv").read_text())
@@ -227,3 +227,10 @@ def test_the_papers_model_trains_on_real_oc20_records(cli, real_data):
         in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
     )
     assert 0 < metrics_of("a")["val"]["energy_mae"] < 5
+
+
+def test_a_list_of_sources_with_repeated_ids(cli, lmdb):
+    write_extxyz("more.extxyz", slabs(2))
+    err = cli(*TRAIN, *TINY, f"--dataset.train.src=[{lmdb}, more.extxyz]", "--dataset.train.holdout=0").err
+    assert "13 training samples" in err
+    assert "ids occur more than once: 100, 91." in err
