@@ -21,7 +21,7 @@ demo: install
 	$(DEMO) --mode predict --checkpoint $(DEMO_CHECKPOINT)
 
 test: install
-	$(BIN)/pytest tests/
+	$(BIN)/pytest tests/ --numprocesses 2 --dist loadgroup
 
 lint: install
 	$(BIN)/ruff check .

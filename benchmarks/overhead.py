@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from segnn_ocp.plugin.jobs import RunOptions
+from segnn_ocp.launch.jobs import RunOptions
 from segnn_ocp.plugin.run import trainer_arguments
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 
@@ -41,15 +41,19 @@ def overhead(shape: str, arguments: argparse.Namespace, folder: Path) -> tuple[f
 
         return call
 
+    after_step = trainer.after_step
+
     def end_step() -> None:
-        trainer._end_step()
+        started = time.perf_counter()
+        after_step()
+        work[0] -= time.perf_counter() - started  # it runs inside the timed backward pass
         step_ends.append((time.perf_counter(), work[0]))
         if len(step_ends) > STEPS[shape]:
             raise _Enough
 
-    network = trainer.model.network
-    network.encode, network.read_out = timed(network.encode), timed(network.read_out)
-    trainer._backward, trainer.scheduler.step = timed(trainer._backward), end_step
+    hooks: Any = trainer
+    hooks.model.network.forward = timed(hooks.model.network.forward)
+    hooks._backward, hooks.after_step = timed(trainer._backward), end_step
     try:
         trainer.train()
     except _Enough:

@@ -9,8 +9,8 @@ from torch import nn
 from torch_geometric.data import Data
 
 from segnn_ocp.data import oc20
+from segnn_ocp.launch.jobs import Job, RunOptions, plan_jobs
 from segnn_ocp.plugin.compat import registered
-from segnn_ocp.plugin.jobs import Job, RunOptions, plan_jobs
 
 CONFIGS = {"oc20": "configs/is2re/segnn.yml", "nbody": "configs/nbody/charged.yml", "qm9": "configs/qm9/alpha.yml"}
 

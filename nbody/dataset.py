@@ -1,8 +1,8 @@
 """The `nbody` data format."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -11,9 +11,14 @@ from torch import Tensor, nn
 from torch_geometric.data import Data
 
 from segnn_ocp import UserError
-from segnn_ocp.plugin import DatasetOptions, TaskDataset
+from segnn_ocp.tasks import DatasetOptions, TaskDataset
 
 from .trajectories import find_npy, read_npy, simulated
+
+
+@runtime_checkable
+class HasTarget(Protocol):
+    target: str
 
 
 class NBodyOptions(DatasetOptions):
@@ -54,7 +59,7 @@ class NBodyDataset(TaskDataset):
         self.num_samples, self.particles = self.arrays["charge"].shape
 
     def attach(self, model: nn.Module, seed: int) -> None:
-        self.target = getattr(model, "target", self.target)
+        self.target = model.target if isinstance(model, HasTarget) else self.target
         if self.target not in self.arrays:
             raise UserError(f"{self.options.src} has no {self.target}; only system: gravity records forces.")
         if self.target == "force_target":
@@ -76,6 +81,9 @@ class NBodyDataset(TaskDataset):
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         return self.arrays[target][indices].ravel()
+
+    def contents(self) -> Iterator[bytes]:
+        return (array[self.selected()].tobytes() for _, array in sorted(self.arrays.items()))
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """Never a shift, which would break equivariance. Positions stay as they are: the model adds to its input."""

@@ -3,8 +3,11 @@
 from typing import Any
 
 from .errors import UserError
+from .moved import forward_old_modules
 
 __all__ = ["SEGNNCalculator", "UserError"]
+
+forward_old_modules()
 
 
 def __getattr__(name: str) -> Any:

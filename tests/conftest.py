@@ -71,6 +71,11 @@ def _cases(_own_folder):
 
 
 @pytest.fixture
+def _no_slurm(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+
+
+@pytest.fixture
 def start():
     """Start `python main.py ...`, or another Python command, as a process that the test cannot leave behind."""
     started = []

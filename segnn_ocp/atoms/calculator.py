@@ -25,6 +25,7 @@ class SEGNNCalculator(Calculator):
         device: such as `cpu` or `cuda:1`; by default a GPU if there is one.
         adsorbate: where the geometry leaves it open: elements (`"C,O"`), indices (`[36, 37]`) or `"last:2"`.
         trust_tags: take the atoms' tags as their roles, unchecked.
+        disable_amp: as in fairchem's calculator; always true here.
     """
 
     implemented_properties: ClassVar[list[str]] = ["energy", "free_energy"]
@@ -38,7 +39,10 @@ class SEGNNCalculator(Calculator):
         *,
         adsorbate: str | int | Sequence[str | int] | None = None,
         trust_tags: bool = False,
+        disable_amp: bool = True,
     ) -> None:
+        if not disable_amp:
+            raise UserError("disable_amp=False is not offered: the calculator always computes in float32.")
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor([checkpoint] if isinstance(checkpoint, str | Path) else checkpoint, device)
         if self._predictor.target != "energy":

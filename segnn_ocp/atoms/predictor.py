@@ -12,11 +12,12 @@ from ase.data import chemical_symbols
 from ..errors import DataWarning, UserError, one_line
 from ..storage.checkpoint import load_inference_weights, read_checkpoint
 from .batch import collate
+from .memory import explaining_memory
 from .model import AtomsSEGNN
 from .neighbors import check_geometry
 from .noisy_nodes import moving_atoms
 from .roles import Selection
-from .structure import Structure
+from .structure import MAX_ATOMIC_NUMBER, Structure
 
 BATCH_ATOMS = 2_000
 
@@ -50,8 +51,6 @@ class _Member:
             raise UserError(
                 f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its config."
             )
-        if checkpoint.get("elementrefs"):
-            raise UserError(f"{path} uses fairchem's element references; load it with OCPCalculator.")
         try:
             with torch.random.fork_rng(devices=[]):  # loading must not shift the caller's random numbers
                 self.model = AtomsSEGNN(**{**settings, "compile": False}).float()  # whatever the default
@@ -61,8 +60,12 @@ class _Member:
         self.model.to(device).eval()
         normalizer = checkpoint["normalizers"].get(self.model.target, {"mean": 0.0, "rmsd": 1.0})
         self.mean, self.scale = float(normalizer["mean"]), float(normalizer["rmsd"])
+        self.references = np.zeros(MAX_ATOMIC_NUMBER + 1)
+        if saved := (checkpoint.get("elementrefs") or {}).get(self.model.target):
+            values = saved["element_references"].numpy()[: len(self.references)]
+            self.references[: len(values)] = values
         training = checkpoint.get("segnn_ocp", {})
-        self.elements = ElementWatch(training.get("elements", []))
+        self.elements = ElementWatch(training.get("elements", self.references.nonzero()[0].tolist()))
         self.learned_positions = bool(training.get("learned_positions"))
 
 
@@ -113,8 +116,10 @@ class Predictor:
         for member in self._members:
             for s in structures:
                 member.elements.check(s.numbers.tolist(), f"{s.source}, record {s.index}")
-            out = member.model({name: t.to(self.device) for name, t in batches[member.model.input_rule].items()})
-            values.append(out[self.target].cpu().double().numpy() * member.scale + member.mean)
+            with explaining_memory(lambda: _describe(structures), "Lower --batch-atoms, or try --device cpu."):
+                out = member.model({name: t.to(self.device) for name, t in batches[member.model.input_rule].items()})
+            offsets = member.mean + np.array([member.references[s.numbers].sum() for s in structures])
+            values.append(out[self.target].cpu().double().numpy() * member.scale + offsets)
             if self.predicts_positions:
                 moves.append(out["displacement"].cpu().numpy())
         means, spreads = np.mean(values, 0), np.std(values, 0, ddof=int(len(values) > 1))
@@ -126,6 +131,11 @@ class Predictor:
             parts = np.split(np.mean(moves, 0), np.cumsum([len(s.numbers) for s in structures])[:-1])
             relaxed = [s.positions + p * moving_atoms(s)[:, None] for s, p in zip(structures, parts, strict=True)]
         return [Prediction(*row) for row in zip(structures, means.tolist(), spreads.tolist(), relaxed, strict=True)]
+
+
+def _describe(structures: list[Structure]) -> str:
+    first, atoms = structures[0], sum(len(s.numbers) for s in structures)
+    return f"a batch of {len(structures)} systems with {atoms:,} atoms, from {first.source}, record {first.index}"
 
 
 def _device(name: str | None) -> torch.device:

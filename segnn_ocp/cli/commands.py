@@ -1,7 +1,7 @@
 """The subcommands."""
 
 from ..errors import UserError, nearest
-from . import data_commands, model_commands
+from . import data_commands, doctor, model_commands
 from .parsing import Parser
 
 COMMANDS = {
@@ -12,6 +12,7 @@ COMMANDS = {
     "report": model_commands.report,
     "evaluate": model_commands.evaluate,
     "submission": model_commands.submission,
+    "doctor": doctor.doctor,
 }
 
 

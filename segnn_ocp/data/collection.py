@@ -1,7 +1,7 @@
 """Random access to the labelled structures of several files."""
 
 from bisect import bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import accumulate
 
 from ..atoms.neighbors import check_geometry
@@ -50,6 +50,11 @@ class Collection:
     def cost(self, index: int) -> int:
         part, offset = self._locate(index)
         return part.cost(offset) if isinstance(part, LmdbFile) else len(part[offset].numbers)
+
+    def file_digests(self) -> Iterator[bytes]:
+        for part in self._parts:
+            if isinstance(part, LmdbFile):
+                yield part.digest()
 
     def in_memory(self, index: int) -> bool:
         return isinstance(self._locate(index)[0], list)

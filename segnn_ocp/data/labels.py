@@ -198,6 +198,6 @@ def warn_if_total_energies(labels: np.ndarray, source: str) -> None:
     if len(labels) and (typical := float(np.median(np.abs(labels)))) > TOTAL_ENERGY_HINT:
         message = (
             f"{source}: labels of about {typical:,.0f} eV look like total energies. IS2RE models learn adsorption "
-            "energies: subtract slab and gas references (segnn-ocp convert --references)."
+            "energies: subtract slab and gas references (segnn-ocp convert --references), or fit element references."
         )
         warnings.warn(message, DataWarning, stacklevel=2)

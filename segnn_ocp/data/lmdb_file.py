@@ -4,12 +4,14 @@ import errno
 import io
 import pickle
 import warnings
+import zlib
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 from weakref import WeakValueDictionary
+from zipfile import BadZipFile
 
 import lmdb
 import numpy as np
@@ -23,6 +25,8 @@ from .databases import repeated_names, row_atoms, row_name
 from .records import decode, encode, from_frame
 
 FORMAT_VERSION = 1
+_TYPICAL_ATOMS = 80
+_CHECKED_BYTES = 2**32
 
 
 class _Handle:
@@ -84,9 +88,25 @@ class LmdbFile:
         return from_frame(atoms, str(self.path), index, "")
 
     def cost(self, index: int) -> int:
-        """The record's size in bytes, which grows with its atoms."""
+        """The record's atom count, where that is known without reading it."""
+        return _TYPICAL_ATOMS if self._sizes is None else int(self._sizes[index])
+
+    def digest(self) -> bytes:
+        """A checksum of the whole file; of one that would take minutes to read, only its size."""
+        size, checksum = self.path.stat().st_size, 0
+        with self.path.open("rb") as file:
+            while size <= _CHECKED_BYTES and (block := file.read(2**24)):
+                checksum = zlib.crc32(block, checksum)
+        return f"{size} {checksum}".encode()
+
+    @cached_property
+    def _sizes(self) -> np.ndarray | None:
+        """From the key that `convert` writes, or from fairchem's metadata.npz."""
         with self._reading() as transaction:
-            return len(transaction.get(self._key(index), b""))
+            sizes = np.frombuffer(bytes(transaction.get(b"natoms", b"")), "<i4")
+        with suppress(OSError, ValueError, KeyError, BadZipFile):
+            sizes = sizes if len(sizes) else np.load(self.path.with_name("metadata.npz"))["natoms"]
+        return sizes if len(sizes) == len(self) else None
 
     def _key(self, index: int) -> bytes:
         return str(index if self._row_ids is None else self._row_ids[index]).encode()
@@ -130,6 +150,7 @@ def lmdb_writer(path: Path) -> Iterator["LmdbWriter"]:
                 writer = LmdbWriter(environment)
                 yield writer
                 writer.put(b"length", pickle.dumps(writer.count, protocol=4))
+                writer.put(b"natoms", np.array(writer.sizes, "<i4").tobytes())
                 writer.put(b"format_version", str(FORMAT_VERSION).encode())
                 writer.flush()
         except lmdb.Error as error:
@@ -139,12 +160,14 @@ def lmdb_writer(path: Path) -> Iterator["LmdbWriter"]:
 class LmdbWriter:
     def __init__(self, environment: lmdb.Environment) -> None:
         self.count = 0
+        self.sizes: list[int] = []
         self._environment = environment
         self._pending: list[tuple[bytes, bytes]] = []
 
     def add(self, structure: Structure) -> None:
         self.put(str(self.count).encode(), encode(structure))
         self.count += 1
+        self.sizes.append(len(structure.numbers))
 
     def put(self, key: bytes, value: bytes) -> None:
         self._pending.append((key, value))

@@ -7,9 +7,8 @@ from .compat import registry  # first: it makes fairchem importable
 
 # isort: split
 from ..atoms.model import AtomsSEGNN
-from .dataset import DatasetOptions, TaskDataset
-from .is2re import Is2reDataset
-from .structures import StructureDataset
+from ..tasks import DatasetOptions, StructureDataset, TaskDataset
+from ..tasks.is2re import Is2reDataset
 from .trainer import SEGNNTrainer
 
 __all__ = ["DatasetOptions", "StructureDataset", "TaskDataset", "registry"]

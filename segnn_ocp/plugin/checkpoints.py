@@ -2,111 +2,111 @@
 
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import torch
-from fairchem.core.common import distutils
-from fairchem.core.modules.normalization.normalizer import create_normalizer
 
-from ..atoms.predictor import ElementWatch
 from ..atoms.structure import MAX_ATOMIC_NUMBER
+from ..config.schedule import Schedule
+from ..config.schema import Optim
 from ..errors import UserError
-from ..storage.checkpoint import Checkpoint, load_inference_weights, read_checkpoint, write_checkpoint
-from .collective import from_all_ranks, on_master
-from .evaluation import EvaluatingTrainer
+from ..launch.collective import from_all_ranks, on_master, rank, world_size
+from ..moved import found_elsewhere
+from ..storage.checkpoint import BEST, LATEST, Checkpoint, load_inference_weights, write_checkpoint
+from .resuming import report_changes
 from .run_state import RunState, random_state, set_random_state
+from .scaling import use_checkpoints
 
-LATEST, BEST = "checkpoint.pt", "best_checkpoint.pt"
+if TYPE_CHECKING:
+    from .trainer import SEGNNTrainer
+
+__all__ = ["BEST", "LATEST", "Checkpoints"]
 
 
-class CheckpointingTrainer(EvaluatingTrainer):
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.seen_elements = torch.zeros(MAX_ATOMIC_NUMBER + 1, dtype=torch.bool, device=self.device)
-        self.seen_relaxed_positions = torch.tensor(False, device=self.device)
+class Checkpoints:
+    def __init__(self, trainer: "SEGNNTrainer") -> None:
+        self.trainer = trainer
+        self.seen_elements = torch.zeros(MAX_ATOMIC_NUMBER + 1, dtype=torch.bool, device=trainer.device)
+        self.seen_relaxed_positions = torch.zeros((), dtype=torch.bool, device=trainer.device)
 
-    def checkpoint_path(self, name: str) -> Path:
-        return Path(self.config["cmd"]["checkpoint_dir"], name)
+    def path(self, name: str) -> Path:
+        return Path(self.trainer.config["cmd"]["checkpoint_dir"], name)
+
+    def divergence_advice(self) -> str:
+        kept = f" The last good checkpoint is {self.path(LATEST)}." if self.path(LATEST).exists() else ""
+        return f"Check the data, lower optim.lr_initial or set optim.clip_grad_norm.{kept}"
 
     def write(self, name: str, training_state: bool, metrics: dict | None = None) -> None:
         """Every rank must call this. Without the training state, the weights saved are the averaged ones."""
-        if self.is_debug:
+        t = self.trainer
+        if t.is_debug:
             return
-        if not torch.stack([p.isfinite().all() for p in self.model.parameters()]).all():
-            raise UserError(f"the weights are not finite after step {self.step}. {self.divergence_advice()}")
-        per_rank = from_all_ranks((self.seen_elements.nonzero().view(-1).tolist(), random_state(self.device)))
-        self.state.elements = sorted({z for elements, _ in per_rank for z in elements}.union(self.state.elements))
-        self.state.learned_positions |= any(from_all_ranks(bool(self.seen_relaxed_positions)))
-        state = replace(self.state, random_states=[states for _, states in per_rank] if training_state else [])
+        if not torch.stack([p.isfinite().all() for p in t.model.parameters()]).all():
+            raise UserError(f"the weights are not finite after step {t.step}. {self.divergence_advice()}")
+        per_rank = from_all_ranks((self.seen_elements.nonzero().view(-1).tolist(), random_state(t.device)))
+        t.state.elements = sorted({z for elements, _ in per_rank for z in elements}.union(t.state.elements))
+        t.state.learned_positions |= any(from_all_ranks(bool(self.seen_relaxed_positions)))
+        state = replace(t.state, random_states=[states for _, states in per_rank] if training_state else [])
         checkpoint = {
-            "normalizers": {name: normalizer.state_dict() for name, normalizer in self.normalizers.items()},
-            "elementrefs": {},
-            # fairchem records the task's name here, but its calculator looks up a trainer by it.
-            "config": {**self.config, "trainer": "segnn"},
+            "normalizers": {name: normalizer.state_dict() for name, normalizer in t.normalizers.items()},
+            "elementrefs": {name: references.state_dict() for name, references in t.elementrefs.items()},
+            "config": self._config(),
             "val_metrics": metrics,
-            "amp": self.scaler.state_dict() if self.scaler else None,
+            "amp": t.scaler.state_dict() if t.scaler else None,
             "segnn_ocp": asdict(state),
         }
         if training_state:
             checkpoint.update(
-                epoch=self.epoch,
-                step=self.step,
-                optimizer=self.optimizer.state_dict(),
+                epoch=t.epoch,
+                step=t.step,
+                optimizer=t.optimizer.state_dict(),
                 scheduler=None,
-                ema=self.ema.state_dict() if self.ema else None,
-                best_val_metric=self.best_val_metric,
-                primary_metric=self.primary_metric,
+                ema=t.ema.state_dict() if t.ema else None,
+                best_val_metric=t.best_val_metric,
+                primary_metric=t.primary_metric,
             )
-            self._write(name, checkpoint)
-        else:
-            with self.averaged_weights():
-                self._write(name, checkpoint)
+        with t.averaged_weights(not training_state):
+            checkpoint["state_dict"] = t._unwrapped_model.state_dict()
+            on_master(lambda: write_checkpoint(self.path(name), checkpoint))
 
-    def _write(self, name: str, checkpoint: Checkpoint) -> None:
-        checkpoint["state_dict"] = self._unwrapped_model.state_dict()
-        on_master(lambda: write_checkpoint(self.checkpoint_path(name), checkpoint))
-
-    def divergence_advice(self) -> str:
-        latest = self.checkpoint_path(LATEST)
-        kept = f" The last good checkpoint is {latest}." if latest.exists() else ""
-        return f"Check the data, lower optim.lr_initial or set optim.clip_grad_norm.{kept}"
-
-    def load_checkpoint(
-        self, checkpoint_path: str, checkpoint: Checkpoint | None = None, inference_only: bool = False
-    ) -> None:
-        """Resume if the checkpoint has a training state and there is training to do; else take its weights."""
-        checkpoint = checkpoint or read_checkpoint(checkpoint_path)
-        if inference_only or "optimizer" not in checkpoint or self.train_loader is None:
-            self.load_weights(checkpoint)
-        else:
-            self._resume(checkpoint)
+    def _config(self) -> dict:
+        # fairchem records the task's name as the trainer, but its calculator looks up a trainer by it.
+        return {**self.trainer.config, "optim": self.trainer.optim, "trainer": "segnn"}
 
     def load_weights(self, checkpoint: Checkpoint) -> None:
-        """Weights, normaliser and known elements; the optimiser and the schedule start afresh."""
-        load_inference_weights(self._unwrapped_model, checkpoint)
-        if self.ema:
-            self.ema.shadow_params = [p.detach().clone() for p in self.model.parameters() if p.requires_grad]
-        states = checkpoint["normalizers"].items()
-        self.normalizers = {name: create_normalizer(state_dict=state).to(self.device) for name, state in states}
+        """Weights, scaling and known elements; the optimiser and the schedule stay as they are."""
+        t = self.trainer
+        load_inference_weights(t._unwrapped_model, checkpoint)
+        if t.ema:
+            t.ema.shadow_params = [p.detach().clone() for p in t.ema._get_parameters(None)]
+        use_checkpoints(t, checkpoint)
         saved = RunState(**checkpoint.get("segnn_ocp", {}))
-        self.state.elements, self.state.learned_positions = saved.elements, saved.learned_positions
-        self.state.medians = self.state.medians or saved.medians
-        if getattr(self, "train_loader", None) is None:
-            self.element_watch = ElementWatch(saved.elements)
+        t.state.elements, t.state.learned_positions = saved.elements, saved.learned_positions
+        t.state.medians = t.state.medians or saved.medians
 
-    def _resume(self, checkpoint: Checkpoint) -> None:
-        ema, steps_per_epoch = self.ema, len(self.train_loader)
+    def resume(self, checkpoint: Checkpoint) -> None:
+        t = self.trainer
+        defaults = {name: field.default for name, field in Optim.model_fields.items()}
+        keeps_state = report_changes(
+            checkpoint["config"], self._config(), defaults | {"schedule": Schedule().model_dump()}
+        )
         self.load_weights(checkpoint)
-        settings = [{k: v for k, v in group.items() if k != "params"} for group in self.optimizer.param_groups]
-        super().load_checkpoint("", {**checkpoint, "scheduler": None})
-        self.ema = ema  # fairchem drops it if the checkpoint has none
-        for group, configured in zip(self.optimizer.param_groups, settings, strict=True):
-            group.update(configured)
+        t._unwrapped_model.load_state_dict(checkpoint["state_dict"])  # the weights themselves, not their average
+        if t.ema and checkpoint.get("ema"):
+            t.ema.load_state_dict({**checkpoint["ema"], "decay": t.ema.decay})
+        if keeps_state:  # under the configured rates
+            t.optimizer.load_state_dict({**t.optimizer.state_dict(), "state": checkpoint["optimizer"]["state"]})
+        if t.scaler and checkpoint["amp"]:
+            t.scaler.load_state_dict(checkpoint["amp"])
+        t.epoch, t.step = checkpoint["epoch"], checkpoint["step"]
+        t.best_val_metric, t.primary_metric = checkpoint["best_val_metric"], checkpoint["primary_metric"]
+        steps_per_epoch = t.state.steps_per_epoch
         if "segnn_ocp" in checkpoint:
-            self.state = RunState(**checkpoint["segnn_ocp"])
-        if self.state.steps_per_epoch != steps_per_epoch:  # another batch size or rank count
-            self.step = round(self.epoch * steps_per_epoch)
-            self.state.steps_per_epoch = steps_per_epoch
-        if len(self.state.random_states) == distutils.get_world_size():
-            set_random_state(self.state.random_states[distutils.get_rank()], self.device)
-        self.scheduler.move_to(self.step)
+            t.state = replace(RunState(**checkpoint["segnn_ocp"]), data=t.state.data)
+        if t.state.steps_per_epoch != steps_per_epoch:  # another batch size or rank count
+            t.step, t.state.steps_per_epoch = round(t.epoch * steps_per_epoch), steps_per_epoch
+        if len(t.state.random_states) == world_size():
+            set_random_state(t.state.random_states[rank()], t.device)
+
+
+__getattr__ = found_elsewhere(__name__, CheckpointingTrainer="plugin.trainer:SEGNNTrainer")

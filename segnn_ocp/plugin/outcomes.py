@@ -7,7 +7,7 @@ import torch
 from fairchem.core.modules.evaluator import Evaluator
 from torch import Tensor
 
-from .collective import from_all_ranks
+from ..launch.collective import from_all_ranks
 
 
 class Chunk(NamedTuple):
@@ -41,7 +41,11 @@ class Outcomes:
 
     def metrics(self, evaluator: Evaluator, kind: str = "predicted") -> dict[str, dict[str, float]]:
         """In fairchem's form; empty without labels."""
-        guesses, truths = ({name: v.double() for name, v in self.of_kind(k).items()} for k in (kind, "true"))
+        free = {name: mask[:, 0] for name, mask in self.of_kind("free").items()}
+        guesses, truths = (
+            {name: v[free.get(name, slice(None))].double() for name, v in self.of_kind(k).items()}
+            for k in (kind, "true")
+        )
         return evaluator.eval(guesses, truths, {}) if truths and guesses else {}
 
     def non_finite_ids(self) -> list[str]:

@@ -5,6 +5,7 @@ import sys
 import time
 from typing import Any
 
+from fairchem.core.common.logger import TensorboardLogger
 from tqdm import tqdm
 
 log = logging.getLogger(__name__)
@@ -47,13 +48,6 @@ class SparseLogger:
         if split != "train" or step % self.every == 0:
             self.logger.log(values, step=step, split=split)
 
-    def log_summary(self, summary: dict[str, Any]) -> None:
-        if not hasattr(self.logger, "writer"):  # TensorBoard's only warns
-            self.logger.log_summary(summary)
-
     def close(self) -> None:
-        if hasattr(self.logger, "writer"):
+        if isinstance(self.logger, TensorboardLogger):
             self.logger.writer.close()
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(self.logger, name)

@@ -3,24 +3,22 @@
 import copy
 import logging
 import shutil
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import torch
-from fairchem.core.common import distutils
 
-from ..errors import UserError
+from ..launch.checking import import_adapters
+from ..launch.collective import on_master, world_size
+from ..launch.jobs import Job
+from ..launch.run_folder import Start, claimed, starting_point
+from ..launch.stopping import Stopped
 from ..storage.atomic import atomic_path, remove_leftovers, write_json
-from ..storage.checkpoint import Checkpoint, read_checkpoint
-from .checkpoints import BEST, LATEST
-from .collective import on_master
-from .compat import registered
-from .config import import_adapters
-from .jobs import Job
-from .run_state import LabelStatistics
+from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from .scaling import adapt_for_fine_tuning
 from .stock import run_stock_trainer
-from .stopping import Stopped
 from .summary import conclude
 from .trainer import SEGNNTrainer
 
@@ -47,27 +45,35 @@ def trainer_arguments(job: Job, local_rank: int) -> dict[str, Any]:
 def run_job(job: Job, local_rank: int = 0) -> None:
     """Raises `Stopped` after saving, if a signal asked for it."""
     import_adapters(job.config)
-    registered("model", job.config["model"]["name"])
-    start, resumes = on_master(lambda: _starting_point(job))
-    if resumes and start.parent.parent.name == "checkpoints" and job.options.timestamp_id is None:
-        job = replace(job, run_id=start.parent.name, options=replace(job.options, run_dir=start.parents[2]))
-    job = replace(job, run_id=on_master(lambda: _prepare_folders(job)))
-    checkpoint = read_checkpoint(start) if start else None
-    if job.config["trainer"] == "ocp":
-        run_stock_trainer(trainer_arguments(job, local_rank), job.options.mode, checkpoint, resumes)
-        return
+    start = on_master(lambda: starting_point(job))
+    job = replace(job, run_id=start.run_id, options=replace(job.options, run_dir=start.run_dir))
+    with ExitStack() as stack:
+        if not job.options.debug:
+            on_master(lambda: _claim(job, stack))
+        checkpoint = read_checkpoint(start.checkpoint) if start.checkpoint else None
+        if job.config["trainer"] == "ocp":
+            run_stock_trainer(trainer_arguments(job, local_rank), job.options.mode, checkpoint, start.resumes)
+        else:
+            trainer = SEGNNTrainer(**trainer_arguments(job, local_rank), tf32=job.options.tf32)
+            _run(trainer, job, start, checkpoint)
 
-    trainer = SEGNNTrainer(**trainer_arguments(job, local_rank))
+
+def _claim(job: Job, stack: ExitStack) -> None:
+    stack.enter_context(claimed(job.options.run_dir / "results" / job.run_id))
+    for kind in ("checkpoints", "results"):
+        remove_leftovers(job.options.run_dir / kind / job.run_id)
+
+
+def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint | None) -> None:
     try:
         if job.options.mode == "train":
-            _train(trainer, job, start, checkpoint, resumes)
+            _train(trainer, job, start, checkpoint)
         elif checkpoint is not None:
             trainer.load_weights(checkpoint)
         with trainer.stop_request.listening():
             conclude(trainer)
     except Stopped as stop:
-        latest = trainer.checkpoint_path(LATEST)
-        if latest.exists():
+        if (latest := trainer.checkpoints.path(LATEST)).exists():
             log.info("Stopped by %s; saved at step %d. Resume with:", stop.signal.name, trainer.step)
             log.info("  %s", job.resume_command(latest))
         raise
@@ -76,50 +82,21 @@ def run_job(job: Job, local_rank: int = 0) -> None:
             trainer.logger.close()
 
 
-def _starting_point(job: Job) -> tuple[Any, bool]:
-    """The checkpoint to start from, if any, and whether its run goes on."""
-    options = job.options
-    own = options.run_dir / "checkpoints" / job.run_id / LATEST
-    if options.mode != "train":
-        return options.checkpoint, False
-    start = own if own.exists() else options.checkpoint
-    if start is None or (options.finetune and start != own):
-        return start, False
-    checkpoint = read_checkpoint(start)
-    if "optimizer" not in checkpoint:
-        return start, False
-    same_data = _same_training_data(job, checkpoint)
-    if start == own and not same_data:
-        raise UserError(f"{own} is from a run on other training data; choose another --timestamp-id.")
-    return start, same_data
-
-
-def _same_training_data(job: Job, checkpoint: Checkpoint) -> bool:
-    settings = job.config["dataset"]["train"]
-    if "segnn_ocp" not in checkpoint:
-        return checkpoint["config"]["dataset"].get("src") == settings["src"]
-    dataset = registered("dataset", settings["format"])(settings)
-    return (
-        LabelStatistics.of(dataset, list(job.config["outputs"])).fingerprint == checkpoint["segnn_ocp"]["fingerprint"]
-    )
-
-
-def _prepare_folders(job: Job) -> str:
-    """Returns the run id, which rank 0 decides for all."""
-    for kind in ("checkpoints", "results") if job.options.mode == "train" else ():
-        remove_leftovers(job.options.run_dir / kind / job.run_id)
-    return job.run_id
-
-
-def _train(trainer: SEGNNTrainer, job: Job, start: Path, checkpoint: Checkpoint | None, resumes: bool) -> None:
-    if checkpoint is not None and resumes:
-        trainer.load_checkpoint(str(start), checkpoint)
-        if not on_master(lambda: _bring_best(start.with_name(BEST), trainer.checkpoint_path(BEST), job)):
+def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint | None) -> None:
+    best, source = trainer.checkpoints.path(BEST), start.checkpoint
+    if source and checkpoint and start.resumes:
+        trainer.load_checkpoint(str(source), checkpoint)
+        if not (start.keeps_best and on_master(lambda: _bring_best(source.with_name(BEST), best, job))):
             trainer.best_val_metric = None
-        log.info("Resuming %s at step %d.", start, trainer.step)
-    elif checkpoint is not None:
+        log.info("Resuming %s at step %d.", source, trainer.step)
+        if trainer.step >= trainer.total_steps:
+            log.info("It has done all its epochs, so nothing is trained; raise optim.max_epochs to go on.")
+    elif checkpoint:
         trainer.load_weights(checkpoint)
-        log.info("Fine-tuning from %s, with a new optimiser and schedule.", start)
+        log.info("Fine-tuning from %s, with a new optimiser and schedule.", source)
+        adapt_for_fine_tuning(trainer, trainer.train_dataset, trainer.statistics, checkpoint)
+    if source != trainer.checkpoints.path(LATEST):
+        trainer.state.started_from = str(source.resolve()) if source else ""
     if not job.options.debug:
         record = {"command": list(job.options.command), "sweep": job.overrides, **job.config}
         on_master(lambda: write_json(Path(trainer.config["cmd"]["results_dir"], "config.json"), record))
@@ -128,16 +105,16 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Path, checkpoint: Checkpoint 
         job.run_id,
         job.config["model"]["name"],
         f"{sum(p.numel() for p in trainer.model.parameters()):,}",
-        f"{distutils.get_world_size()} x {'CPU' if trainer.cpu else torch.cuda.get_device_name(trainer.device)}",
+        f"{world_size()} x {'CPU' if trainer.cpu else torch.cuda.get_device_name(trainer.device)}",
         f"{len(trainer.train_sampler.indices):,}",
         job.config["optim"]["max_epochs"],
         len(trainer.train_loader),
     )
     trainer.train()
-    if trainer.checkpoint_path(BEST).exists():
-        trainer.load_weights(read_checkpoint(trainer.checkpoint_path(BEST)))
-    else:  # nothing was validated, so the last weights stand as the best
-        trainer.write(BEST, training_state=False)
+    if trainer.val_loader is None or not best.exists():  # nothing was validated, so the last weights stand as the best
+        trainer.save(checkpoint_file=BEST, training_state=False)
+    else:
+        trainer.load_weights(read_checkpoint(best))
 
 
 def _bring_best(source: Path, target: Path, job: Job) -> bool:

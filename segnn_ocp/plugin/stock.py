@@ -1,20 +1,24 @@
 """Running a config under fairchem's own, unchanged trainer (`trainer: ocp`)."""
 
+import copy
 import logging
 from pathlib import Path
 from typing import Any
 
+import torch
 from fairchem.core.common import distutils
 from fairchem.core.trainers import OCPTrainer
 
+from ..config.schedule import Schedule
+from ..errors import UserError
 from ..storage.atomic import write_json
-from ..storage.checkpoint import Checkpoint
+from ..storage.checkpoint import BEST, Checkpoint, read_checkpoint
+from ..tasks.dataset import TaskDataset
+from ..tasks.statistics import LabelStatistics
 from .compat import registered
-from .dataset import TaskDataset
 from .evaluation import PREDICTIONS_FILE
 from .outcomes import plain_metrics
-from .run_state import LabelStatistics
-from .schedule import Schedule
+from .scaling import adapt_for_fine_tuning, use_checkpoints, use_statistics
 
 log = logging.getLogger(__name__)
 _HARMLESS_WARNINGS = ("Disabled BalancedBatchSampler", "Failed to get data sizes", "log_summary for Tensorboard")
@@ -22,14 +26,25 @@ _HARMLESS_WARNINGS = ("Disabled BalancedBatchSampler", "Failed to get data sizes
 
 def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoint | None, resumes: bool) -> None:
     logging.getLogger().addFilter(lambda record: not record.getMessage().startswith(_HARMLESS_WARNINGS))
-    _translate(arguments)
+    settings = arguments["dataset"].get("train")
+    dataset = registered("dataset", settings["format"])(copy.deepcopy(settings)) if settings else None
+    statistics = LabelStatistics.of(dataset, list(arguments["outputs"])) if isinstance(dataset, TaskDataset) else None
+    _translate(arguments, 0 if dataset is None else len(dataset.indices))
+    if statistics:  # fairchem would unpickle the files that they name
+        settings["transforms"] = {}
     if checkpoint is None and arguments["model"].get("relaxed_position_head"):
         log.warning("fairchem's trainer has no loss for the relaxed-position head, so the model goes without it.")
         arguments["model"]["relaxed_position_head"] = False
     trainer = OCPTrainer(**arguments)
+    if statistics:
+        use_statistics(trainer, statistics)
     if checkpoint is not None:
         ema = trainer.ema
+        trainer.normalizers, trainer.elementrefs = {}, {}
         trainer.load_checkpoint("", checkpoint, inference_only=not resumes)
+        use_checkpoints(trainer, checkpoint)
+        if statistics and isinstance(dataset, TaskDataset) and not resumes:
+            adapt_for_fine_tuning(trainer, dataset, statistics, checkpoint)
         if mode == "train" and ema and not trainer.ema:
             trainer.ema = ema
             ema.shadow_params = [p.detach().clone() for p in trainer.model.parameters() if p.requires_grad]
@@ -37,10 +52,10 @@ def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoi
         logging.getLogger().setLevel(logging.INFO)  # its loop shows progress only as log lines
         trainer.train(disable_eval_tqdm=True)
         logging.getLogger().setLevel(logging.WARNING)
-        best = Path(trainer.config["cmd"]["checkpoint_dir"], "best_checkpoint.pt")
+        best = Path(trainer.config["cmd"]["checkpoint_dir"], BEST)
         distutils.synchronize()
         if best.exists():
-            trainer.load_checkpoint(str(best), inference_only=True)
+            trainer.load_checkpoint("", read_checkpoint(best), inference_only=True)
     if mode == "predict":
         trainer.predict(trainer.test_loader, results_file=PREDICTIONS_FILE)
     scores = plain_metrics(trainer.validate(disable_tqdm=True)) if trainer.val_loader is not None else {}
@@ -50,17 +65,21 @@ def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoi
         print(*(f"val {name} {score:.4g}" for name, score in scores.items()), f"Results: {folder}", sep="\n")
 
 
-def _translate(arguments: dict[str, Any]) -> None:
-    """Turn what only our trainer understands, fitted normalisers and fractional schedules, into its keys."""
-    optim, settings = arguments["optimizer"], arguments["dataset"].get("train")
-    steps = 1
-    if settings:
-        dataset = registered("dataset", settings["format"])(settings)
-        samples = len(dataset.indices)
-        steps = -(-samples // (optim["batch_size"] * distutils.get_world_size()))
-        if isinstance(dataset, TaskDataset) and not dataset.options.transforms.normalizer:
-            fitted = LabelStatistics.of(dataset, list(arguments["outputs"])).normalizers
-            settings["transforms"] = {"normalizer": {k: {"mean": m, "rmsd": s} for k, (m, s) in fitted.items()}}
+def _translate(arguments: dict[str, Any], samples: int) -> None:
+    """Turn what only our trainer understands, such as fractional schedules, into its keys."""
+    optim = arguments["optimizer"]
+    for key in optim.keys() & {"freeze_layers", "eval_amp"}:
+        raise UserError(f"optim.{key} needs `trainer: segnn`.")
+    if optim["optimizer"] == "SOAP":
+        log.warning("fairchem's trainer has no SOAP, so it trains with AdamW.")
+        optim["optimizer"] = "AdamW"
+        optim["optimizer_params"].pop("refresh_every", None)
+    if arguments["dataset"].get("train", {}).get("noisy_nodes"):
+        log.warning("fairchem's trainer has no noisy nodes, so it trains without them.")
+    if arguments["amp"] and (arguments["cpu"] or not torch.cuda.is_available()):
+        raise UserError("with `trainer: ocp`, --amp needs a GPU.")
+    optim.pop("load_balancing", None)  # fairchem's default balances wherever it can
+    steps = max(-(-samples // (optim["batch_size"] * distutils.get_world_size())), 1)
     optim.setdefault("eval_every", steps * min(optim["eval_every_epochs"], optim["max_epochs"]))
     if "lr_milestones" not in optim:
         schedule = Schedule(**optim.get("schedule", {}))

@@ -3,12 +3,11 @@
 from copy import deepcopy
 from pathlib import Path
 
-from fairchem.core.common import distutils
-
 from ..atoms.predictor import ElementWatch
+from ..data.problems import warn_of_repeated_ids
+from ..launch.collective import on_master, rank
 from ..results.run_files import RunInfo, RunResults, write_results
-from .checkpoints import BEST
-from .collective import on_master
+from ..storage.checkpoint import BEST
 from .evaluation import PREDICTIONS_FILE
 from .outcomes import plain_metrics
 from .trainer import SEGNNTrainer
@@ -20,6 +19,8 @@ def conclude(trainer: SEGNNTrainer) -> None:
     if trainer.train_loader is not None:
         trainer.element_watch = ElementWatch(trainer.state.elements)
     outcomes = {split: trainer.outcomes(loader) for split, loader in loaders.items()}
+    for split, outcome in outcomes.items():
+        warn_of_repeated_ids(outcome.ids.tolist(), loaders[split].task_dataset.options.name)
     metrics: dict[str, dict[str, float]] = {"val": {}, "test": {}}
     metrics.update({split: plain_metrics(o.metrics(trainer.evaluator)) for split, o in outcomes.items()})
     dataset = trainer.train_dataset or trainer.val_dataset or trainer.test_dataset
@@ -35,11 +36,11 @@ def conclude(trainer: SEGNNTrainer) -> None:
     if not trainer.is_debug:
         details = {split: o.details() for split, o in outcomes.items() if metrics[split]}
         on_master(lambda: write_results(RunResults(folder, deepcopy(info), dict(metrics), [], details)))
-        files = {"Checkpoint": trainer.checkpoint_path(BEST), "Metrics": folder / "metrics.json"}
+        files = {"Checkpoint": trainer.checkpoints.path(BEST), "Metrics": folder / "metrics.json"}
         if "test" in outcomes:
             trainer.write_predictions(outcomes["test"].predictions(), PREDICTIONS_FILE)
             files["Predictions"] = folder / f"{trainer.name}_{PREDICTIONS_FILE}.npz"
-    if distutils.is_master():
+    if rank() == 0:
         print(format_scores(metrics, info), end="")
         print("".join(f"{name + ':':<13}{path}\n" for name, path in files.items() if path.exists()), end="", flush=True)
 

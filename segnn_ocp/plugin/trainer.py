@@ -1,154 +1,286 @@
-"""The `segnn` trainer. The loop is `OCPTrainer.train`; these methods are the hooks that it calls."""
+"""The `segnn` trainer. The loop is `OCPTrainer.train`; each override says why fairchem's method would not do."""
 
 import logging
-import math
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
-from fairchem.core.common import distutils
 from fairchem.core.modules.exponential_moving_average import ExponentialMovingAverage
-from fairchem.core.modules.normalization.normalizer import Normalizer
+from fairchem.core.trainers import OCPTrainer
 from torch import Tensor
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
 from torch_geometric.data import Data
 
-from ..atoms.model import DISPLACEMENT_SCALE
+from ..atoms.memory import explaining_memory
+from ..atoms.predictor import ElementWatch
+from ..config.schema import metric_name
+from ..config.splits import split_settings
 from ..errors import UserError, some
+from ..launch.collective import on_master, rank, world_size
+from ..launch.stopping import Stopped, StopRequest
 from ..results.run_files import write_history
-from .checkpoints import BEST, LATEST, CheckpointingTrainer
-from .collective import from_all_ranks, largest, on_master
-from .evaluation import system_ids
-from .outcomes import plain_metrics
+from ..storage.atomic import write_arrays
+from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from ..tasks.dataset import TaskDataset
+from ..tasks.fingerprints import data_fingerprint
+from ..tasks.loader import BatchLoader, RankSampler
+from ..tasks.soap import SOAP, matrix_shapes
+from ..tasks.statistics import LabelStatistics
+from . import losses
+from .checkpoints import Checkpoints
+from .compat import registered
+from .evaluation import chunk_of, evaluate, system_ids
+from .freezing import freeze, thawed
+from .monitor import NonFiniteLoss, StepMonitor
+from .outcomes import Chunk, Outcomes, plain_metrics
+from .precision import Precision
 from .progress import Progress, SparseLogger
-from .run_state import LabelStatistics
+from .run_state import RunState
+from .scaling import use_statistics
 from .schedule import StepScheduler
-from .stopping import Stopped
 
 log = logging.getLogger(__name__)
 CHECKPOINT_SECONDS = 15 * 60
 _HIGHER_IS_BETTER = ("within_threshold", "cosine_similarity")
 
 
-class SEGNNTrainer(CheckpointingTrainer):
+class SEGNNTrainer(OCPTrainer):
+    """Its parts are `checkpoints`, `monitor`, `precision` and `scheduler`.
+
+    Its hooks are `after_step` and `after_validation`; a subclass that extends them calls them too.
+    """
+
+    # Set by fairchem; each may be None.
+    train_loader: Any = None
+    val_loader: Any = None
+    test_loader: Any = None
+    ema: Any
+    logger: Any
+    scaler: Any
     primary_metric: str | None
     best_val_metric: float | None
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
+    def __init__(self, *args: Any, tf32: bool = False, **kwargs: Any) -> None:
+        self.state, self.stop_request, self.element_watch = RunState(), StopRequest(), ElementWatch([])
         self._progress: Progress | None = None  # set while fairchem's loop runs
+        self._batch: Data | None = None
         super().__init__(*args, **kwargs)
-
-    def load_logger(self) -> None:
-        super().load_logger()
         self.logger = self.logger and SparseLogger(self.logger, self.config["cmd"]["print_every"])
+        self.checkpoints, self.monitor = Checkpoints(self), StepMonitor(self.device)
+        self.precision = Precision(self.device, self.config["amp"], tf32)
+        self._serves_calculator = bool(kwargs.get("inference_only"))
+        if self.precision.bfloat16:  # fairchem's calculator turns amp off by taking the scaler away
+            self.scaler = torch.GradScaler(enabled=False) if self._serves_calculator else None
 
-    def load_references_and_normalizers(self) -> None:
-        if self.train_dataset is None:
-            return
-        statistics = on_master(lambda: LabelStatistics.of(self.train_dataset, list(self.output_targets)))
-        self.state.fingerprint, self.state.medians = statistics.fingerprint, statistics.medians
-        given = self.config["dataset"].get("transforms", {}).get("normalizer") or {}
-        for name, (shift, scale) in statistics.normalizers.items():
-            if name in given:
-                shift, scale = given[name].get("mean", 0.0), given[name].get("stdev") or given[name].get("rmsd", 1.0)
-            self.normalizers[name] = Normalizer(float(shift), float(scale)).to(self.device)
+    def load_model(self) -> None:
+        """Weights must be frozen before the ranks agree on which gradients to share."""
+        self.optim, settings = self.config["optim"], dict(self.config["model"])
+        self.model = registered("model", settings.pop("name"))(**settings).to(self.device)
+        self._frozen = freeze(self.model, self.optim.get("freeze_layers"))
+        if self.optim.get("optimizer", "AdamW") in ("Adam", "AdamW"):
+            self.optim["optimizer_params"] = {"fused": True, **self.optim.get("optimizer_params", {})}
+        if world_size() > 1:
+            self.model = DistributedDataParallel(self.model)
 
     def load_optimizer(self) -> None:
-        optim = self.config["optim"]
-        if optim.get("optimizer", "AdamW") in ("Adam", "AdamW"):
-            optim["optimizer_params"] = {"fused": True, **optim.get("optimizer_params", {})}
-        super().load_optimizer()
+        """fairchem's knows only the classes of `torch.optim`."""
+        if self.optim.get("optimizer") == "SOAP":
+            settings = {"lr": self.optim["lr_initial"], **self.optim.get("optimizer_params", {})}
+            self.optimizer = SOAP(self.model.parameters(), shapes=matrix_shapes(self.model), **settings)
+        else:
+            super().load_optimizer()
+
+    def load_datasets(self) -> None:
+        """fairchem's loaders count padded samples twice, and cannot build graphs by the model's rule."""
+        config, optim = self.config, self.optim
+        sections = {"train": config["dataset"], "val": config["val_dataset"], "test": config["test_dataset"]}
+        for split, settings in split_settings(sections).items():
+            dataset = registered("dataset", settings["format"])(settings)
+            if not isinstance(dataset, TaskDataset):
+                raise UserError(f"format {settings['format']!r} needs `trainer: ocp`; `is2re` reads structure files.")
+            seed, training = config["cmd"]["seed"] or 0, split == "train"
+            if split != "test" and sections["train"]:
+                self.state.data[split] = on_master(lambda: data_fingerprint(dataset))  # noqa: B023
+            dataset.attach(self._unwrapped_model, seed)
+            size = optim["batch_size"] if training else optim.get("eval_batch_size", optim["batch_size"])
+            sampler = RankSampler(dataset, size, rank(), world_size(), seed if training else None)
+            setattr(self, f"{split}_dataset", dataset)
+            setattr(self, f"{split}_sampler", sampler)
+            setattr(self, f"{split}_loader", BatchLoader(sampler, optim.get("num_workers", 0), not self.cpu))
+
+    def load_references_and_normalizers(self) -> None:
+        """Fitted by default and in float64, and read from files without running code."""
+        if self.train_dataset is not None:
+            self.statistics = on_master(lambda: LabelStatistics.of(self.train_dataset, list(self.output_targets)))
+            self.state.fingerprint, self.state.medians = self.statistics.fingerprint, self.statistics.medians
+            use_statistics(self, self.statistics)
 
     def load_extras(self) -> None:
-        optim = self.config["optim"]
+        """Schedules are fractions of training here, and the moving average ramps up."""
+        optim = self.optim
         self.state.steps_per_epoch = len(self.train_loader or [None])
         self.total_steps = optim["max_epochs"] * self.state.steps_per_epoch
-        if "eval_every" not in optim:
-            optim["eval_every"] = optim.get("eval_every_epochs", 1) * self.state.steps_per_epoch
-        self.scheduler = StepScheduler(self.optimizer, optim, self.total_steps, self._end_step)
-        self.clip_grad_norm = optim.get("clip_grad_norm")
-        decay = optim.get("ema_decay")
-        # Without the ramp, a short run's average would be mostly its initial weights.
-        self.ema = ExponentialMovingAverage(self.model.parameters(), decay, use_num_updates=True) if decay else None
+        optim.setdefault("eval_every", optim.get("eval_every_epochs", 1) * self.state.steps_per_epoch)
+        # The loop would save ahead of the step's validation, so it leaves both to `after_step`.
+        self.config["optim"] = {**optim, "eval_every": self.total_steps + 1, "checkpoint_every": self.total_steps + 1}
+        self.scheduler = StepScheduler(self.optimizer, optim, self.total_steps)
+        self.clip_grad_norm, decay = optim.get("clip_grad_norm"), optim.get("ema_decay")
+        with thawed(self._frozen):  # the average covers all weights, so that checkpoints do not depend on freezing
+            self.ema = ExponentialMovingAverage(self.model.parameters(), decay, use_num_updates=True) if decay else None
 
     def train(self, disable_eval_tqdm: bool = False) -> None:
+        """Runs fairchem's loop so that a signal saves, and the last step is validated and saved."""
         metric = self.evaluation_metrics["primary_metric"]
         if self.primary_metric != metric:
             self.primary_metric, self.best_val_metric = metric, None
-        self._saved_at = time.monotonic()
-        self._progress = Progress("train", self.step, self.total_steps, distutils.is_master())
+        self._saved_at, self._progress = time.monotonic(), Progress("train", self.step, self.total_steps, rank() == 0)
         try:
             with self.stop_request.listening():
                 try:
-                    if self.step % self.config["optim"]["eval_every"] == 0:
+                    if self.step % self.optim["eval_every"] == 0:
                         self._validate_if_missed()
+                    self._set_rate()
                     super().train(disable_eval_tqdm)
                     self._validate_if_missed()
                 except Stopped:
-                    self.write(LATEST, training_state=True)
+                    self.save()
                     raise
-                self.write(LATEST, training_state=True)
+                self.save()
         finally:
             self._progress.close()
             self._progress = None
 
-    def _validate_if_missed(self) -> None:
-        """After the last step, or on resuming a run that was stopped while it validated."""
-        validated_at = self.state.history[-1]["epoch"] if self.state.history else 0
-        if self.val_loader is not None and validated_at != self.epoch:
-            self.update_best(self.evaluation_metrics["primary_metric"], self.validate())
+    def _forward(self, batch: Data) -> dict[str, Tensor]:
+        """As fairchem's, but it keeps auxiliary outputs and never waits for the device."""
+        self._batch, self._ids = batch, system_ids(batch) if "sid" in batch else []
+        asked = self.optim.get("eval_amp") or self.train_loader is None
+        fast = self.scaler is not None if self._serves_calculator else self.model.training or bool(asked)
+        with self._explaining_memory(), self.precision.forward(fast):
+            out = self.model(batch.to(self.device, non_blocking=True))
+        for name, target in self.output_targets.items():
+            if name not in out:
+                raise UserError(f"the config's outputs name {name!r}, but the model predicts {some(out)}.")
+            out[name] = out[name].reshape(len(batch.fixed if target["level"] == "atom" else batch.natoms), -1)
+        return out
 
     def _compute_loss(self, out: dict[str, Tensor], batch: Data) -> Tensor:
-        loss: Any
-        if getattr(batch, "padding", False):
-            # Zero rows: the rank joins the collective calls and adds nothing.
-            loss = sum(term["fn"](out[n][:0], out[n][:0].detach(), batch.natoms[:0]) for n, term in self.loss_functions)
-        else:
-            loss = super()._compute_loss({name: _finite_or_zero(out[name]) for name in self.output_targets}, batch)
+        """fairchem's would wait for the device, and count a NaN prediction as zero."""
+        loss: Any = 0
+        errors = torch.zeros(len(batch.natoms), device=self.device)
+        for name, term in self.loss_functions:
+            output, predicted = self.output_targets[name], out[name]
+            target = self._in_model_units(name, batch[name].view_as(predicted), batch).to(predicted.dtype)
+            rows = losses.counted_rows(batch, output, predicted, "train_on_free_atoms")
+            loss = loss + losses.loss_term(term, predicted, target, rows, batch.natoms)
+            differences = (predicted.detach() - target).sum(1).to(errors.dtype)
+            errors = (
+                errors.index_add(0, batch.batch, differences) if output["level"] == "atom" else errors + differences
+            )
         if "displacement" in out and "displacement" in batch:
-            loss = loss + self._relaxed_position_loss(out["displacement"], batch)
-        self._require_finite(loss, out, batch)
+            start, end = self.optim.get("relaxed_position_weight", (15.0, 1.0))
+            term, labelled = losses.relaxed_position_loss(out["displacement"], batch)
+            loss = loss + (start + (end - start) * (self.step - 1) / self.total_steps) * term
+            self.checkpoints.seen_relaxed_positions |= labelled
         if "atomic_numbers" in batch:
-            self.seen_elements.index_fill_(0, batch.atomic_numbers.long(), True)
+            self.checkpoints.seen_elements.index_fill_(0, batch.atomic_numbers.long(), True)
+        if self._progress is not None:
+            self.monitor.add_step(self.step, loss, self._ids, errors)
+            loss.item = self._mean_loss  # the loop asks for the value only to log it
         return loss
 
-    def _relaxed_position_loss(self, predicted: Tensor, batch: Data) -> Tensor:
-        start, end = self.config["optim"].get("relaxed_position_weight", (15.0, 1.0))
-        known = batch.displacement_known * (not batch.padding)
-        self.seen_relaxed_positions |= known.any()
-        errors = ((predicted - batch.displacement).abs().mean(1) * known).sum() / DISPLACEMENT_SCALE
-        atoms_per_rank = distutils.all_reduce(known.sum().float()).clamp(min=1) / distutils.get_world_size()
-        return (start + (end - start) * (self.step - 1) / self.total_steps) * errors / atoms_per_rank
+    def _compute_metrics(self, out: dict[str, Tensor], batch: Data, evaluator: Any, metrics: Any = None) -> dict:
+        """Summed on the device by the monitor, where fairchem's loops over the systems."""
+        for target, names in evaluator.target_metrics.items() if self.logger is not None else ():
+            predicted = self._denorm_preds(target, out[target].detach(), batch)
+            rows = losses.counted_rows(batch, self.output_targets[target], predicted, "eval_on_free_atoms")
+            labels = batch[target].view_as(predicted).to(predicted.dtype)
+            for name, values in losses.running_errors(names, predicted, labels).items():
+                self.monitor.add_metric(metric_name(target, name), values, rows)
+        return {}
 
-    def _require_finite(self, loss: Tensor, out: dict[str, Tensor], batch: Data) -> None:
-        value = (loss.detach() + 0 * sum(out[name].detach().sum() for name in self.output_targets)).item()
-        if largest([int(not math.isfinite(value))], self.device)[0]:
-            names = [] if math.isfinite(value) else _suspects(out, batch, self.output_targets)
-            systems = some((name for of_rank in from_all_ranks(names) for name in of_rank), 16)
-            raise UserError(
-                f"the loss is not finite at step {self.step}, in systems {systems}. {self.divergence_advice()}"
-            )
-        self.state.loss_sum += value
-        self.state.loss_count += 1
+    def _backward(self, loss: Tensor) -> None:
+        """The last thing that the loop lets a trainer do in each step."""
+        with self._explaining_memory(), self.precision.products(fast=True):
+            super()._backward(loss)
+        if self._progress is not None:
+            self.after_step()
+
+    def validate(self, split: str = "val", disable_tqdm: bool = False) -> dict[str, dict[str, float]]:
+        """Each sample counts once, in float64."""
+        return self.outcomes(self.val_loader if split == "val" else self.test_loader).metrics(self.evaluator)
+
+    def predict(
+        self,
+        data_loader: DataLoader | Data,
+        per_image: bool = True,
+        results_file: str | None = None,
+        disable_tqdm: bool = False,
+    ) -> dict[str, Any]:
+        """In float32 and in input order, where fairchem's rounds to float16 and drops repeated ids."""
+        if not isinstance(data_loader, BatchLoader):  # a batch from fairchem's calculator
+            if isinstance(data_loader, Data) and "atomic_numbers" in data_loader:
+                self.element_watch.check(data_loader.atomic_numbers.long().tolist(), "Atoms")
+            return super().predict(data_loader, per_image, results_file, disable_tqdm)
+        predictions = self.outcomes(data_loader).predictions()
+        self.write_predictions(predictions, results_file)
+        return predictions
 
     def save(
         self, metrics: dict | None = None, checkpoint_file: str = LATEST, training_state: bool = True
     ) -> str | None:
-        # The loop calls this before the step's validation; `_end_step` saves after it instead.
-        if self._progress is not None or self.is_debug:
-            return None
-        self.write(checkpoint_file, training_state, metrics)
-        return str(self.checkpoint_path(checkpoint_file))
+        """fairchem's writes in place, and too little for an exact resume."""
+        self._fetch()
+        self.checkpoints.write(checkpoint_file, training_state, metrics)
+        return None if self.is_debug else str(self.checkpoints.path(checkpoint_file))
 
-    def update_best(self, primary_metric: str, val_metrics: dict, disable_eval_tqdm: bool = True) -> None:
-        scores, state = plain_metrics(val_metrics), self.state
-        score, sign = scores[primary_metric], -1 if primary_metric.endswith(_HIGHER_IS_BETTER) else 1
+    def load_checkpoint(
+        self, checkpoint_path: str, checkpoint: Checkpoint | None = None, inference_only: bool = False
+    ) -> None:
+        """fairchem's unpickles without restriction. Resumes if there is a training state and training to do."""
+        checkpoint = checkpoint or read_checkpoint(checkpoint_path)
+        if inference_only or "optimizer" not in checkpoint or self.train_loader is None:
+            self.load_weights(checkpoint)
+        else:
+            self.checkpoints.resume(checkpoint)
+
+    def after_step(self) -> None:
+        """Hook: the weights have been updated. Validates, saves, stops and sets the next rate, as each is due."""
+        optim, step = self.optim, self.step
+        every = optim.get("checkpoint_every", optim["eval_every"])
+        saves = step % (self.state.steps_per_epoch if every == -1 else every) == 0
+        logs = step % self.config["cmd"]["print_every"] == 0
+        stop = overdue = 0
+        if logs or step % self.monitor.every == 0 or (self.stop_request.signal_number and world_size() == 1):
+            overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
+            stop, overdue = self._fetch(self.stop_request.signal_number, overdue)
+        if logs and self.logger is not None:
+            self.logger.log(self.monitor.take_metrics(), step=step, split="train")
+        if self._progress is not None:
+            self._progress.update(step, f"loss {self._mean_loss():.4g}" if self.state.loss_count else "")
+        if stop:
+            raise Stopped(stop)
+        if step % optim["eval_every"] == 0:
+            self._validate_if_missed()
+        self._set_rate()
+        if saves or overdue:
+            self.save()
+            self._saved_at = time.monotonic()
+
+    def after_validation(self, metrics: dict[str, dict[str, float]]) -> None:
+        """Hook: keeps the history and the best checkpoint."""
+        scores, state, name = plain_metrics(metrics), self.state, self.evaluation_metrics["primary_metric"]
+        score, sign = scores[name], -1 if name.endswith(_HIGHER_IS_BETTER) else 1
         improved = self.best_val_metric is None or sign * score < sign * self.best_val_metric
         state.history.append({"epoch": self.epoch, "train_loss": self._mean_loss(), **scores})
         state.loss_sum, state.loss_count = 0.0, 0
         if improved:
             self.best_val_metric = score
-            self.write(BEST, training_state=False, metrics=val_metrics)
+            self.save(metrics, BEST, training_state=False)
         if self.logger is not None:
             self.logger.log({**scores, "epoch": self.epoch}, step=self.step, split="val")
         if not self.is_debug:
@@ -156,36 +288,81 @@ class SEGNNTrainer(CheckpointingTrainer):
         if self._progress is not None:
             log.info(
                 "epoch %.4g/%d: val %s %.4g%s, %s",
-                *(self.epoch, self.config["optim"]["max_epochs"], primary_metric, score),
+                *(self.epoch, self.optim["max_epochs"], name, score),
                 *(" (best)" if improved else "", self._progress.time_left(self.step)),
             )
+
+    def load_weights(self, checkpoint: Checkpoint) -> None:
+        self.checkpoints.load_weights(checkpoint)
+        if self.train_loader is None:
+            self.element_watch = ElementWatch(self.state.elements)
+
+    def outcomes(self, loader: BatchLoader) -> Outcomes:
+        return evaluate(self, loader)
+
+    def write_predictions(self, predictions: dict[str, np.ndarray], name: str | None) -> None:
+        if name is not None and not self.is_debug:
+            path = Path(self.config["cmd"]["results_dir"], f"{self.name}_{name}.npz")
+            on_master(lambda: write_arrays(path, predictions))
+
+    @contextmanager
+    def averaged_weights(self, wanted: bool = True) -> Iterator[None]:
+        if swaps := wanted and self.ema is not None:
+            self.ema.store()
+            self.ema.copy_to()
+        try:
+            yield
+        finally:
+            if swaps:
+                self.ema.restore()
+                self.ema.collected_params = []
+
+    def _denorm_preds(self, target_key: str, prediction: Tensor, batch: Data) -> Tensor:
+        """fairchem's references are in float32, and wait for the device to count the atoms."""
+        prediction = self.normalizers[target_key](prediction) if target_key in self.normalizers else prediction
+        return self._with_references(target_key, prediction, batch, 1)
+
+    def _in_model_units(self, name: str, label: Tensor, batch: Data) -> Tensor:
+        label = self._with_references(name, label, batch, -1)
+        return self.normalizers[name].norm(label) if name in self.normalizers else label
+
+    def _with_references(self, name: str, values: Tensor, batch: Data, sign: int) -> Tensor:
+        if name not in self.elementrefs:
+            return values
+        per_atom = self.elementrefs[name].element_references[batch.atomic_numbers.long()]
+        return values.double().index_add(0, batch.batch, per_atom[:, None], alpha=sign)
+
+    def _chunk(self, batch: Data, out: dict[str, Tensor], dataset: TaskDataset) -> Chunk:
+        return chunk_of(self, batch, out, dataset)
+
+    def _fetch(self, *flags: int) -> list[int]:
+        try:
+            values, agreed = self.monitor.fetch(flags)
+        except NonFiniteLoss as failure:
+            where = f"at step {failure.step}, in systems {some(failure.systems, 16)}"
+            raise UserError(f"the loss is not finite {where}. {self.checkpoints.divergence_advice()}") from None
+        for value in values:
+            self.state.loss_sum, self.state.loss_count = self.state.loss_sum + value, self.state.loss_count + 1
+        return agreed
+
+    def _validate_if_missed(self) -> None:
+        """Also after the last step, and on resuming a run that was stopped before it had validated."""
+        validated_at = self.state.history[-1]["epoch"] if self.state.history else 0
+        if self.val_loader is not None and validated_at != self.epoch:
+            self._fetch()
+            self.after_validation(self.validate())
+
+    def _set_rate(self) -> None:
+        name, watches = self.primary_metric or "", self.scheduler.schedule.kind == "plateau"
+        self.scheduler.move_to(self.step, [row[name] for row in self.state.history if name in row] if watches else ())
 
     def _mean_loss(self) -> float:
         return self.state.loss_sum / max(self.state.loss_count, 1)
 
-    def _end_step(self) -> None:
-        self.scheduler.move_to(self.step)
-        if self._progress is not None:
-            self._progress.update(self.step, f"loss {self._mean_loss():.4g}" if self.state.loss_count else "")
-        overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
-        stop, overdue_anywhere = largest([self.stop_request.signal_number, overdue], self.device)
-        if stop:
-            raise Stopped(stop)
-        every = self.config["optim"].get("checkpoint_every", self.config["optim"]["eval_every"])
-        if overdue_anywhere or self.step % (self.state.steps_per_epoch if every == -1 else every) == 0:
-            self.write(LATEST, training_state=True)
-            self._saved_at = time.monotonic()
+    def _explaining_memory(self) -> AbstractContextManager:
+        def batch() -> str:
+            atoms = len(self._batch.fixed) if self._batch is not None else 0
+            return f"a batch of {len(self._ids)} systems with {atoms:,} atoms ({some(self._ids, 8)})"
 
-
-def _finite_or_zero(prediction: Tensor) -> Tensor:
-    """Spares the user fairchem's warning; `_require_finite` stops the run straight after."""
-    return torch.nan_to_num(prediction, 0.0, 0.0, 0.0)
-
-
-def _suspects(out: dict[str, Tensor], batch: Data, targets: dict[str, Any]) -> list[str]:
-    """The systems with a non-finite prediction or label; all of the batch if only the loss overflowed."""
-    systems: set[int] = set()
-    for name, target in targets.items():
-        rows = (~(out[name] - batch[name].view_as(out[name])).isfinite().all(1)).nonzero().view(-1)
-        systems.update((batch.batch[rows] if target["level"] == "atom" else rows).tolist())
-    return [name for number, name in enumerate(system_ids(batch)) if number in systems or not systems]
+        key = "optim.batch_size" if self.model.training else "optim.eval_batch_size"
+        return explaining_memory(batch, f"Lower {key} and use more ranks, or lower model.cutoff or model.width.")

@@ -12,7 +12,8 @@ from ..errors import UserError, one_line
 from . import unpickle
 from .atomic import atomic_path
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+LATEST, BEST = "checkpoint.pt", "best_checkpoint.pt"
 Checkpoint = dict[str, Any]
 
 
@@ -28,16 +29,7 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     """Read onto the CPU, verifying the archive's checksums and running no code from it."""
     if not Path(path).is_file():
         raise UserError(f"no checkpoint file at {path}. Runs save theirs as checkpoints/<id>/best_checkpoint.pt.")
-    try:
-        state = _read_archive(Path(path))
-    except unpickle.ForbiddenObjectError as error:
-        raise UserError(
-            f"{path} holds {error}, which is not plain data and could run code; it was not loaded."
-        ) from error
-    except Exception as error:  # damaged bytes can fail in any way
-        raise UserError(
-            f"{path} is damaged or is not a checkpoint ({one_line(error)}). Try the run's other checkpoint file."
-        ) from error
+    state = read_plain_file(Path(path))
     if not isinstance(state, dict) or not {"state_dict", "config", "normalizers"} <= state.keys():
         raise UserError(f"{path} is not a fairchem checkpoint: it lacks state_dict, config or normalizers.")
     if isinstance(state.get("scale_dict"), str):
@@ -47,6 +39,20 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
         raise UserError(f"{path} has format version {state['format_version']}; upgrade segnn-ocp to read it.")
     state["state_dict"] = {name.removeprefix("module."): value for name, value in state["state_dict"].items()}
     return state
+
+
+def read_plain_file(path: Path) -> Any:
+    """What `torch.save` wrote, if that is only tensors and plain values."""
+    try:
+        return _read_archive(path)
+    except unpickle.ForbiddenObjectError as error:
+        raise UserError(
+            f"{path} holds {error}, which is not plain data and could run code; it was not loaded."
+        ) from error
+    except Exception as error:  # damaged bytes can fail in any way
+        raise UserError(
+            f"{path} is damaged or is not a checkpoint ({one_line(error)}). Try the run's other checkpoint file."
+        ) from error
 
 
 def _read_archive(path: Path) -> Any:
@@ -74,8 +80,9 @@ def load_inference_weights(model: torch.nn.Module, checkpoint: Checkpoint) -> No
     """Load the weights that validation used: the moving average, if the checkpoint has one."""
     weights = {name.removeprefix("module."): value for name, value in checkpoint["state_dict"].items()}
     if checkpoint.get("ema"):
-        names = [name for name, parameter in model.named_parameters() if parameter.requires_grad]
-        weights.update(zip(names, checkpoint["ema"]["shadow_params"], strict=True))
+        averages, parameters = checkpoint["ema"]["shadow_params"], dict(model.named_parameters())
+        names = [name for name, p in parameters.items() if p.requires_grad or len(averages) == len(parameters)]
+        weights.update(zip(names, averages, strict=True))
     try:
         model.load_state_dict(weights)
     except RuntimeError as error:

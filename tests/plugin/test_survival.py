@@ -10,8 +10,8 @@ import pytest
 import torch
 
 from segnn_ocp.atoms.model import AtomsSEGNN
-from segnn_ocp.plugin.evaluation import EvaluatingTrainer
 from segnn_ocp.plugin.run_state import random_state
+from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import finish, metrics_of, wait_for, weights_of
 
@@ -79,7 +79,7 @@ def test_a_signal_in_training_or_validation_loses_nothing(cli, run, monkeypatch,
     monkeypatch.setattr(AtomsSEGNN, "forward", noisy)
     cli(*run, "--timestamp-id=whole")
     final_state = random_state(torch.device("cpu"))["torch"]
-    original, calls = getattr(EvaluatingTrainer, method), []
+    original, calls = getattr(SEGNNTrainer, method), []
 
     def signalling(*arguments):
         calls.append(1)
@@ -87,7 +87,7 @@ def test_a_signal_in_training_or_validation_loses_nothing(cli, run, monkeypatch,
             signal.raise_signal(signal.SIGTERM)
         return original(*arguments)
 
-    monkeypatch.setattr(EvaluatingTrainer, method, signalling)
+    monkeypatch.setattr(SEGNNTrainer, method, signalling)
     cli(*run, "--timestamp-id=stopped", status=143)
     cli(*run, "--checkpoint=checkpoints/stopped/checkpoint.pt")
     assert_same_run("whole", "stopped")

@@ -10,13 +10,14 @@ import numpy as np
 import pytest
 import torch
 
+from segnn_ocp import SEGNNCalculator
+from segnn_ocp.config.schedule import Schedule
 from segnn_ocp.data.lmdb_file import write_lmdb
+from segnn_ocp.launch.jobs import new_run_id
 from segnn_ocp.plugin import registry
 from segnn_ocp.plugin.compat import registered
-from segnn_ocp.plugin.evaluation import EvaluatingTrainer
-from segnn_ocp.plugin.jobs import new_run_id
 from segnn_ocp.plugin.scatter import scatter
-from segnn_ocp.plugin.schedule import Schedule
+from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import ROOT, TINY, csv_rows, finish, metrics_of, slabs, weights_of, write_extxyz
 
@@ -61,9 +62,9 @@ def test_the_checkpoints_model_settings_win(cli, tiny, trained):
 
 @pytest.mark.parametrize(("metric", "best"), [("energy_mse", min), ("energy_within_threshold", max)])
 def test_best_means_best_and_the_test_set_is_predicted_once(cli, tiny, monkeypatch, metric, best):
-    splits, outcomes = [], EvaluatingTrainer.outcomes
+    splits, outcomes = [], SEGNNTrainer.outcomes
     monkeypatch.setattr(
-        EvaluatingTrainer,
+        SEGNNTrainer,
         "outcomes",
         lambda self, loader: splits.append(loader.task_dataset.options.split) or outcomes(self, loader),
     )
@@ -126,8 +127,10 @@ def test_fine_tuning_keeps_the_weights_and_starts_a_new_schedule(cli, tiny, trai
     changes = ["--optim.max_epochs=1", "--optim.lr_initial=1e-9", *flags]
     assert "Fine-tuning" in cli(*TRAIN, *tiny, "--checkpoint", trained.with_name(name), *changes).err
     assert read_checkpoint("checkpoints/a/checkpoint.pt")["epoch"] == 1
-    source = csv_rows((trained.parents[2] / "results/run/history.csv").read_text())
-    assert metrics_of("a")["val"]["energy_mae"] in [pytest.approx(float(row["energy_mae"]), abs=1e-5) for row in source]
+    before, after = (SEGNNCalculator(path) for path in (trained.with_name(name), "checkpoints/a/best_checkpoint.pt"))
+    changes = [after.get_potential_energy(s.to_atoms()) - before.get_potential_energy(s.to_atoms()) for s in slabs(3)]
+    assert np.ptp(changes) < 1e-5
+    assert (abs(changes[0]) > 1e-5) == ("--dataset.train.first_n=8" in flags)  # other labels get their own shift
 
 
 def test_a_bad_record_in_a_worker_gives_a_short_error(refused, tiny):

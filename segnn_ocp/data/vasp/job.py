@@ -29,7 +29,9 @@ def read_job(path: Path) -> Output:
         contcar.calc = SinglePointCalculator(contcar, **out.energies[-1])
         out.frames.append(contcar)
         out.has_last_positions = True
-    constraints: list = next((atoms.constraints for atoms in (first, contcar, poscar) if atoms and atoms.constraints), [])
+    constraints: list = next(
+        (atoms.constraints for atoms in (first, contcar, poscar) if atoms and atoms.constraints), []
+    )
     for frame in out.frames:
         frame.constraints = constraints
     return out

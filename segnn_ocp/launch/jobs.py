@@ -9,11 +9,10 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from ..config.files import Config, find_config, read_config, read_sweep, with_overrides
 from ..errors import UserError
-from ..storage.checkpoint import read_checkpoint
-from .checkpoints import LATEST
-from .config import checked_config
-from .config_files import Config, find_config, read_config, read_sweep, with_overrides
+from ..storage.checkpoint import LATEST, read_checkpoint
+from .checking import checked_config
 
 
 @dataclass(frozen=True)
@@ -31,6 +30,9 @@ class RunOptions:
     cpu: bool = False
     debug: bool = False
     command: Sequence[str] = ()  # as typed, less the flags that pick a run, for the resume command
+    run_dir_given: bool = False
+    tf32: bool = False
+    needs_gpu: bool = False  # SLURM was asked for one
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,8 @@ def new_run_id(identifier: str) -> str:
 def plan_jobs(config_yml: Path, overrides: dict[str, Any], sweep_yml: Path | None, options: RunOptions) -> list[Job]:
     if options.timestamp_id is not None and options.timestamp_id != safe_name(options.timestamp_id):
         raise UserError("--timestamp-id names a folder: use only letters, digits and . _ + = -")
+    if options.finetune and (options.mode != "train" or options.checkpoint is None):
+        raise UserError("--finetune needs --mode train and a --checkpoint to start from.")
     path = find_config(config_yml)
     written = with_overrides(read_config(path), overrides)
     points = read_sweep(sweep_yml) if sweep_yml else [{}]
@@ -72,6 +76,10 @@ def plan_jobs(config_yml: Path, overrides: dict[str, Any], sweep_yml: Path | Non
             config = checked_config(with_overrides(written, point), options.mode, path.parent, checkpoint)
         except UserError as error:
             raise UserError(f"{path}{f' with {point}' if point else ''}: {error}") from error
+        if options.mode == "train" and checkpoint is None and "freeze_layers" in config["optim"]:
+            raise UserError("optim.freeze_layers needs a --checkpoint whose weights it keeps.")
+        if options.tf32 and (options.cpu or config["trainer"] == "ocp"):
+            raise UserError("--tf32 needs a GPU and `trainer: segnn`.")
         # Jobs of a sweep must not all continue the one run that a checkpoint came from.
         job_options = replace(options, finetune=True) if sweep_yml else options
         jobs.append(Job(config, job_options, run_id, point))

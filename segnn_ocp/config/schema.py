@@ -16,8 +16,8 @@ from pydantic import (
 )
 
 from ..errors import UserError, nearest
-from .dataset import Strict
 from .schedule import Schedule
+from .strict import Strict
 
 Metric = Literal["mae", "mse", "energy_within_threshold", "cosine_similarity", "magnitude_error"]
 Model = TypeVar("Model", bound=BaseModel)
@@ -38,6 +38,9 @@ class Optim(Strict):
     eval_every_epochs: PositiveInt = 1
     checkpoint_every: PositiveInt | Literal[-1] | None = None
     relaxed_position_weight: list[NonNegativeFloat] | None = Field(None, min_length=2, max_length=2)
+    freeze_layers: NonNegativeInt | None = None
+    eval_amp: bool | None = None
+    load_balancing: Literal["atoms"] | None = None  # always on, where sizes are known without reading
     # fairchem's default schedule, in steps
     lr_milestones: list[NonNegativeInt] | None = None
     lr_gamma: PositiveFloat | None = None
@@ -57,6 +60,7 @@ class Optim(Strict):
 class Output(Strict):
     level: Literal["system", "atom"] = "system"
     shape: PositiveInt | None = None
+    property: str | None = None  # fairchem's name for the head's output; ours has the target's own
     train_on_free_atoms: Literal[False] = False
     eval_on_free_atoms: Literal[False] = False
     prediction_dtype: Literal["float32"] = "float32"
@@ -79,6 +83,12 @@ class Logger(Strict):
     entity: str | None = None
     group: str | None = None
 
+    @model_validator(mode="after")
+    def _only_for_wandb(self) -> "Logger":
+        if self.name != "wandb" and (self.project or self.entity or self.group):
+            raise ValueError("project, entity and group are for wandb")
+        return self
+
 
 class Datasets(Strict):
     train: dict[str, Any]
@@ -88,6 +98,7 @@ class Datasets(Strict):
 
 class Task(Strict):
     description: str | None = None
+    prediction_dtype: Literal["float32"] | None = None
 
 
 class Sections(Strict):
@@ -102,7 +113,12 @@ class Sections(Strict):
     loss_functions: list[dict[str, Loss]] = Field(min_length=1)
     evaluation_metrics: Evaluation
     optim: Optim
-    slurm: dict[str, str | int | bool] = Field(default_factory=dict)
+    slurm: dict[str, str | int | bool | list[str] | None] = Field(default_factory=dict)
+
+
+def metric_name(target: str, metric: str) -> str:
+    """By fairchem's rule."""
+    return metric if target in metric else f"{target}_{metric}"
 
 
 def schema_of(constructor: type, typed: bool) -> type[BaseModel]:

@@ -1,5 +1,6 @@
 """Starting ranks on this machine, or joining those that torchrun or SLURM started."""
 
+import itertools
 import logging
 import multiprocessing
 import os
@@ -17,18 +18,19 @@ from typing import NamedTuple
 
 import torch
 import torch.distributed as dist
-from fairchem.core.common.utils import DEFAULT_ENV_VARS
 
 from ..console import reporting
 from ..errors import UserError
 from ..storage.atomic import write_text
-from .jobs import Job
-from .loader import usable_cores
-from .run import run_job
+from ..tasks.loader import usable_cores
+from .collective import from_all_ranks
+from .host import load_host
+from .jobs import Job, RunOptions
 from .stopping import STOP_SIGNALS, Stopped
 
 TIMEOUT = timedelta(minutes=60)
 GRACE_SECONDS = 10
+_joined_runs = itertools.count()  # the points of a sweep
 
 
 class Place(NamedTuple):
@@ -36,18 +38,50 @@ class Place(NamedTuple):
     local_rank: int = 0
     world_size: int = 1
     address_file: Path | None = None  # where rank 0 publishes its port; None under torchrun
-    host: str = "127.0.0.1"  # rank 0's, as the others reach it
+    host: str = "127.0.0.1"  # this rank's, as the others reach it
+    may_see_own_gpu_only: bool = False  # as SLURM arranges with --gpus-per-task
+
+
+def slurm_gave_gpus() -> bool:
+    return (
+        any(map(os.environ.get, ("SLURM_JOB_GPUS", "SLURM_STEP_GPUS")))
+        or os.environ.get("SLURM_GPUS_ON_NODE", "0") != "0"
+    )
+
+
+def slurm_place(address_file: Path) -> Place:
+    """Of a task that srun started."""
+    rank, local_rank, size, nodes = (
+        int(os.environ[f"SLURM_{name}"]) for name in ("PROCID", "LOCALID", "STEP_NUM_TASKS", "STEP_NUM_NODES")
+    )
+    torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", "1")))
+    host = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
+    return Place(rank, local_rank, size, address_file, host if nodes > 1 else "127.0.0.1", True)
+
+
+def gpu_for(place: Place, options: RunOptions) -> int | None:
+    if options.cpu:
+        return None
+    if not torch.cuda.is_available():
+        if options.needs_gpu or slurm_gave_gpus():
+            raise UserError(
+                f"the job asked for GPUs, but torch sees none on {socket.gethostname()}. Run `segnn-ocp doctor` in "
+                "such a job; slurm.setup loads modules, and --cpu trains without a GPU."
+            )
+        if options.tf32:
+            raise UserError("--tf32 needs a GPU.")
+        return None
+    visible = torch.cuda.device_count()
+    if visible == 1 and place.may_see_own_gpu_only:
+        return 0
+    if place.local_rank >= visible:
+        raise UserError(f"rank {place.rank} has no GPU: {visible} are visible. Lower --num-gpus.")
+    return place.local_rank
 
 
 @contextmanager
 def process_group(place: Place, cpu: bool) -> Iterator[None]:
-    for name, value in DEFAULT_ENV_VARS.items():
-        os.environ.setdefault(name, value)
     on_gpu = not cpu and torch.cuda.is_available()
-    if on_gpu:
-        if place.local_rank >= torch.cuda.device_count():
-            raise UserError(f"rank {place.rank} has no GPU: {torch.cuda.device_count()} are visible. Lower --num-gpus.")
-        torch.cuda.set_device(place.local_rank)
     if place.world_size == 1:
         yield
         return
@@ -68,34 +102,55 @@ def _rendezvous(place: Place, address_file: Path) -> dist.Store:
     if place.rank == 0:
         listener = socket.create_server((place.host if one_machine else "", 0))
         port = listener.getsockname()[1]
-        write_text(address_file, str(port))
+        write_text(address_file, f"{place.host} {port}")
         return dist.TCPStore(
             place.host, port, place.world_size, True, TIMEOUT, master_listen_fd=listener.detach(), use_libuv=False
         )
     deadline = time.monotonic() + TIMEOUT.total_seconds()
+    address_file.parent.mkdir(parents=True, exist_ok=True)
     # Listing the folder, unlike asking for the file, refreshes a network file system's cache.
     while address_file.name not in os.listdir(address_file.parent):
         if time.monotonic() > deadline:
             raise UserError(f"rank 0 never wrote {address_file}; all nodes must share that folder.")
         time.sleep(0.1)
-    return dist.TCPStore(place.host, int(address_file.read_text()), place.world_size, False, TIMEOUT, use_libuv=False)
+    host, published = address_file.read_text().split()
+    return dist.TCPStore(host, int(published), place.world_size, False, TIMEOUT, use_libuv=False)
 
 
 def run_rank(job: Job, place: Place) -> int:
     """Run the job as one rank and return the exit status."""
+    # As fairchem sets it, before the first use of a GPU: batches differ in size.
+    os.environ.setdefault("PYTORCH_CUDA_ALLOC_CONF", "expandable_segments:True")
+    if (gpu := gpu_for(place, job.options)) is not None:
+        torch.cuda.set_device(gpu)
     try:
         with process_group(place, job.options.cpu):
-            run_job(job, place.local_rank)
+            if any(config != job.config for config in from_all_ranks(job.config)):
+                raise UserError("the tasks were started as ranks of one run, but their settings differ.")
+            load_host().run_job(job, gpu or 0)
     except Stopped as stop:
         return 128 + stop.signal
     return 0
 
 
-def run_here(job: Job, ranks: int) -> int:
+def run_here(job: Job, ranks: int | None) -> int:
+    """`ranks` is `--num-gpus`, if it was given."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
         rank, local_rank, size = (int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))
-        return run_rank(job, Place(rank, local_rank, size))
-    return run_rank(job, Place()) if ranks == 1 else _spawn(job, ranks)
+        place, here = Place(rank, local_rank, size), int(os.environ["LOCAL_WORLD_SIZE"])
+    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1 and "SLURM_PTY_PORT" not in os.environ:
+        step = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID"))
+        place = slurm_place(job.options.run_dir / "logs" / f".port.{step}.{next(_joined_runs)}")
+        here = -(-place.world_size // int(os.environ["SLURM_STEP_NUM_NODES"]))
+    else:
+        return run_rank(job, Place()) if ranks is None or ranks == 1 else _spawn(job, ranks)
+    if ranks not in (None, 1, here):
+        raise UserError(f"--num-gpus is {ranks}, but {here} ranks were started on this node; leave it out.")
+    try:
+        return run_rank(job, place)
+    finally:
+        if place.address_file and place.rank == 0:
+            place.address_file.unlink(missing_ok=True)
 
 
 def _child(job: Job, place: Place) -> None:

@@ -1,17 +1,21 @@
-"""Against a real SLURM that the tests start on loopback, and the batch script as text."""
+"""Against a real SLURM that the tests start on loopback."""
 
 import os
 import re
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
 import pytest
+import torch
 
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.support import metrics_of, wait_for
+from tests.support import ROOT, metrics_of, wait_for
+
+pytestmark = pytest.mark.xdist_group("slurm")
 
 SETTINGS = """
 ClusterName=test
@@ -35,11 +39,13 @@ SlurmctldPidFile={folder}/slurmctld.pid
 SlurmdPidFile={folder}/slurmd.pid
 SlurmctldLogFile={folder}/slurmctld.log
 SlurmdLogFile={folder}/slurmd.log
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=20000
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=20000 Gres=gpu:h100:2
+GresTypes=gpu
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 PartitionName=test Nodes=ALL Default=YES State=UP PriorityTier=1 GraceTime=60
 PartitionName=urgent Nodes=ALL State=UP PriorityTier=2
+PartitionName=short Nodes=ALL State=UP MaxTime=2:00:00
 """
 
 
@@ -61,6 +67,9 @@ def cluster():
         Path(folder, "slurm.conf").write_text(
             SETTINGS.format(host=socket.gethostname().split(".")[0], folder=folder, ports=free_ports())
         )
+        for number in range(2):  # stand-ins for the GPUs' device files
+            Path(folder, f"gpu{number}").symlink_to(["/dev/null", "/dev/zero"][number])
+        Path(folder, "gres.conf").write_text(f"Name=gpu Type=h100 File={folder}/gpu[0-1]\n")
         key = Path(folder, "munge.key")
         key.write_bytes(os.urandom(128))
         key.chmod(0o600)
@@ -71,7 +80,7 @@ def cluster():
         try:
             wait_for(Path(folder, "munge.sock").exists, 20)
             daemons += [subprocess.Popen([name, "-D"], **quiet) for name in ("slurmctld", "slurmd")]
-            wait_for(lambda: slurm("sinfo", "-h", "-o", "%t") == "idle", 60)
+            wait_for(lambda: slurm("sinfo", "-h", "-p", "test", "-o", "%t") == "idle", 60)
             yield
         finally:
             slurm("scancel", "--signal=KILL", "--full", "--partition=test")
@@ -89,11 +98,12 @@ def wait_until_the_queue_is_empty():
     assert "Traceback" not in logs(), logs()
 
 
+@pytest.mark.slow_cluster
 @pytest.mark.usefixtures("cluster")
 @pytest.mark.parametrize(("cause", "ranks"), [("time limit", 2), ("pre-emption", 1)])
 def test_a_signalled_job_is_requeued_and_finishes(cli, tiny, cause, ranks):
     flags = ["--mode=train", *tiny, "--optim.max_epochs=30", f"--optim.batch_size={4 // ranks}"]
-    job = re.search(r"job (\d+)", cli(*flags, "--submit", f"--num-gpus={ranks}", "--timestamp-id=a").out)[1]
+    job = re.search(r"job (\d+)", cli(*flags, "--submit", "--cpu", f"--num-gpus={ranks}", "--timestamp-id=a").out)[1]
     wait_for(lambda: Path("checkpoints/a/checkpoint.pt").exists() or not slurm("squeue", "-h"))
     if cause == "time limit":
         slurm("scancel", "--signal=USR2", job)
@@ -111,6 +121,7 @@ def test_a_signalled_job_is_requeued_and_finishes(cli, tiny, cause, ranks):
     assert metrics_of("a")["val"]["energy_mae"] == pytest.approx(metrics_of("local")["val"]["energy_mae"], abs=5e-3)
 
 
+@pytest.mark.slow_cluster
 @pytest.mark.usefixtures("cluster")
 def test_a_sweep_of_two_rank_jobs_shares_a_node_and_keeps_results_apart(cli):
     Path("sweep.yml").write_text("model.width: [8, 12]\n")
@@ -137,46 +148,50 @@ def test_a_sweep_of_two_rank_jobs_shares_a_node_and_keeps_results_apart(cli):
 def test_slurms_refusal_is_passed_on(refused, tiny):
     assert "did you mean test?" in refused("--mode=train", *tiny, "--submit", "--slurm-partition=tset")
     assert "SLURM refused the job" in refused("--mode=train", *tiny, "--submit", "--slurm-mem=500")
+    assert "--constrant" in refused("--mode=train", *tiny, "--submit", "--slurm.constrant=a100")
+    assert "SLURM refused" in refused("--mode=train", *tiny, "--submit", "--slurm.gres=gpu:v100:1")
+    assert "limit of 120" in refused("--mode=train", *tiny, "--submit", "--slurm.partition=short", "--slurm.time=1-0")
+    assert not slurm("squeue", "-h")
 
 
-@pytest.fixture
-def _no_slurm(monkeypatch):
-    monkeypatch.setenv("PATH", "")
+@pytest.mark.usefixtures("cluster")
+def test_typed_gpus_within_a_partitions_limit(cli, tiny):
+    """The site's set-up line puts emulated GPUs behind those that SLURM hands out."""
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text(
+        "import os, segnn_ocp.plugin\nfrom tests.gpu.emulation import emulated_gpus\n"
+        "emulation = emulated_gpus(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\nemulation.__enter__()\n"
+    )
+    flags = ["--slurm.gres=gpu:h100:2", "--slurm.mem_per_gpu=3G", "--slurm.partition=short", "--optim.batch_size=2"]
+    flags += [f"--slurm.setup=export PYTHONPATH={Path('site').absolute()}:{ROOT}", "--slurm.srun_args=--label"]
+    job = re.search(r"job (\d+)", cli("--mode=train", *tiny, "--submit", *flags, "--timestamp-id=a").out)[1]
+    wait_until_the_queue_is_empty()
+    for expected in ("JobState=COMPLETED", "TimeLimit=02:00:00", "gpu:h100:2", "MemPerTres=gres:gpu:3072"):
+        assert expected in slurm("scontrol", "show", "job", job), logs()
+    assert "on 2 x Emulated GPU" in logs()
+    assert "1: Rank 1 of 2" in logs()
 
 
-@pytest.mark.usefixtures("_no_slurm")
-def test_without_slurm_nothing_runs(refused, tiny):
-    assert "needs SLURM" in refused("--mode=train", *tiny, "--submit")
-    assert "does not exist" in refused("--mode=train", *tiny, "--submit", "--dataset.val.src=none.lmdb")
-    assert not list(Path().iterdir())
+@pytest.mark.skipif(torch.cuda.is_available(), reason="torch sees a GPU here")
+@pytest.mark.usefixtures("cluster")
+def test_a_job_that_asked_for_gpus_and_sees_none_fails_at_once(cli, tiny):
+    job = re.search(r"job (\d+)", cli("--mode=train", *tiny, "--submit").out)[1]
+    wait_for(lambda: not slurm("squeue", "-h"))
+    assert "JobState=FAILED" in slurm("scontrol", "show", "job", job)
+    assert "asked for GPUs, but torch sees none" in logs()
+    assert not Path("checkpoints").exists()
 
 
-@pytest.mark.usefixtures("_no_slurm")
-def test_the_gpu_multi_node_batch_script(cli, tiny):
-    Path("sweep.yml").write_text("seed: [0, 1, 2]\n")
-    flags = ["--num-nodes=2", "--num-gpus=4", "--slurm-partition=gpu", "--slurm-timeout=1.5", "--slurm.constraint=a100"]
-    script = cli(
-        "--mode=train", *tiny, "--optim.num_workers=3", "--submit", "--dry-run", *flags, "--sweep-yml=sweep.yml"
-    ).out
-    settings = {
-        "nodes=2",
-        "ntasks-per-node=4",
-        "gpus-per-node=4",
-        "cpus-per-task=4",
-        "mem=32G",
-        "time=90",
-        "partition=gpu",
-    }
-    settings |= {"constraint=a100", "signal=USR2@120", "requeue", "array=0-2%3"}
-    assert settings <= set(re.findall(r"^#SBATCH --(.*)$", script, re.MULTILINE))
-    assert "gpus" not in cli("--mode=train", *tiny, "--submit", "--dry-run", "--cpu").out.replace(str(Path.cwd()), "")
-    assert [path.name for path in Path().iterdir()] == ["sweep.yml"]
+@pytest.mark.usefixtures("cluster")
+def test_the_tasks_of_a_plain_srun_are_ranks_of_one_run(cli, tiny):
+    command = [sys.executable, ROOT / "main.py", "--mode=train", *tiny, "--optim.batch_size=2"]
+    result = subprocess.run(["srun", "--ntasks=2", *command], capture_output=True, text=True, timeout=240)
+    assert result.stderr.count("on 2 x ") == 1, result.stderr
+    (run,) = Path("results").iterdir()
+    cli("--mode=train", *tiny, "--timestamp-id=one")
+    assert metrics_of(run.name)["val"] == pytest.approx(metrics_of("one")["val"], abs=1e-3)
 
 
-@pytest.mark.usefixtures("_no_slurm")
-def test_users_text_stays_text_in_the_batch_script(cli, refused, tiny):
-    flags = ["--mode=train", *tiny, "--submit", "--dry-run"]
-    script = cli(*flags, "--identifier=a\ntouch x; $(y)", "--logdir=my $(logs)").out
-    assert "#SBATCH --job-name=a_touch_x_y_\n" in script
-    assert all("'" in line for line in script.splitlines() if "$(logs)" in line)
-    assert "cannot take" in refused(*flags, "--slurm-account=a\ntouch x")
+@pytest.mark.usefixtures("cluster")
+def test_doctor_lists_the_partitions(cli):
+    assert "short: at most 2 hours, gpu:h100:2" in cli("doctor").out

@@ -2,19 +2,22 @@
 
 import glob
 import logging
-from collections.abc import Sequence
+import pickle
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from pydantic import Field, NonNegativeFloat
+from pydantic import Field, NonNegativeFloat, model_validator
 from torch import nn
 from torch_geometric.data import Data
 
 from ..atoms.noisy_nodes import displacements, moving_atoms, perturb
 from ..atoms.roles import RoleTally, parse_selection, with_roles
 from ..atoms.structure import Structure
+from ..config.strict import Strict
 from ..data import oc20
 from ..data.collection import Collection
 from ..data.demo import ensure_demo_file, is_demo_file
@@ -22,8 +25,9 @@ from ..data.labels import Labeller, warn_if_total_energies
 from ..data.records import LABEL_KEY
 from ..data.units import parse_unit
 from ..errors import UserError
-from .dataset import DatasetOptions, Strict
-from .structures import StructureDataset
+from ..storage import unpickle
+from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
+from .structures import StructureDataset, structure_bytes
 
 log = logging.getLogger(__name__)
 
@@ -42,6 +46,19 @@ class Is2reOptions(DatasetOptions):
     adsorbate: str | int | list[str | int] | None = None
     key_mapping: dict[str, str] | None = None
     noisy_nodes: NoisyNodes | None = None
+    total_energies: bool = False
+    train_on_oc20_total_energies: bool = False
+    oc20_ref: str | None = None
+
+    @model_validator(mode="after")
+    def _all_apply(self) -> "Is2reOptions":
+        if self.train_on_oc20_total_energies != bool(self.oc20_ref):
+            raise ValueError("give train_on_oc20_total_energies and oc20_ref together")
+        if self.noisy_nodes and self.split != "train" and not self.holdout:
+            raise ValueError("noisy_nodes applies only to training")
+        if list((self.key_mapping or {}).values()) not in ([], ["energy"]):
+            raise ValueError("key_mapping can only name the key of the energy")
+        return self
 
 
 class Is2reDataset(StructureDataset):
@@ -79,6 +96,7 @@ class Is2reDataset(StructureDataset):
         self.adsorbate = parse_selection(options.adsorbate)
         self.needs_labels = options.split != "test"
         self._with_roles: dict[int, Structure] = {}
+        self._oc20_references = _read_oc20_references(Path(options.oc20_ref)) if options.oc20_ref else {}
 
     def attach(self, model: nn.Module, seed: int) -> None:
         super().attach(model, seed)
@@ -88,22 +106,38 @@ class Is2reDataset(StructureDataset):
         self._with_roles = {i: self.structure(i) for i in self.selected().tolist() if self.collection.in_memory(i)}
         if self.options.split == "train" and (tally := RoleTally(self._with_roles.values())):
             log.info("Adsorbate: %s.", tally)
+        if self.options.split == "train" and self.options.noisy_nodes and self.collection[0].relaxed_positions is None:
+            log.info("Noisy nodes leave out structures without pos_relaxed, such as the first.")
 
     def structure(self, index: int) -> Structure:
         if index in self._with_roles:
             return self._with_roles[index]
         structure = self.collection[index]
+        if self._oc20_references and structure.label is not None and "oc22" not in structure.info:
+            if (name := f"random{structure.id}") not in self._oc20_references:
+                raise structure.error(f"{self.options.oc20_ref} has no entry {name}.")
+            structure = replace(structure, label=structure.label + float(self._oc20_references[name]))
         if self.rule is not None:
             structure = self.rule.with_roles(structure, self.adsorbate)
         elif self.adsorbate is not None:
             structure = with_roles(structure, "legacy", self.adsorbate)
         return self.collection.labeller.require(structure) if self.needs_labels else structure
 
+    def contents(self) -> Iterator[bytes]:
+        indices, collection = self.selected(), self.collection
+        yield repr((self.adsorbate, bool(self._oc20_references))).encode()
+        if len(indices) <= FINGERPRINT_SAMPLES or all(map(collection.in_memory, indices.tolist())):
+            yield from (structure_bytes(collection[index]) for index in indices.tolist())
+        else:
+            yield from (structure_bytes(collection[index]) for index in evenly_spaced(indices, 2_000))
+            yield from collection.file_digests()
+
     def cost(self, index: int) -> float:
         return self.collection.cost(index)
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        warn_if_total_energies(labels, self.options.name)
+        if not (self.options.total_energies or self.options.oc20_ref):
+            warn_if_total_energies(labels, self.options.name)
         return super().fit_normalizer(labels, target)
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
@@ -121,3 +155,12 @@ class Is2reDataset(StructureDataset):
         known = [moving_atoms(s) & (s.relaxed_positions is not None) for s in structures]
         batch.displacement_known = torch.from_numpy(np.concatenate(known))
         return batch
+
+
+def _read_oc20_references(path: Path) -> dict[str, float]:
+    """OC22's pickled table of the slab and gas energies that OC20's labels leave out."""
+    try:
+        with path.open("rb") as file:
+            return dict(unpickle.load(file))
+    except (pickle.UnpicklingError, EOFError, TypeError, ValueError) as error:
+        raise UserError(f"oc20_ref: {path} is no plain table of energies ({error}).") from error

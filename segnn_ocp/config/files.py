@@ -2,6 +2,7 @@
 
 import copy
 import re
+from collections.abc import Callable
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,13 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
 
+def _unless_a_time(construct: Callable[[Any, Any], Any]) -> Callable[[Any, Any], Any]:
+    return lambda loader, node: node.value if ":" in node.value else construct(loader, node)
+
+
+# YAML 1.1 takes 11:30:00 for the number 41400.
+_Loader.add_constructor("tag:yaml.org,2002:int", _unless_a_time(_Loader.construct_yaml_int))
+_Loader.add_constructor("tag:yaml.org,2002:float", _unless_a_time(_Loader.construct_yaml_float))
 # YAML 1.1 takes 1e-4 for text.
 _Loader.add_implicit_resolver(
     "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")

@@ -1,6 +1,7 @@
 """Data sets of atomic structures with one scalar label each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -9,7 +10,20 @@ from torch_geometric.data import Data
 
 from ..atoms.batch import InputRule, collate
 from ..atoms.structure import Structure
-from .dataset import TaskDataset
+from .dataset import FINGERPRINT_SAMPLES, TaskDataset, evenly_spaced
+
+
+@runtime_checkable
+class TakesStructures(Protocol):
+    """A model that says how its graphs are built."""
+
+    input_rule: InputRule
+
+
+def structure_bytes(s: Structure) -> bytes:
+    """In float32, so that a converted copy of a file has the same."""
+    arrays = s.numbers, s.positions, s.cell, s.pbc, s.tags, s.fixed, s.relaxed_positions, s.label
+    return b"".join(np.asarray(array, dtype="<f4").tobytes() for array in arrays if array is not None)
 
 
 class StructureDataset(TaskDataset):
@@ -23,13 +37,15 @@ class StructureDataset(TaskDataset):
         raise NotImplementedError
 
     def attach(self, model: nn.Module, seed: int) -> None:
-        self.rule, self.seed = getattr(model, "input_rule", None), seed
+        self.rule, self.seed = model.input_rule if isinstance(model, TakesStructures) else None, seed
 
     def __getitem__(self, index: int) -> Data:
         structure = self.structure(index)
         sample = self.collate([structure], None)
         sample.sid, sample.natoms = structure.id, len(structure.numbers)
         del sample.batch
+        if self.target in sample:  # for fairchem's own trainer
+            sample[self.target] = sample[self.target].float()
         return sample
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
@@ -38,8 +54,11 @@ class StructureDataset(TaskDataset):
     def collate(self, structures: list[Structure], rule: InputRule | None) -> Data:
         batch = Data(**collate(structures, rule), sid=[s.id for s in structures])
         if all(structure.label is not None for structure in structures):
-            batch[self.target] = torch.tensor([structure.label for structure in structures], dtype=torch.float32)
+            batch[self.target] = torch.tensor([structure.label for structure in structures], dtype=torch.float64)
         return batch
+
+    def contents(self) -> Iterator[bytes]:
+        return (structure_bytes(self.structure(i)) for i in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES))
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         labels = []

@@ -7,10 +7,13 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
+from segnn_ocp.data.lmdb_file import LmdbFile
+from segnn_ocp.launch.jobs import RunOptions
+from segnn_ocp.launch.ranks import Place, gpu_for
 from segnn_ocp.plugin import TaskDataset
-from segnn_ocp.plugin.is2re import Is2reDataset
-from segnn_ocp.plugin.loader import RankSampler, balanced_shares
 from segnn_ocp.storage.checkpoint import read_checkpoint
+from segnn_ocp.tasks.is2re import Is2reDataset
+from segnn_ocp.tasks.loader import RankSampler, balanced_shares
 from tests.support import ROOT, finish, metrics_of, weights_of
 
 
@@ -63,3 +66,16 @@ def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, tiny, launch
     one, two = (np.load(f"results/{name}/ocp_predictions.npz") for name in ("one", "two"))
     assert two["ids"].tolist() == one["ids"].tolist()
     np.testing.assert_allclose(two["energy"], one["energy"], atol=1e-6)
+
+
+def test_balancing_reads_no_record(lmdb, monkeypatch):
+    dataset = Is2reDataset({"format": "is2re", "src": str(lmdb)})
+    monkeypatch.setattr(LmdbFile, "__getitem__", None)
+    assert sum(len(request.indices) for request in RankSampler(dataset, 2, 0, 2, seed=0)) in (5, 6)
+
+
+@pytest.mark.parametrize(("visible", "expected"), [(1, 0), (4, 3)])
+def test_a_task_may_see_its_own_gpu_or_all(monkeypatch, visible, expected):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
+    assert gpu_for(Place(7, 3, 8, may_see_own_gpu_only=True), RunOptions("train", Path())) == expected

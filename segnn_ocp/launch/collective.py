@@ -5,23 +5,36 @@ from typing import Any, TypeVar
 
 import torch
 import torch.distributed as dist
-from fairchem.core.common import distutils
+from torch import Tensor
 
 from ..errors import UserError
 
 T = TypeVar("T")
 
 
+def world_size() -> int:
+    return dist.get_world_size() if dist.is_initialized() else 1
+
+
+def rank() -> int:
+    return dist.get_rank() if dist.is_initialized() else 0
+
+
+def reduced(tensor: Tensor, operation: Any = None) -> Tensor:
+    """In place, by default the sum. It does not wait for the device."""
+    if world_size() > 1:
+        dist.all_reduce(tensor, operation or dist.ReduceOp.SUM)
+    return tensor
+
+
 def largest(values: Sequence[int], device: torch.device) -> list[int]:
-    if distutils.get_world_size() == 1:
+    if world_size() == 1:
         return list(values)
-    tensor = torch.tensor(values, device=device)
-    dist.all_reduce(tensor, dist.ReduceOp.MAX)
-    return tensor.tolist()
+    return reduced(torch.tensor(values, device=device), dist.ReduceOp.MAX).tolist()
 
 
 def from_all_ranks(value: T) -> list[T]:
-    values: list[Any] = [value] * distutils.get_world_size()
+    values: list[Any] = [value] * world_size()
     if len(values) > 1:
         dist.all_gather_object(values, value)
     return values
@@ -30,12 +43,13 @@ def from_all_ranks(value: T) -> list[T]:
 def on_master(action: Callable[[], T]) -> T:
     """Run on rank 0. Every rank waits, and gets its result or its `UserError`."""
     outcome: list[Any] = [None]
-    if distutils.is_master():
+    if rank() == 0:
         try:
             outcome = [action()]
         except UserError as error:
             outcome = [error]
-    distutils.broadcast_object_list(outcome, 0)
+    if world_size() > 1:
+        dist.broadcast_object_list(outcome, 0)
     if isinstance(outcome[0], UserError):
         raise outcome[0]
     return outcome[0]

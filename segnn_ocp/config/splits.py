@@ -4,7 +4,7 @@ from typing import Any
 
 _NOT_INHERITED = ("src", "first_n", "holdout", "noisy_nodes")
 # fairchem's readers for these unpickle without restriction, so ours stands in for them.
-_LMDB_FORMATS = (None, "lmdb", "single_point_lmdb")
+_LMDB_FORMATS = (None, "lmdb", "single_point_lmdb", "oc22_lmdb")
 
 
 def split_settings(sections: dict[str, Any]) -> dict[str, dict[str, Any]]:
@@ -18,6 +18,8 @@ def split_settings(sections: dict[str, Any]) -> dict[str, dict[str, Any]]:
             continue
         settings = {**(inherited if section.get("use_train_settings", True) else {}), **section}
         settings.update(split=split, use_train_settings=False)
+        if settings.get("format") == "oc22_lmdb":
+            settings["total_energies"] = True
         if settings.get("format") in _LMDB_FORMATS:
             settings["format"] = "is2re"
         splits[split] = settings

@@ -1,30 +1,24 @@
 """What the trainer asks of a task's data."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from fairchem.core.datasets import data_list_collater
-from fairchem.core.datasets.base_dataset import BaseDataset
-from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, PositiveInt
+from pydantic import Field, PositiveInt
 from torch import Tensor, nn
-from torch_geometric.data import Data
+from torch.utils.data import Dataset
+from torch_geometric.data import Batch, Data
 
+from ..config.strict import Strict
+from ..config.transforms import Transforms
 from ..errors import UserError, some
 
-
-class Strict(BaseModel):
-    model_config = ConfigDict(extra="forbid", allow_inf_nan=False)
+FINGERPRINT_SAMPLES = 20_000
 
 
-class _Normalizer(Strict):
-    mean: float = 0.0
-    stdev: PositiveFloat | None = None
-    rmsd: PositiveFloat = 1.0
-
-
-class _Transforms(Strict):
-    normalizer: dict[str, _Normalizer] | None = None
+def evenly_spaced(indices: np.ndarray, limit: int) -> list[int]:
+    return indices[:: -(-len(indices) // limit)].tolist()
 
 
 class DatasetOptions(Strict):
@@ -35,7 +29,7 @@ class DatasetOptions(Strict):
     split: Literal["train", "val", "test"] = "train"
     first_n: PositiveInt | None = None
     holdout: float = Field(0.0, ge=0, lt=1)
-    transforms: _Transforms = _Transforms()
+    transforms: Transforms = Transforms()
     use_train_settings: bool = True
 
     @property
@@ -48,7 +42,7 @@ class DatasetOptions(Strict):
         return some(self.sources, 1)
 
 
-class TaskDataset(BaseDataset):
+class TaskDataset(Dataset):
     """Subclasses set `num_samples` and define `__getitem__`; the other methods have defaults.
 
     A sample is a `Data` with `natoms`, `fixed`, `sid` and its targets.
@@ -57,11 +51,15 @@ class TaskDataset(BaseDataset):
     Options: ClassVar[type[DatasetOptions]] = DatasetOptions
     baseline_name: str = "training median"
     unit: str = ""
-    _metadata: ClassVar[dict] = {}  # keeps fairchem from looking for a metadata.npz
+    num_samples: int
 
     def __init__(self, config: dict[str, Any]) -> None:
-        super().__init__(config)
+        self.config = config
         self.options: Any = self.Options(**config)
+        self.paths = [Path(source) for source in self.options.sources]
+
+    def __len__(self) -> int:
+        return self.num_samples
 
     @classmethod
     def check_source(cls, options: Any) -> None:
@@ -72,14 +70,21 @@ class TaskDataset(BaseDataset):
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         """Runs in the loader's workers. `epoch` is None outside training."""
-        return data_list_collater([self[index] for index in indices], otf_graph=True)
+        return Batch.from_data_list([self[index] for index in indices])
 
     def cost(self, index: int) -> float:
-        """The work that a sample takes, in any unit, for balancing ranks."""
+        """The work that a sample takes, in any unit, for balancing ranks. Every rank asks, so it must read nothing."""
         return 1.0
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         return np.concatenate([np.ravel(self[index][target]) for index in indices])
+
+    def contents(self) -> Iterator[bytes]:
+        """Inputs and labels, to tell whether they have changed. Of a large set, evenly spaced samples."""
+        for index in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES):
+            for _, value in sorted(self[index].items(), key=lambda item: item[0]):
+                if isinstance(value, Tensor):
+                    yield value.numpy().tobytes()
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """The shift and scale between labels and the model's output."""
@@ -104,7 +109,12 @@ class TaskDataset(BaseDataset):
             indices = np.sort(shuffled[cut:] if options.split == "train" else shuffled[:cut])
         return indices
 
+    # With `trainer: ocp`, fairchem asks for these three.
+    _metadata: ClassVar[dict] = {}
+
     @property
     def indices(self) -> np.ndarray:
-        """Read by fairchem's `create_dataset`."""
         return self.selected()
+
+    def metadata_hasattr(self, name: str) -> bool:
+        return False

@@ -1,0 +1,1 @@
+"""Configs: their files, includes, overrides and sweeps, and the keys that they may hold."""
