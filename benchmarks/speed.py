@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from segnn_ocp.nn.reference import ReferenceSEGNN
+from segnn_ocp.testing import ReferenceSEGNN
 
 from .measure import alternate, peak_bytes, seconds
 from .products import product_seconds

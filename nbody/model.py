@@ -12,12 +12,17 @@ from segnn_ocp.nn.network import LayerKind
 
 from .features import Target, as_prediction, particles_of
 
+SOFTENINGS = (0.2, 0.7)  # in the simulation's unit of length
+
 
 class NBodySEGNN(nn.Module):
     """`velocity_attribute` makes the difference between G+P and G, and between SE_non-linear++ and plain.
 
     With `l_features: 0` there are no vector features, so coordinates go in and out as plain numbers
     and the model is not equivariant.
+
+    With `steps` the same network is applied that many times, each on the positions and velocities that the
+    last one predicted. `inverse_distances` gives the messages softened inverse squares as well.
     """
 
     def __init__(
@@ -31,38 +36,56 @@ class NBodySEGNN(nn.Module):
         l_attributes: NonNegativeInt = 1,
         layer: LayerKind = "segnn",
         velocity_attribute: bool = True,
+        steps: PositiveInt = 1,
+        inverse_distances: bool = False,
         norm: Literal["instance", "batch"] | None = None,
         embedding_layers: int = 2,
         gate_activation: Literal["sigmoid", "silu"] = "sigmoid",
         harmonic_normalization: Literal["component", "integral"] = "integral",
+        kernels: bool = True,
         edge_frames: bool = True,
         compile: bool = False,
     ) -> None:
         super().__init__()
         self.target, self.neighbors, self.velocity_attribute = target, neighbors, velocity_attribute
+        if steps > 1 and not (l_features and target == "pos_target"):
+            raise ValueError("steps need l_features of 1 or more, and positions as the target")
+        self.steps, self.inverse_distances = steps, inverse_distances
         self.network = SEGNN(
             "2x1o+0e" if l_features else "7x0e",
             balanced_irreps(width, l_features, l_attributes),
-            "1o" if l_features else "3x0e",
+            "2x1o" if steps > 1 else "1o" if l_features else "3x0e",
             num_layers=num_layers,
             irreps_edge_attr=Irreps.spherical_harmonics(l_attributes),
-            num_edge_scalars=2,
+            num_edge_scalars=2 + 2 * len(SOFTENINGS) * inverse_distances,
             layer=layer,
             norm=norm,
             embedding_layers=embedding_layers,
             gate_activation=gate_activation,
             harmonic_normalization=harmonic_normalization,
+            kernels=kernels,
             edge_frames=edge_frames,
             compile=compile,
         )
 
     def forward(self, batch: Any) -> dict[str, Tensor]:
-        return as_prediction(batch, self.target, self.network(*self.inputs(batch)))
+        if self.steps == 1:
+            return as_prediction(batch, self.target, self.network(*self.inputs(batch)))
+        state = {name: batch[name] for name in ("pos", "vel", "charge", "batch", "natoms")}
+        for _ in range(self.steps):
+            # The network looks at the middle of the step, and corrects a flight at constant velocity.
+            state["pos"] = state["pos"] + state["vel"] * (0.5 / self.steps)
+            move, kick = (self.network(*self.inputs(state)) / self.steps).split(3, dim=1)
+            state["vel"] = state["vel"] + kick
+            state["pos"] = state["pos"] + (state["vel"] / 2 + move) / self.steps
+        return {self.target: state["pos"]}
 
     def inputs(self, batch: Any) -> tuple[Tensor, Graph]:
         p = particles_of(batch, self.neighbors)
         vectors = p.centred.index_select(0, p.senders) - p.centred.index_select(0, p.receivers)
-        scalars = torch.cat([torch.linalg.vector_norm(vectors, dim=1, keepdim=True), p.charge_products], dim=1)
+        lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
+        near = [width / (width**2 + lengths**2) for width in SOFTENINGS if self.inverse_distances]
+        scalars = torch.cat([lengths, p.charge_products, *near, *(p.charge_products * x for x in near)], dim=1)
         node_vectors = p.velocities[:, None] if self.velocity_attribute else None
         graph = Graph(p.senders, p.receivers, vectors, scalars, batch["batch"], len(batch["natoms"]), node_vectors)
         return torch.cat([p.centred, p.velocities, p.speeds], dim=1), graph

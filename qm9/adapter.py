@@ -80,6 +80,6 @@ class QM9Dataset(StructureDataset):
         return self.values[indices]
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """The mean and the mean absolute deviation of the whole training split."""
-        values = self.values[self.selected()]
+        """The mean and mean absolute deviation of the whole training split, or of what element references leave."""
+        values = labels if self.options.transforms.element_references else self.values[self.selected()]
         return float(values.mean()), float(np.abs(values - values.mean()).mean())

@@ -7,7 +7,13 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+_KERNELS = """compiled edges layout manual products sparse tiles frames frames.first_layer frames.gate frames.messages
+frames.rotations frames.tile frames.weights vectors vectors.attribute vectors.first_layer vectors.gate vectors.linear
+vectors.messages vectors.nodes vectors.pair vectors.routes vectors.stack vectors.tile vectors.weights"""
 MOVED = {
+    **{f"nn.{name}": f"kernels.{name}" for name in _KERNELS.split()},
+    "nn.reference": "testing.reference",
+    "nn.stacked": "kernels.stand_ins",
     "plugin.collective": "launch.collective",
     "plugin.config": "launch.checking",
     "plugin.config_files": "config.files",

@@ -1,18 +1,21 @@
-"""SEGNN for one scalar per atomic structure."""
+"""SEGNN for one scalar per atomic structure, and for its forces."""
 
-from typing import Any
+import json
+from typing import Any, Literal
 
 import torch
 from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
 from ..nn import SEGNN, Graph, SteerableMLP, balanced_irreps
-from ..nn.features import to_flat
 from ..nn.gate import GateActivation
+from ..nn.geometry import NodeAttribute
 from ..nn.network import LayerKind, NormKind
 from ..nn.readout import Pooling
+from ..nn.seam import offer
 from ..nn.sizing import Sizing
 from .batch import InputRule, collate, separate
+from .gradients import with_gradients
 from .radial import envelope, gaussian_basis
 from .roles import RoleRule
 from .structure import ADSORBATE, MAX_ATOMIC_NUMBER
@@ -21,6 +24,13 @@ ONE_HOT_SIZE = 256
 TAG_CHANNELS = 8
 ADSORBATE_TAG = ADSORBATE
 DISPLACEMENT_SCALE = 0.877  # Å, the unit of the relaxed-position head (Liao and Smidt 2023)
+_POTENTIAL = {
+    "smooth_cutoff": (True, "the energy jumps when an atom crosses the cutoff"),
+    "node_attribute": ("smooth", "the forces jump with the count of neighbours"),
+    "norm": (None, "distant atoms act on each other through its statistics"),
+    "readout": ("per_atom", "distant atoms act on each other through the pooling"),
+    "pooling": ("sum", "the forces shrink with the size of the system"),
+}
 
 
 class AtomsSEGNN(nn.Module):
@@ -41,6 +51,9 @@ class AtomsSEGNN(nn.Module):
         layer: LayerKind = "segnn",
         norm: NormKind | None = "instance",
         pooling: Pooling = "mean",
+        readout: Literal["pooled", "per_atom"] = "pooled",
+        node_attribute: NodeAttribute = "mean",
+        forces: Literal["gradient", "direct"] | None = None,
         embedding_layers: int = 2,
         gate_activation: GateActivation = "sigmoid",
         soft_edges: bool = False,
@@ -54,6 +67,7 @@ class AtomsSEGNN(nn.Module):
         skip_subsurface: bool = False,
         roles: RoleRule = "legacy",  # for checkpoints without the key; a config without it gets "geometry"
         relaxed_position_head: bool = False,
+        kernels: bool = True,
         edge_frames: bool = True,
         compile: bool = False,
         otf_graph: bool = True,  # set by fairchem; stored edges are never used
@@ -67,9 +81,11 @@ class AtomsSEGNN(nn.Module):
             raise ValueError("element_embedding, radial_basis and l_attributes must not be negative")
         if elements and not all(1 <= z <= MAX_ATOMIC_NUMBER for z in elements):
             raise ValueError(f"elements must be atomic numbers from 1 to {MAX_ATOMIC_NUMBER}")
-        self.target = target
-        self.radial_basis, self.smooth_cutoff, self.adsorbate_weight = radial_basis, smooth_cutoff, adsorbate_weight
         needs_tags = tag_embedding or skip_subsurface or adsorbate_weight != 1
+        if forces:
+            _check_potential(locals())
+        self.target, self.forces, self.pooling = target, forces, pooling
+        self.radial_basis, self.smooth_cutoff, self.adsorbate_weight = radial_basis, smooth_cutoff, adsorbate_weight
         self.input_rule = InputRule(cutoff, needs_tags, tuple(elements) if elements else None, skip_subsurface, roles)
 
         slots = torch.arange(MAX_ATOMIC_NUMBER + 1)
@@ -90,29 +106,65 @@ class AtomsSEGNN(nn.Module):
             num_edge_scalars=radial_basis or 1,
             layer=layer,
             norm=norm,
-            pooling=pooling,
+            pooling=pooling if readout == "pooled" else None,
+            node_attribute=node_attribute,
             readout_width=width,
             embedding_layers=embedding_layers,
             gate_activation=gate_activation,
             soft_edges=soft_edges,
+            kernels=kernels,
             edge_frames=edge_frames,
             compile=compile,
         )
         hidden = self.network.irreps_hidden
-        self.position_head = None
-        if relaxed_position_head:
-            self.position_head = SteerableMLP([hidden, hidden, "1o"], attributes, gate_activation=gate_activation)
 
-    def forward(self, batch: Any) -> dict[str, Tensor]:
-        """The normalised target `[systems]`, and with the head each atom's `displacement` in Å."""
+        def vector_head() -> SteerableMLP:
+            head = SteerableMLP([hidden, hidden, "1o"], attributes, gate_activation=gate_activation)
+            if kernels:
+                offer(head, edge_frames, compile)
+            return head
+
+        self.position_head = vector_head() if relaxed_position_head else None
+        self.force_head = vector_head() if forces == "direct" else None
+
+    def forward(self, batch: Any, return_features: bool = False) -> dict[str, Tensor]:
+        """The normalised target `[systems]`, and as the settings have them, these with a row per atom.
+
+        `displacement` in Å; `forces` and `energies`, normalised as the target is; `features` in e3nn's layout.
+        Gradient forces come with `stress` `[systems, 9]`.
+        """
         batch = self._with_graph(batch)
-        features, geometry = self.network.encode(*self.inputs(batch))
-        out = {self.target: self.network.read_out(features, geometry).view(-1)}
+        vectors = self.edge_vectors(batch)
+        if self.forces == "gradient":
+            create_graph = self.training and torch.is_grad_enabled()
+            return with_gradients(lambda v: self.outputs(batch, v, return_features), vectors, batch, create_graph)
+        return self.outputs(batch, vectors, return_features)
+
+    def outputs(self, batch: Any, vectors: Tensor, return_features: bool = False) -> dict[str, Tensor]:
+        """All that needs no gradient, for these edge vectors."""
+        x, graph = self.inputs(batch, vectors)
+        values, features = self.network(x, graph, return_features=True)
+        of_nodes = {"features": features.values} if return_features else {}
+        if not self.network.pools:
+            values, of_nodes["energies"] = self._sum_over_atoms(values.view(-1), graph)
         if self.position_head is not None:
-            vectors = self.position_head.steer(features, geometry.node_attribute)
-            moves = to_flat(vectors, self.position_head.irreps_out) * DISPLACEMENT_SCALE
-            out["displacement"] = torch.zeros_like(batch["pos"]).index_copy(0, batch["nodes"], moves)
+            of_nodes["displacement"] = self.position_head(*features) * DISPLACEMENT_SCALE
+        if self.force_head is not None:
+            of_nodes["forces"] = self.force_head(*features)
+        out = {self.target: values.view(-1)}
+        for name, rows in of_nodes.items():  # atoms outside the graph get zeros
+            out[name] = rows.new_zeros(batch["pos"].shape[0], *rows.shape[1:]).index_copy(0, batch["nodes"], rows)
         return out
+
+    def _sum_over_atoms(self, values: Tensor, graph: Graph) -> tuple[Tensor, Tensor]:
+        """Each system's value, and each atom's share of it."""
+        assert graph.batch is not None
+        zeros, weights = values.new_zeros(graph.num_graphs), graph.node_weights
+        if self.pooling == "mean":
+            weights = torch.ones_like(values) if weights is None else weights
+            weights = weights / zeros.index_add(0, graph.batch, weights).index_select(0, graph.batch)
+        shares = values if weights is None else values * weights
+        return zeros.index_add(0, graph.batch, shares), shares
 
     def _with_graph(self, batch: Any) -> Any:
         """fairchem's own loaders bring no graph, or one made by another rule."""
@@ -124,14 +176,18 @@ class AtomsSEGNN(nn.Module):
         moved = {name: tensor.to(positions.device) for name, tensor in tensors.items()}
         return {**moved, "pos": positions, "cell": batch["cell"].view(-1, 3, 3)}
 
-    def inputs(self, batch: Any) -> tuple[Tensor, Graph]:
-        """Node features and the graph, from the tensors of `collate`."""
-        per_atom = ("pos", "batch", "tags", "atomic_numbers")
-        positions, systems, tags, numbers = (batch[name].index_select(0, batch["nodes"]) for name in per_atom)
-        senders, receivers, cells = batch["senders"], batch["receivers"], batch["cell"]
+    def edge_vectors(self, batch: Any) -> Tensor:
+        """`[edges, 3]` in Å, from each receiver to its sender's image."""
+        positions, systems = (batch[name].index_select(0, batch["nodes"]) for name in ("pos", "batch"))
+        senders, receivers = batch["senders"], batch["receivers"]
         # Written without a matrix product, which autocast would round.
-        images = (batch["shifts"][:, :, None] * cells.index_select(0, systems[receivers])).sum(1)
-        vectors = positions.index_select(0, senders) - positions.index_select(0, receivers) + images
+        images = (batch["shifts"][:, :, None] * batch["cell"].index_select(0, systems[receivers])).sum(1)
+        return positions.index_select(0, senders) - positions.index_select(0, receivers) + images
+
+    def inputs(self, batch: Any, vectors: Tensor | None = None) -> tuple[Tensor, Graph]:
+        """Node features and the graph, from the tensors of `collate`."""
+        systems, tags, numbers = (batch[name].index_select(0, batch["nodes"]) for name in ("batch", "tags", "atomic_numbers"))
+        vectors = self.edge_vectors(batch) if vectors is None else vectors
         squares = vectors.square().sum(1)
 
         cutoff = self.input_rule.cutoff or 0.0
@@ -139,9 +195,9 @@ class AtomsSEGNN(nn.Module):
         edge_weights = envelope(squares.sqrt(), cutoff) if self.smooth_cutoff else None
         node_weights = None
         if self.adsorbate_weight != 1:
-            node_weights = 1 + (self.adsorbate_weight - 1) * (tags == ADSORBATE_TAG).to(positions.dtype)
-        graph = Graph(senders, receivers, vectors, scalars, systems, len(cells), None, edge_weights, node_weights)
-        return self._node_features(numbers, tags, positions.dtype), graph
+            node_weights = 1 + (self.adsorbate_weight - 1) * (tags == ADSORBATE_TAG).to(vectors.dtype)
+        graph = Graph(batch["senders"], batch["receivers"], vectors, scalars, systems, batch["cell"].shape[0], None, edge_weights, node_weights)
+        return self._node_features(numbers, tags, vectors.dtype), graph._replace(ends_apart=True)
 
     def _node_features(self, numbers: Tensor, tags: Tensor, dtype: torch.dtype) -> Tensor:
         slots = self.element_slots[numbers]
@@ -150,3 +206,14 @@ class AtomsSEGNN(nn.Module):
         else:
             x = (slots[:, None] == torch.arange(self.num_slots, device=slots.device)).to(dtype)
         return x if self.tag_embedding is None else torch.cat([x, self.tag_embedding(tags)], dim=1)
+
+
+def _check_potential(settings: dict[str, Any]) -> None:
+    if settings["needs_tags"] or settings["relaxed_position_head"] or settings["target"] != "energy":
+        raise ValueError(
+            "a force model predicts the energy of all atoms as they stand: it takes no tag_embedding, "
+            "adsorbate_weight, skip_subsurface, relaxed_position_head or other target"
+        )
+    for key, (needed, reason) in _POTENTIAL.items() if settings["forces"] == "gradient" else ():
+        if settings[key] != needed:
+            raise ValueError(f"gradient forces need {key}: {json.dumps(needed)}, or else {reason}")

@@ -1,18 +1,14 @@
-"""A steerable attribute, with the Clebsch-Gordan contractions that all layers share."""
+"""A steerable attribute, and its Clebsch-Gordan contractions with features."""
+
+from typing import NamedTuple
 
 import torch
 from e3nn.o3 import Irrep, Irreps, wigner_3j
 from torch import Tensor
 
-from .features import SCALAR_AND_VECTOR, constant
-from .products import full_precision
-from .sparse import Bags, Pattern, block_sparse, differentiable_product
-from .vectors.attribute import AttributeVector
 
-
-@constant
-def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep, dtype: torch.dtype, device: torch.device) -> Tensor:
-    """`[irreps.dim, paths, 2 l_out + 1, 2 l_in + 1]`: a path per attribute channel that couples."""
+def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep) -> Tensor:
+    """`[irreps.dim, paths, 2 l_out + 1, 2 l_in + 1]` in float64: a path per attribute channel that couples."""
     paths = []
     for (mul, ir), span in zip(irreps, irreps.slices(), strict=True):
         if ir_out in ir_in * ir:
@@ -21,72 +17,50 @@ def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep, dtype: torch.dty
                 path = coefficients.new_zeros(irreps.dim, ir_out.dim, ir_in.dim)
                 path[start : start + ir.dim] = coefficients.permute(1, 2, 0) * ir_out.dim**0.5
                 paths.append(path)
-    return torch.stack(paths, dim=1).to(device, dtype)
+    return torch.stack(paths, dim=1)
+
+
+class Coupling(NamedTuple):
+    """How an attribute takes one irrep to another: `[rows, paths, 2 l_out + 1, 2 l_in + 1]`.
+
+    A lone path to, from or through a scalar only scales, and is `[components, rows, 1]`.
+    """
+
+    values: Tensor
+
+    def spread(self, x: Tensor) -> Tensor:
+        """Contract ahead of the weights: `[2 l_in + 1, rows, c]` to `[2 l_out + 1, rows, paths * c]`."""
+        if self.values.ndim == 3:
+            return (x * self.values).sum(0, keepdim=True)
+        return torch.einsum("npoi,inc->onpc", self.values, x).flatten(2)
+
+    def collect(self, x: Tensor, total: Tensor | None) -> Tensor:
+        """Contract after the weights, onto `total`: `[2 l_in + 1, rows, paths * c]` to `[2 l_out + 1, rows, c]`."""
+        if self.values.ndim == 3:
+            return x * self.values if total is None else torch.addcmul(total, x, self.values)
+        term = torch.einsum("npoi,inpc->onc", self.values, x.unflatten(2, (self.values.shape[1], -1)))
+        return term if total is None else total + term
 
 
 class Attribute:
-    """`values`, `[rows, irreps.dim]` in e3nn's layout, prepared once for every layer they steer."""
+    """Attributes of rows, with what all the layers that they steer can share.
 
-    def __init__(self, values: Tensor, irreps: Irreps, starts_with_one: bool = False) -> None:
-        if values.ndim != 2 or values.shape[1] != irreps.dim:
-            raise ValueError(f"expected attributes [rows, {irreps.dim}], got {list(values.shape)}")
-        self.values = values
-        self.irreps = irreps
-        self.vector: AttributeVector | None = None  # for the fast path, which knows a 1 followed by a vector
-        if starts_with_one and irreps == SCALAR_AND_VECTOR and not self._needs_plain_operations():
-            self.vector = AttributeVector(values)
-        self._couplings: dict[tuple[Irrep, Irrep], Tensor] = {}
-        self._scales: dict[tuple[Irrep, Irrep], Tensor] = {}
-        self._matrices: dict[tuple[Irrep, Irrep, bool, bool], Bags] = {}
+    Args:
+        values: `[rows, irreps.dim]`, in e3nn's layout.
+        constant: the first column's value, if that is a scalar and the same in all rows.
+        directions: `[rows, 3]`, if the values are the harmonics of these vectors.
+    """
 
-    def scale(self, ir_in: Irrep, ir_out: Irrep) -> Tensor:
-        """`[components, rows, 1]`: the contraction of a lone path from a scalar or through one."""
-        if (ir_in, ir_out) not in self._scales:
-            components = ir_out.dim if ir_in.l == 0 else 1
-            column = self._coupling(ir_in, ir_out)[:, 0, :components, :1]
-            self._scales[ir_in, ir_out] = column.transpose(0, 1).contiguous()
-        return self._scales[ir_in, ir_out]
+    def __init__(self, values: Tensor, constant: float | None = None, directions: Tensor | None = None) -> None:
+        self.values, self.constant, self.directions = values, constant, directions
+        self.shared: dict = {}
 
-    def spread(self, x: Tensor, ir_in: Irrep, ir_out: Irrep) -> Tensor:
-        """Contract ahead of the weights: `[2 l_in + 1, rows, c]` to `[2 l_out + 1, rows * paths, c]`."""
-        if not self._needs_plain_operations():
-            return self._multiply(x, ir_in, ir_out, spreads=True)
-        with full_precision(x):
-            return torch.einsum("npoi,inc->onpc", self._coupling(ir_in, ir_out), x).flatten(1, 2)
-
-    def collect(self, x: Tensor, ir_in: Irrep, ir_out: Irrep) -> Tensor:
-        """Contract after the weights: `[2 l_in + 1, rows * paths, c]` to `[2 l_out + 1, rows, c]`."""
-        if not self._needs_plain_operations():
-            return self._multiply(x, ir_in, ir_out, spreads=False)
-        coupling = self._coupling(ir_in, ir_out)
-        with full_precision(x):
-            return torch.einsum("npoi,inpc->onc", coupling, x.unflatten(1, coupling.shape[:2]))
-
-    def _needs_plain_operations(self) -> bool:
-        return self.values.requires_grad or not len(self.values) or torch.compiler.is_compiling()
-
-    def _coupling(self, ir_in: Irrep, ir_out: Irrep) -> Tensor:
-        if (ir_in, ir_out) not in self._couplings:
-            values = self.values
-            basis = coupling_basis(self.irreps, ir_in, ir_out, values.dtype, values.device)
-            with full_precision(values):
-                coupling = values @ basis.flatten(1)
-            self._couplings[ir_in, ir_out] = coupling.unflatten(1, basis.shape[1:])
-        return self._couplings[ir_in, ir_out]
-
-    def _multiply(self, x: Tensor, ir_in: Irrep, ir_out: Irrep, spreads: bool) -> Tensor:
-        matrix = self._matrix(ir_in, ir_out, spreads, False)
-        if not x.requires_grad:
-            return matrix(x)
-        return differentiable_product(x, matrix, self._matrix(ir_in, ir_out, not spreads, True))
-
-    def _matrix(self, ir_in: Irrep, ir_out: Irrep, spreads: bool, transposed: bool) -> Bags:
-        key = (ir_in, ir_out, spreads, transposed)
-        if key not in self._matrices:
-            coupling = self._coupling(ir_in, ir_out)
-            rows, paths = coupling.shape[:2]
-            blocks = coupling.flatten(0, 1).permute((2, 0, 1) if transposed else (1, 0, 2))
-            slots = torch.arange(rows * paths, device=coupling.device)
-            pattern = Pattern(slots // paths, slots, rows) if spreads else Pattern.regular(slots, paths, rows * paths)
-            self._matrices[key] = block_sparse(blocks, pattern)
-        return self._matrices[key]
+    def coupling(self, key: str, basis: Tensor, only_scales: bool) -> Coupling:
+        """`basis` is `[2, ...]`: a `coupling_basis` as the sum of two parts."""
+        if key not in self.shared:
+            values = (self.values @ basis.sum(0).flatten(1)).unflatten(1, basis.shape[2:])
+            if only_scales:
+                factors = values[:, 0, 0, :1] if basis.shape[3] == basis.shape[4] else values.flatten(1)
+                values = factors.T.contiguous()[:, :, None]
+            self.shared[key] = Coupling(values)
+        return self.shared[key]

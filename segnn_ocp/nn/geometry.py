@@ -1,39 +1,41 @@
-"""A graph's attributes and index structures, computed once and shared by all layers."""
+"""A graph's attributes, computed once and shared by all layers."""
 
-from functools import cache
 from typing import Literal, NamedTuple
 
 import torch
-from e3nn.o3 import Irreps
 from e3nn.o3._spherical_harmonics import _spherical_harmonics
 from torch import Tensor
 
 from .attribute import Attribute
-from .edges import EdgeList, directions
-from .features import SCALAR
-from .graph import Graph
-from .tiles import Tiles
 
 Normalization = Literal["component", "integral"]
+NodeAttribute = Literal["mean", "smooth"]
 
 
 class Geometry(NamedTuple):
-    node_attribute: Attribute
+    """What a layer knows of the graph. The shapes are those in `Graph`."""
+
+    senders: Tensor
+    receivers: Tensor
+    edge_attribute: Attribute  # a_ij
+    edge_scalars: Tensor
+    edge_weights: Tensor | None
+    node_attribute: Attribute  # a_i
     batch: Tensor
-    graph_sizes: Tensor
-    node_weights: Tensor | None
-    # Every edge is in one of the two:
-    tiled_edges: tuple[EdgeList, Tiles] | None
-    plain_edges: EdgeList | None
-
-
-@cache
-def are_harmonics(irreps: Irreps) -> bool:
-    return irreps == Irreps.spherical_harmonics(irreps.lmax)
+    graph_sizes: Tensor  # [graphs], in nodes
+    node_weights: Tensor | None = None
+    ends_apart: bool = False
 
 
 def harmonic_scale(normalization: Normalization) -> float:
     return 1.0 if normalization == "component" else (4 * torch.pi) ** -0.5
+
+
+def directions(vectors: Tensor) -> Tensor:
+    """`[n, 3]` to unit vectors `[3, n]`, along which torch runs far faster. A zero vector stays zero."""
+    components = vectors.T.contiguous()
+    squares = (components * components).sum(0)
+    return components * squares.masked_fill(squares == 0, 1.0).rsqrt()
 
 
 def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tensor:
@@ -45,21 +47,13 @@ def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tenso
     return _spherical_harmonics(lmax, *unit.unbind()) * scale
 
 
-def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normalization: Normalization) -> Tensor:
-    """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to 1."""
-    values, irreps, weights = edges.attribute.values.T, edges.attribute.irreps, edges.weights
-    summands = torch.cat([values, values.new_ones(1, values.shape[1])])
+def mean_over_edges(
+    values: Tensor, receivers: Tensor, weights: Tensor | None, nodes: int, kind: NodeAttribute
+) -> Tensor:
+    """`[edges, k]` to `[k, nodes]`. A floor under the count lets a last neighbour fade out with its weight."""
+    summands = torch.cat([values.T, values.new_ones(1, values.shape[0])])
     if weights is not None:
         summands = summands * weights
-    sums = values.new_zeros(len(summands), num_nodes).index_add_(1, edges.receivers, summands)
-    total, degree = sums.split_with_sizes([len(values), 1])
-    # The floor lets a last neighbour fade out with its weight.
-    attribute = total / degree.clamp(min=1)
-    if graph.node_vectors is not None:
-        if not are_harmonics(irreps):
-            raise ValueError(f"node_vectors need attributes that are harmonics, not {irreps}")
-        for vectors in graph.node_vectors.unbind(1):
-            attribute = attribute + harmonics(vectors, irreps.lmax, normalization).T
-    if irreps[0].ir == SCALAR:
-        attribute[0] = 1.0
-    return attribute.T
+    sums = values.new_zeros(summands.shape[0], nodes).index_add(1, receivers, summands)
+    total, count = sums.split([values.shape[1], 1])
+    return total / (count.clamp(min=1) if kind == "mean" else (1 + count * count).sqrt())

@@ -32,3 +32,5 @@ class Graph(NamedTuple):
     """`[edges, irreps_edge_attr.dim]`, in place of the harmonics of `edge_vectors`"""
     node_attributes: Tensor | None = None
     """`[nodes, irreps_node_attr.dim]`, in place of the mean attribute of the incoming edges"""
+    ends_apart: bool = False
+    """A promise that no edge has zero length, which spares a check that waits for a GPU"""

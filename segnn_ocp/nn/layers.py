@@ -1,83 +1,93 @@
-"""The message passing layers: Algorithms 1 to 3 of the paper."""
+"""The message passing layers: Algorithms 1 to 3 of the paper. A `+` between spaces is their direct sum."""
 
-from functools import partial
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import torch
 from e3nn.o3 import Irreps
 from torch import nn
 
-from . import manual
-from .edges import EdgeList
-from .features import SCALAR, Features, add, concatenate, select_rows, sum_rows
-from .frames.messages import FrameMessages
-from .gate import Gate, GateActivation
+from .features import SCALAR, EdgeFeatures, Features, add, concatenate, merged, sum_rows
+from .gate import Activation, Gate
 from .geometry import Geometry
+from .linear import full_precision
 from .mlp import SteerableMLP
-from .vectors.messages import VectorMessages
+from .seam import replaceable
 
-FastMessages = FrameMessages | VectorMessages
+
+@dataclass(frozen=True)
+class LayerSpec:
+    """What a layer is built from. A layer maps `Features` of `hidden`, given the `Geometry`, to new ones."""
+
+    hidden: Irreps
+    edge_attr: Irreps
+    node_attr: Irreps
+    num_edge_scalars: int = 0
+    gate_activation: Activation = "sigmoid"
+    scalar_activation: Activation = "silu"
+    soft_edges: bool = False
+
+    def gate(self) -> Gate:
+        return Gate(self.hidden, self.gate_activation, self.scalar_activation)
+
+    def mlp(self, irreps: Sequence[Irreps | str], attr: Irreps | str, gate_output: bool = False) -> SteerableMLP:
+        activations = {"gate_activation": self.gate_activation, "scalar_activation": self.scalar_activation}
+        return SteerableMLP(irreps, attr, gate_output=gate_output, **activations)
 
 
 class Messages(nn.Module):
-    """m_i = sum over j of mlp(f_i + f_j + edge scalars; a_ij), where + is the direct sum."""
+    """m_i = the sum over j of mlp(f_i + f_j + edge scalars; a_ij).
 
-    def __init__(self, mlp: SteerableMLP, hidden: Irreps, fast: FastMessages | None, soft_edges: bool) -> None:
+    Args:
+        spaces: the output of each of the MLP's layers.
+        gate_output: whether each message is gated before the sum.
+    """
+
+    def __init__(self, spec: LayerSpec, spaces: Sequence[Irreps], gate_output: bool) -> None:
         super().__init__()
-        self.mlp = mlp
-        self.hidden = hidden
-        self.order = [ir for _, ir in hidden], [ir for _, ir in hidden]
-        self.fast = fast
-        self.edge_estimate = nn.Linear(mlp.irreps_out.count(SCALAR), 1) if soft_edges else None
+        self.hidden = spec.hidden
+        inputs = merged(spec.hidden + spec.hidden + Irreps([(spec.num_edge_scalars, SCALAR)]))
+        self.mlp = spec.mlp([inputs, *spaces], spec.edge_attr, gate_output)
+        self.edge_estimate = nn.Linear(self.mlp.irreps_out.count(SCALAR), 1) if spec.soft_edges else None
+        self.stand_in: Callable | None = None
+        for linear in self.mlp.linears[1:]:  # most of the work, and the sum over edges averages their rounding
+            linear.follows_autocast = True
 
-    def plain(self, f: Features, edges: EdgeList) -> Features:
-        """The definition, edge by edge. It serves where no fast path can."""
-        f_i, f_j = select_rows(f, edges.receivers), select_rows(f, edges.senders)
-        h_ij = concatenate(f_i, f_j, {SCALAR: edges.scalars[None]} if edges.scalars.shape[1] else {})
-        m_ij = self.mlp.steer(h_ij, edges.attribute)
-        if self.edge_estimate is not None:
-            estimate = torch.sigmoid(self.edge_estimate(m_ij[SCALAR]))
-            m_ij = {ir: m * estimate for ir, m in m_ij.items()}
-        if edges.weights is not None:
-            m_ij = {ir: m * edges.weights[:, None] for ir, m in m_ij.items()}
-        num_nodes = next(iter(f.values())).shape[1]
-        return {ir: sum_rows(m, edges.receivers, num_nodes) for ir, m in m_ij.items()}
-
+    @replaceable
     def forward(self, f: Features, geometry: Geometry) -> Features:
-        sums = []
-        if geometry.tiled_edges and self.fast:
-            edges, tiles = geometry.tiled_edges
-            parameters = self.mlp.weights_and_biases()
-            fast, plain = self.fast.start(tiles), partial(self.plain, edges=edges)
-            sums.append(manual.run(fast, plain, f, self.order, parameters))
-        if geometry.plain_edges:
-            sums.append(self.plain(f, geometry.plain_edges))
-        return add(*sums) if len(sums) == 2 else sums[0]
-
-
-class SEGNNLayer(nn.Module):
-    """Algorithm 3."""
-
-    def __init__(self, messages: Messages, irreps_node_attr: Irreps, gate_activation: GateActivation) -> None:
-        super().__init__()
-        hidden = messages.hidden
-        self.messages = messages
-        self.update = SteerableMLP([hidden + hidden, hidden, hidden], irreps_node_attr, gate_activation=gate_activation)
-
-    def forward(self, f_i: Features, geometry: Geometry) -> Features:
-        a_i = geometry.node_attribute
-        m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j
-        update = self.update.steer(concatenate(f_i, m_i), a_i)  # a gated layer, then a linear one
-        return add(f_i, update)
+        h_ij = EdgeFeatures(f, geometry.receivers, geometry.senders, geometry.edge_scalars)
+        m_ij = self.mlp(h_ij, geometry.edge_attribute)
+        if self.edge_estimate is not None:
+            with full_precision(m_ij[SCALAR]):
+                estimate = torch.sigmoid(self.edge_estimate(m_ij[SCALAR]))
+            m_ij = {name: m * estimate for name, m in m_ij.items()}
+        if geometry.edge_weights is not None:
+            m_ij = {name: m * geometry.edge_weights[:, None] for name, m in m_ij.items()}
+        return {name: sum_rows(m, geometry.receivers, f[SCALAR].shape[1]) for name, m in m_ij.items()}
 
 
 class ConvolutionLayer(nn.Module):
     """Algorithm 1 (SE_linear) with one message layer, Algorithm 2 (SE_non-linear) with two."""
 
-    def __init__(self, messages: Messages, gate: Gate) -> None:
+    def __init__(self, spec: LayerSpec, message_layers: int) -> None:
         super().__init__()
-        self.messages = messages
-        self.gate = gate
+        self.gate = spec.gate()
+        self.messages = Messages(spec, [*[spec.hidden] * (message_layers - 1), self.gate.irreps_in], gate_output=False)
 
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         m_i_and_g_i = self.messages(f_i, geometry)
-        return add(f_i, self.gate.activate(m_i_and_g_i))
+        return add(f_i, self.gate(m_i_and_g_i))
+
+
+class SEGNNLayer(nn.Module):
+    """Algorithm 3."""
+
+    def __init__(self, spec: LayerSpec) -> None:
+        super().__init__()
+        self.messages = Messages(spec, [spec.hidden, spec.hidden], gate_output=True)
+        self.update = spec.mlp([spec.hidden + spec.hidden, spec.hidden, spec.hidden], spec.node_attr)
+
+    def forward(self, f_i: Features, geometry: Geometry) -> Features:
+        m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j
+        update = self.update(concatenate(f_i, m_i), geometry.node_attribute)  # a gated layer, then a linear one
+        return add(f_i, update)

@@ -1,45 +1,56 @@
 """The whole network: embedding, message passing, read-out."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import torch
-from e3nn.o3 import Irreps
+from e3nn.o3 import Irrep, Irreps
 from torch import Tensor, nn
 
 from .attribute import Attribute
-from .compiled import never_traced
-from .edges import EdgeList
-from .features import SCALAR, SCALAR_AND_VECTOR, Features, from_flat, merged, to_flat
-from .frames.messages import FrameMessages
-from .frames.weights import fits_frames
-from .gate import Gate, GateActivation
-from .geometry import (
-    Geometry,
-    Normalization,
-    are_harmonics,
-    harmonic_scale,
-    harmonics,
-    mean_node_attribute,
-)
+from .features import SCALAR, Features, from_flat, merged, runs_of, to_flat
+from .gate import Activation
+from .geometry import Geometry, NodeAttribute, Normalization, harmonic_scale, harmonics, mean_over_edges
 from .graph import Graph
-from .layers import ConvolutionLayer, FastMessages, Messages, SEGNNLayer
-from .manual import untracked_without_grad
-from .mlp import SteerableMLP
-from .norm import SteerableBatchNorm, SteerableInstanceNorm, SteerableNorm
-from .products import full_precision
+from .layers import ConvolutionLayer, LayerSpec, SEGNNLayer
+from .norm import SteerableBatchNorm, SteerableInstanceNorm
 from .readout import PooledReadout, Pooling
-from .stacked import run_stacked
-from .tiles import EdgeSplit
-from .vectors.messages import VectorMessages
+from .seam import offer, replaceable
 
 LayerKind = Literal["segnn", "se_linear", "se_nonlinear"]
 NormKind = Literal["instance", "batch"]
 _NORMS = {"instance": SteerableInstanceNorm, "batch": SteerableBatchNorm}
+_LAYERS: dict[str, Callable[[LayerSpec], nn.Module]] = {
+    "segnn": SEGNNLayer,
+    "se_linear": partial(ConvolutionLayer, message_layers=1),
+    "se_nonlinear": partial(ConvolutionLayer, message_layers=2),
+}
+
+
+class NodeFeatures(NamedTuple):
+    """The last layer's output. A `SteerableMLP` takes both fields as its arguments."""
+
+    values: Tensor  # [nodes, irreps_hidden.dim]
+    attribute: Attribute
 
 
 class SEGNN(nn.Module):
-    """A steerable E(3) equivariant graph network. docs/network.md describes the arguments.
+    """A steerable E(3) equivariant graph network.
+
+    Args:
+        irreps_in, irreps_hidden, irreps_out: of each node's input, features and output. The features need scalars.
+        irreps_edge_attr: the edge vectors' harmonics, or any irreps for `Graph.edge_attributes`.
+        irreps_node_attr: by default the edges'; others need `Graph.node_attributes`.
+        num_edge_scalars: the width of `Graph.edge_scalars`.
+        layer: one of the paper's three by name, or anything that makes a layer from a `LayerSpec`.
+        norm: applied after each layer.
+        pooling, readout_width: with a pooling the output has a row per graph, and otherwise a row per node.
+        gate_activation, scalar_activation: as in `Gate`.
+        node_attribute: the `mean` of the edges' attributes, or a `smooth` function of the edges' weights.
+        soft_edges: scale each message by a learned estimate, as EGNN does.
+        kernels: let `segnn_ocp.kernels` stand in for unchanged parts. The results are the same.
+        edge_frames, compile: whether kernels may compute the messages, and compile their gates.
 
     >>> positions = torch.randn(3, 3)
     >>> j, i = torch.tensor([1, 2, 0]), torch.tensor([0, 0, 1])
@@ -58,125 +69,114 @@ class SEGNN(nn.Module):
         irreps_edge_attr: Irreps | str = "0e+1o",
         irreps_node_attr: Irreps | str | None = None,
         num_edge_scalars: int = 0,
-        layer: LayerKind = "segnn",
+        layer: LayerKind | Callable[[LayerSpec], nn.Module] = "segnn",
         norm: NormKind | None = None,
         pooling: Pooling | None = None,
         readout_width: int | None = None,
         embedding_layers: int = 2,
-        gate_activation: GateActivation = "sigmoid",
+        gate_activation: Activation = "sigmoid",
+        scalar_activation: Activation = "silu",
         harmonic_normalization: Normalization = "component",
+        node_attribute: NodeAttribute = "mean",
         soft_edges: bool = False,
+        kernels: bool = True,
         edge_frames: bool = True,
         compile: bool = False,
     ) -> None:
         super().__init__()
-        _check_choice("layer", layer, get_args(LayerKind))
+        _check_choice("layer", "segnn" if callable(layer) else layer, get_args(LayerKind))
         _check_choice("norm", norm, (None, *get_args(NormKind)))
         _check_choice("pooling", pooling, (None, *get_args(Pooling)))
         _check_choice("harmonic_normalization", harmonic_normalization, get_args(Normalization))
+        _check_choice("node_attribute", node_attribute, get_args(NodeAttribute))
         if num_layers < 0 or num_edge_scalars < 0 or embedding_layers < 1:
             raise ValueError("num_layers and num_edge_scalars must be 0 or more, embedding_layers 1 or more")
+        if compile and not kernels:
+            raise ValueError("compile applies to the kernels; without them, give the network to torch.compile")
         self.irreps_in, self.irreps_out = Irreps(irreps_in), Irreps(irreps_out)
         self.irreps_hidden = hidden = merged(irreps_hidden)
         if SCALAR not in hidden:
             raise ValueError(f"irreps_hidden needs scalars (0e), got {hidden}")
-        self.irreps_edge_attr = Irreps(irreps_edge_attr)
+        self.irreps_edge_attr = edge_attr = Irreps(irreps_edge_attr)
         self.irreps_node_attr = node_attr = Irreps(irreps_node_attr or irreps_edge_attr)
-        self.num_edge_scalars = num_edge_scalars
+        self.num_edge_scalars, self.node_attribute = num_edge_scalars, node_attribute
         self.harmonic_normalization = harmonic_normalization
-        self._fast_messages: type[FastMessages] | None = None
-        if edge_frames and fits_frames(hidden) and are_harmonics(self.irreps_edge_attr) and not soft_edges:
-            only_vectors = hidden.lmax == 1 and self.irreps_edge_attr == SCALAR_AND_VECTOR
-            self._fast_messages = VectorMessages if only_vectors else FrameMessages
+        self._runs_in, self._runs, self._runs_out = runs_of(irreps_in), runs_of(hidden), runs_of(irreps_out)
+        self._lmax = edge_attr.lmax if edge_attr == Irreps.spherical_harmonics(edge_attr.lmax) else None
+        self._same_attributes, self._scalar_first = node_attr == edge_attr, edge_attr[0].ir == Irrep(SCALAR)
 
-        spaces = [self.irreps_in, *[hidden] * embedding_layers]
-        self.embedding = SteerableMLP(spaces, node_attr, gate_activation=gate_activation)
-        self.layers = nn.ModuleList(self._layer(layer, gate_activation, soft_edges, compile) for _ in range(num_layers))
-        self._fast: FastMessages | None = self.layers[0].messages.fast if num_layers else None  # all tile alike
-        self._norms: list[SteerableNorm] = [_NORMS[norm](hidden) for _ in self.layers] if norm else []
-        self.norms = nn.ModuleList(self._norms)
-        self.readout: PooledReadout | SteerableMLP
-        if pooling:
-            width = readout_width or hidden.num_irreps
-            self.readout = PooledReadout(hidden, node_attr, self.irreps_out, width, pooling, gate_activation)
-        else:
-            self.readout = SteerableMLP([hidden, hidden, self.irreps_out], node_attr, gate_activation=gate_activation)
-
-    def _layer(self, kind: LayerKind, activation: GateActivation, soft_edges: bool, compiled: bool) -> nn.Module:
-        hidden, gate = self.irreps_hidden, Gate(self.irreps_hidden, activation)
-        spaces = {
-            "segnn": [hidden, hidden],
-            "se_nonlinear": [hidden, gate.irreps_in],
-            "se_linear": [gate.irreps_in],
-        }[kind]
-        inputs = merged(hidden + hidden + Irreps([(self.num_edge_scalars, SCALAR)]))
-        mlp = SteerableMLP(
-            [inputs, *spaces], self.irreps_edge_attr, gate_output=kind == "segnn", gate_activation=activation
+        spec = LayerSpec(hidden, edge_attr, node_attr, num_edge_scalars, gate_activation, scalar_activation, soft_edges)
+        self.embedding = spec.mlp([self.irreps_in, *[hidden] * embedding_layers], node_attr)
+        self.layers = nn.ModuleList((layer if callable(layer) else _LAYERS[layer])(spec) for _ in range(num_layers))
+        self.norms = nn.ModuleList([_NORMS[norm](hidden) for _ in self.layers] if norm else [])
+        self.pools = pooling is not None
+        self.readout: nn.Module = (
+            PooledReadout(spec, self.irreps_out, readout_width or hidden.num_irreps, pooling)
+            if pooling
+            else spec.mlp([hidden, hidden, self.irreps_out], node_attr)
         )
-        scale = harmonic_scale(self.harmonic_normalization)
-        fast = self._fast_messages(mlp.stages, hidden, scale, compiled) if self._fast_messages else None
-        messages = Messages(mlp, hidden, fast, soft_edges)
-        if kind == "segnn":
-            return SEGNNLayer(messages, self.irreps_node_attr, activation)
-        return ConvolutionLayer(messages, gate)
+        self.stand_in: Callable | None = None
+        if kernels:
+            offer(self, edge_frames, compile)
 
-    def forward(self, x: Tensor, graph: Graph) -> Tensor:
-        """`[nodes, irreps_in.dim]` to `[nodes, irreps_out.dim]`, or a row per graph with pooling."""
-        with untracked_without_grad():
-            return self.read_out(*self.encode(x, graph))
+    def forward(self, x: Tensor, graph: Graph, return_features: bool = False) -> Any:
+        """`[nodes, irreps_in.dim]` to `[nodes or graphs, irreps_out.dim]`, and if asked the `NodeFeatures` too."""
+        f, geometry = self.encode(x, graph)
+        out = self.read_out(f, geometry)
+        return (out, NodeFeatures(to_flat(f, self._runs), geometry.node_attribute)) if return_features else out
 
     def encode(self, x: Tensor, graph: Graph) -> tuple[Features, Geometry]:
-        with full_precision(x):
-            geometry = self._geometry(graph, x)
-        f, propagate = from_flat(x, self.irreps_in), partial(self._propagate, geometry=geometry)
-        if self._norms:
-            return propagate(f), geometry
-        return run_stacked(self.embedding, self.layers, propagate, f, geometry), geometry
+        geometry = self.geometry(x, graph)
+        return self.propagate(from_flat(x, self._runs_in), geometry), geometry
 
-    def _propagate(self, f: Features, geometry: Geometry) -> Features:
-        f = self.embedding.steer(f, geometry.node_attribute)
+    @replaceable
+    def propagate(self, f: Features, geometry: Geometry) -> Features:
+        f = self.embedding(f, geometry.node_attribute)
         for depth, layer in enumerate(self.layers):
             f = layer(f, geometry)
-            if self._norms:
-                f = self._norms[depth].normalise(f, geometry.batch, geometry.graph_sizes)
+            if len(self.norms):
+                f = self.norms[depth](f, geometry.batch, geometry.graph_sizes)
         return f
 
     def read_out(self, f: Features, geometry: Geometry) -> Tensor:
-        if isinstance(self.readout, PooledReadout):
-            return to_flat(self.readout(f, geometry), self.irreps_out)
-        return to_flat(self.readout.steer(f, geometry.node_attribute), self.irreps_out)
+        return to_flat(self.readout(f, geometry if self.pools else geometry.node_attribute), self._runs_out)
 
-    @never_traced
-    def _geometry(self, graph: Graph, x: Tensor) -> Geometry:
-        edges = self._edge_list(graph)
-        node_values = graph.node_attributes
-        if node_values is None:
-            if self.irreps_node_attr != self.irreps_edge_attr:
-                raise ValueError("node attributes of their own irreps must be given as graph.node_attributes")
-            node_values = mean_node_attribute(graph, edges, len(x), self.harmonic_normalization)
-        batch = graph.receivers.new_zeros(len(x)) if graph.batch is None else graph.batch
-        sizes = x.new_zeros(graph.num_graphs).index_add_(0, batch, x.new_ones(len(x)))
-        node_attribute = Attribute(node_values, self.irreps_node_attr, starts_with_one=graph.node_attributes is None)
-        return Geometry(node_attribute, batch, sizes, graph.node_weights, *self._tiles(graph, edges, len(x)))
+    def geometry(self, x: Tensor, graph: Graph) -> Geometry:
+        nodes, edges = x.shape[0], graph.senders.shape[0]
+        scalars = graph.edge_vectors.new_zeros(edges, 0) if graph.edge_scalars is None else graph.edge_scalars
+        if scalars.shape != (edges, self.num_edge_scalars):
+            raise ValueError(f"expected edge_scalars [{edges}, {self.num_edge_scalars}], got {list(scalars.shape)}")
+        if graph.edge_attributes is None:
+            scale = harmonic_scale(self.harmonic_normalization)
+            a_ij = Attribute(self._harmonics(graph.edge_vectors, "edge_vectors"), scale, graph.edge_vectors)
+        else:
+            a_ij = Attribute(graph.edge_attributes)
+        a_i = self._node_attribute(graph, a_ij, nodes)
+        batch = graph.receivers.new_zeros(nodes) if graph.batch is None else graph.batch
+        sizes = x.new_zeros(graph.num_graphs).index_add(0, batch, x.new_ones(nodes))
+        of_edges = graph.senders, graph.receivers, a_ij, scalars, graph.edge_weights
+        return Geometry(*of_edges, a_i, batch, sizes, graph.node_weights, graph.ends_apart)
 
-    def _tiles(self, graph: Graph, edges: EdgeList, num_nodes: int) -> EdgeSplit:
-        fixed_inputs = (graph.edge_vectors, edges.scalars, edges.weights)
-        needs_gradient = torch.is_grad_enabled() and any(t is not None and t.requires_grad for t in fixed_inputs)
-        if self._fast is None or graph.edge_attributes is not None or needs_gradient:
-            return None, edges
-        return self._fast.split(edges, graph.edge_vectors, num_nodes)
+    def _harmonics(self, vectors: Tensor, name: str) -> Tensor:
+        if self._lmax is None:
+            raise ValueError(
+                f"the attributes are not harmonics, so {name} cannot make them: give graph.edge_attributes"
+            )
+        return harmonics(vectors, self._lmax, self.harmonic_normalization)
 
-    def _edge_list(self, graph: Graph) -> EdgeList:
-        count, irreps = len(graph.senders), self.irreps_edge_attr
-        scalars = graph.edge_vectors.new_zeros(count, 0) if graph.edge_scalars is None else graph.edge_scalars
-        if scalars.shape != (count, self.num_edge_scalars):
-            raise ValueError(f"expected edge_scalars [{count}, {self.num_edge_scalars}], got {list(scalars.shape)}")
-        values = graph.edge_attributes
-        if values is None:
-            if not are_harmonics(irreps):
-                raise ValueError(f"attributes {irreps} are not harmonics: give graph.edge_attributes")
-            values = harmonics(graph.edge_vectors, irreps.lmax, self.harmonic_normalization)
-        return EdgeList(graph.senders, graph.receivers, Attribute(values, irreps), scalars, graph.edge_weights)
+    def _node_attribute(self, graph: Graph, a_ij: Attribute, nodes: int) -> Attribute:
+        """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to 1."""
+        if graph.node_attributes is not None:
+            return Attribute(graph.node_attributes)
+        if not self._same_attributes:
+            raise ValueError("node attributes of their own irreps must be given as graph.node_attributes")
+        a_i = mean_over_edges(a_ij.values, graph.receivers, graph.edge_weights, nodes, self.node_attribute)
+        if graph.node_vectors is not None:
+            for vectors in graph.node_vectors.unbind(1):
+                a_i = a_i + self._harmonics(vectors, "node_vectors").T
+        if not self._scalar_first:
+            return Attribute(a_i.T)
+        return Attribute(torch.cat([a_i.new_ones(1, nodes), a_i[1:]]).T, constant=1.0)
 
 
 def _check_choice(name: str, value: Any, choices: tuple) -> None:

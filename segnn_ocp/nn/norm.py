@@ -4,33 +4,37 @@ import torch
 from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
-from .features import SCALAR, Features, from_flat, merged, sum_rows, to_flat
+from .features import SCALAR, Either, Features, from_flat, merged, runs_of, select_rows, sum_rows, to_flat
 
 
 class SteerableNorm(nn.Module):
+    """`weight` has a factor for each channel, and `bias` a shift for each scalar."""
+
     def __init__(self, irreps: Irreps | str, eps: float = 1e-5) -> None:
         super().__init__()
         self.irreps_in = self.irreps_out = Irreps(irreps)
         self.eps = eps
-        self._channels = {ir: mul for mul, ir in merged(irreps)}
+        self._runs, self._channels = runs_of(irreps), {name: count for name, count, _ in runs_of(merged(irreps))}
         self.weight = nn.Parameter(torch.ones(self.irreps_in.num_irreps))
         scalars = self._channels.get(SCALAR)
         self.bias = nn.Parameter(torch.zeros(scalars)) if scalars else None
 
-    def forward(self, x: Tensor, batch: Tensor | None = None) -> Tensor:
-        """Normalise `[nodes, irreps.dim]`; `batch` gives each node's graph."""
+    def forward(self, x: Either, batch: Tensor | None = None, graph_sizes: Tensor | None = None) -> Either:
+        """Normalise `[nodes, irreps.dim]`, or `Features`. `batch` gives each node's graph."""
+        f = from_flat(x, self._runs) if isinstance(x, Tensor) else x
         if batch is None:
-            batch = x.new_zeros(len(x), dtype=torch.long)
-        sizes = torch.bincount(batch).to(x.dtype)
-        return to_flat(self.normalise(from_flat(x, self.irreps_in), batch, sizes), self.irreps_out)
+            batch = self.weight.new_zeros(next(iter(f.values())).shape[1], dtype=torch.long)
+        f = self.normalise(f, batch, torch.bincount(batch).to(self.weight) if graph_sizes is None else graph_sizes)
+        return to_flat(f, self._runs) if isinstance(x, Tensor) else f
 
     def normalise(self, x: Features, batch: Tensor, graph_sizes: Tensor) -> Features:
         x = dict(x)
         if SCALAR in x:
             x[SCALAR] = x[SCALAR] - self._mean(x[SCALAR], batch, graph_sizes)
-        squares = torch.cat([(x[ir] * x[ir]).mean(0, keepdim=True) for ir in self._channels], dim=2)
-        factors = self._factors(squares, batch, graph_sizes).split(list(self._channels.values()), 2)
-        out = {ir: x[ir] * factor for ir, factor in zip(self._channels, factors, strict=True)}
+        squares = [x[name].square() for name in self._channels]
+        means = torch.cat([block if block.shape[0] == 1 else block.mean(0, keepdim=True) for block in squares], dim=2)
+        factors = self._factors(means, batch, graph_sizes).split(list(self._channels.values()), 2)
+        out = {name: x[name] * factors[n] for n, name in enumerate(self._channels.keys())}
         if self.bias is not None:
             out[SCALAR] = out[SCALAR] + self.bias
         return out
@@ -43,18 +47,22 @@ class SteerableNorm(nn.Module):
 
 
 class SteerableInstanceNorm(SteerableNorm):
-    """Takes its statistics over the nodes of each graph."""
+    """Takes its statistics over the nodes of each graph.
+
+    >>> SteerableInstanceNorm("2x0e+1o")(torch.randn(4, 5), torch.tensor([0, 0, 1, 1])).shape
+    torch.Size([4, 5])
+    """
 
     def _mean(self, scalars: Tensor, batch: Tensor, graph_sizes: Tensor) -> Tensor:
-        return _graph_mean(scalars, batch, graph_sizes).index_select(1, batch)
+        return select_rows(_graph_mean(scalars, batch, graph_sizes), batch)
 
     def _factors(self, squares: Tensor, batch: Tensor, graph_sizes: Tensor) -> Tensor:
         variance = _graph_mean(squares, batch, graph_sizes)
-        return (self.weight * (variance + self.eps).rsqrt()).index_select(1, batch)
+        return select_rows(self.weight * (variance + self.eps).rsqrt(), batch)
 
 
 def _graph_mean(block: Tensor, batch: Tensor, graph_sizes: Tensor) -> Tensor:
-    return sum_rows(block, batch, len(graph_sizes)) / graph_sizes.clamp(min=1)[:, None]
+    return sum_rows(block, batch, graph_sizes.shape[0]) / graph_sizes.clamp(min=1)[:, None]
 
 
 class SteerableBatchNorm(SteerableNorm):

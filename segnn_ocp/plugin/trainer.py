@@ -85,7 +85,8 @@ class SEGNNTrainer(OCPTrainer):
         if self.optim.get("optimizer", "AdamW") in ("Adam", "AdamW"):
             self.optim["optimizer_params"] = {"fused": True, **self.optim.get("optimizer_params", {})}
         if world_size() > 1:
-            self.model = DistributedDataParallel(self.model)
+            has_statistics = len(self.model.state_dict()) > len(list(self.model.parameters()))
+            self.model = DistributedDataParallel(self.model, broadcast_buffers=has_statistics)
 
     def load_optimizer(self) -> None:
         """fairchem's knows only the classes of `torch.optim`."""

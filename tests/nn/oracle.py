@@ -1,11 +1,9 @@
-"""Small networks, and their comparison with the one of stock e3nn parts."""
+"""Small networks that lead to each kernel."""
 
 import e3nn
 import torch
 
 from segnn_ocp.nn import SEGNN
-from segnn_ocp.nn.reference import ReferenceSEGNN
-from tests.support import assert_exact
 
 e3nn.set_optimization_defaults(jit_script_fx=False, optimize_einsums=False)  # quicker to build
 
@@ -19,16 +17,8 @@ def build(hidden="4x0e+3x1o+2x2e", irreps_in="2x0e+1o", irreps_out="0e+1o", num_
     return SEGNN(irreps_in, hidden, irreps_out, num_layers=num_layers, **settings).double()
 
 
-def assert_matches_oracle(network, x, graph):
-    oracle = ReferenceSEGNN(network)
-    x = x.requires_grad_()
-    results = []
-    for model in (network, oracle):
-        out = model(x, graph)
-        (out * torch.arange(1, out.numel() + 1).view_as(out).sin()).sum().backward()
-        results.append((out, x.grad))
-        x.grad = None
-    assert_exact(*results)
-    assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
-    with torch.inference_mode():
-        assert_exact(network(x, graph), results[1][0])
+def tiles_used(network, x, graph):
+    """By the message kernel, in one pass."""
+    _, geometry = network.encode(x, graph)
+    (split,) = (entry[1] for key, entry in geometry.edge_attribute.shared.items() if isinstance(key[0], tuple))
+    return split.tiles

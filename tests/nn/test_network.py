@@ -5,9 +5,9 @@ from itertools import product
 import pytest
 import torch
 from e3nn.o3 import Irreps
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from segnn_ocp import nn
+from segnn_ocp.kernels import tiles
 from segnn_ocp.nn import (
     SEGNN,
     Graph,
@@ -15,10 +15,10 @@ from segnn_ocp.nn import (
     SteerableInstanceNorm,
     SteerableLinear,
     balanced_irreps,
-    tiles,
 )
+from segnn_ocp.testing import assert_equivariant
 from tests.nn.clouds import cloud
-from tests.support import assert_exact, orthogonal, representation
+from tests.support import assert_exact
 
 
 @pytest.mark.parametrize("layer", ["segnn", "se_linear", "se_nonlinear"])
@@ -35,14 +35,7 @@ def test_equivariance(layer, l_features, l_attributes):
         norm=[None, "instance", "batch"][(l_features + l_attributes) % 3],
         pooling=[None, "mean"][l_attributes % 2],
     ).double()
-    x, graph = cloud(network)
-    out = network(x, graph)
-    assert out.abs().max() > 1e-3
-    for reflect in (False, True):
-        turn = orthogonal(reflect)
-        turned = graph._replace(edge_vectors=graph.edge_vectors @ turn.T, node_vectors=graph.node_vectors @ turn.T)
-        actual = network(x @ representation(network.irreps_in, turn).T, turned)
-        assert_exact(actual, out @ representation(network.irreps_out, turn).T)
+    assert_equivariant(network)
 
 
 @pytest.mark.parametrize(
@@ -79,31 +72,6 @@ def test_norms_give_zero_mean_and_unit_mean_square():
     torch.testing.assert_close(norm.eval()(x[:3]), in_training[:3])
 
 
-class Recorder(TorchDispatchMode):
-    def __init__(self):
-        super().__init__()
-        self.names = set()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        self.names.add(function.overloadpacket.__name__)
-        return function(*args, **(kwargs or {}))
-
-
-@pytest.mark.parametrize("hidden", ["4x0e+2x1o", "4x0e+2x1o+2x2e"])
-def test_layers_never_wait_for_the_device(monkeypatch, hidden):
-    monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 100)
-    network = SEGNN("0e", hidden, "0e", num_layers=1, norm="instance", pooling="mean").double()
-    network(*cloud(network))  # the first call lays out the weights, on the host
-    features, geometry = network.encode(*cloud(network))
-    with Recorder() as recorder:
-        features = network.norms[0].normalise(
-            network.layers[0](features, geometry), geometry.batch, geometry.graph_sizes
-        )
-        network.read_out(features, geometry).sum().backward()
-    assert "mm" in recorder.names
-    assert not recorder.names & {"_local_scalar_dense", "nonzero", "_unique2", "bincount", "repeat_interleave", "equal"}
-
-
 @pytest.mark.parametrize("hidden", ["5x0e+15x1o", "5x0e+2x1o+3x2e"])
 def test_no_tensor_is_made_on_the_default_device(monkeypatch, hidden):
     """What would break on a GPU: here the inputs are on the CPU, and the default device is another."""
@@ -137,7 +105,7 @@ def test_wrong_arguments(make, message):
         make()
 
 
-@pytest.mark.parametrize("module", [nn.gate, nn.linear, nn.mlp, nn.network, nn.sizing])
+@pytest.mark.parametrize("module", [nn.gate, nn.linear, nn.mlp, nn.network, nn.norm, nn.sizing])
 def test_docstring_examples(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

@@ -1,0 +1,139 @@
+"""The gate on features in edge frames, forward and backward, outside autograd.
+
+Its input is a block per m. Its output is that too when another layer follows, and otherwise a tensor
+per irrep, ready to be turned back. Gains are left out: the next weights, or the summed messages, take them.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import silu
+
+from ...nn.gate import FUNCTIONS, Gate
+from .. import compiled
+from .rotations import order_span
+
+Views = list[list[Tensor]]  # [m][l - m], each [1 or 2, edges, channels of l]
+aten = torch.ops.aten
+_VECTOR_WIDTH = 16  # torch's CPU kernels do what is left over one number at a time
+
+
+class Stage(NamedTuple):
+    """A message layer's output on a tile, ahead of its gate."""
+
+    blocks: list[Tensor]
+    opened: Tensor | None = None
+
+
+def _views(parts: list[Tensor], channels: list[int], per_irrep: bool) -> Views:
+    if per_irrep:
+        return [[x[order_span(m)] for x in parts[m:]] for m in range(len(parts))]
+    return [list(block.split_with_sizes(channels[m:], 2)) for m, block in enumerate(parts)]
+
+
+def _empty(like: Tensor, channels: list[int], per_irrep: bool) -> list[Tensor]:
+    edges = like.shape[1]
+    if per_irrep:
+        return [like.new_empty(2 * l + 1, edges, width) for l, width in enumerate(channels)]
+    return [like.new_empty(2 if m else 1, edges, sum(channels[m:])) for m in range(len(channels))]
+
+
+def _joined(views: Views, per_irrep: bool) -> list[Tensor]:
+    if per_irrep:
+        return [torch.cat([views[m][l - m] for m in range(l + 1)]) for l in range(len(views))]
+    return [torch.cat(parts, dim=2) for parts in views]
+
+
+class NoGate:
+    """For a last layer that is summed before its gate: only the layout changes."""
+
+    def __init__(self, channels: list[int]) -> None:
+        self.channels = channels
+
+    def stage(self, blocks: list[Tensor]) -> Stage:
+        return Stage(blocks)
+
+    def forward(self, stage: Stage) -> list[Tensor]:
+        return _joined(_views(stage.blocks, self.channels, False), True)
+
+    def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
+        return _joined(_views(grads, self.channels, True), False)
+
+
+class FrameGate(NoGate):
+    """Writes straight into its outputs, with no intermediate tensors."""
+
+    def __init__(self, gate: Gate, per_irrep: bool) -> None:
+        super().__init__([mul for mul, _ in gate.irreps_in])
+        self.gate, self.per_irrep = gate, per_irrep
+        self.open, self.gated = FUNCTIONS[str(gate.activation)], self.channels[1:]
+        self.channels_out = [gate.num_scalars, *self.gated]
+        self.parts = [(m, l) for l in range(1, len(self.channels)) for m in range(l + 1)]
+        self.spare = min(-gate.num_gates % _VECTOR_WIDTH, gate.num_scalars)
+
+    def stage(self, blocks: list[Tensor]) -> Stage:
+        scalars, gates = self.gate.num_scalars, self.gate.num_gates
+        opened = self.open(blocks[0].narrow(2, scalars - self.spare, gates + self.spare))
+        return Stage(blocks, opened.narrow(2, self.spare, gates))
+
+    def forward(self, stage: Stage) -> list[Tensor]:
+        assert stage.opened is not None
+        result = _empty(stage.blocks[0], self.channels_out, self.per_irrep)
+        x, out = _views(stage.blocks, self.channels, False), _views(result, self.channels_out, self.per_irrep)
+        aten.silu.out(x[0][0].narrow(2, 0, self.gate.num_scalars), out=out[0][0])
+        factors = stage.opened.split_with_sizes(self.gated, 2)
+        for m, l in self.parts:
+            torch.mul(x[m][l - m], factors[l - 1], out=out[m][l - m])
+        return result
+
+    def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
+        assert stage.opened is not None
+        result = _empty(stage.blocks[0], self.channels, False)
+        x, out = _views(stage.blocks, self.channels, False), _views(result, self.channels, False)
+        grad = _views(grads, self.channels_out, self.per_irrep)
+        halves = [self.gate.num_scalars, self.gate.num_gates]
+        scalars, gates = x[0][0].split_with_sizes(halves, 2)
+        grad_scalars, grad_gates = out[0][0].split_with_sizes(halves, 2)
+        aten.silu_backward.grad_input(grad[0][0], scalars, grad_input=grad_scalars)
+
+        grad_opened = gates.new_empty(gates.shape)
+        factors, grad_factors = (
+            stage.opened.split_with_sizes(self.gated, 2),
+            grad_opened.split_with_sizes(self.gated, 2),
+        )
+        for m, l in self.parts:
+            part, grad_part = x[m][l - m], grad[m][l - m]
+            torch.mul(grad_part, factors[l - 1], out=out[m][l - m])
+            if m == 0:
+                torch.mul(grad_part, part, out=grad_factors[l - 1])
+            else:
+                grad_factors[l - 1].addcmul_(grad_part[0], part[0]).addcmul_(grad_part[1], part[1])
+        if self.gate.activation == "sigmoid":
+            aten.sigmoid_backward.grad_input(grad_opened, stage.opened, grad_input=grad_gates)
+        else:
+            aten.silu_backward.grad_input(grad_opened, gates, grad_input=grad_gates)
+        return result
+
+
+def _gated(blocks: list[Tensor], channels: list[int], uses_sigmoid: bool, per_irrep: bool) -> list[Tensor]:
+    x, num_gates = _views(blocks, channels, False), sum(channels[1:])
+    scalars, gates = x[0][0].split_with_sizes([channels[0] - num_gates, num_gates], 2)
+    factors = (torch.sigmoid(gates) if uses_sigmoid else silu(gates)).split_with_sizes(channels[1:], 2)
+    orders = range(len(channels))
+    out = [[x[m][l - m] * factors[l - 1] if l else silu(scalars) for l in range(m, len(channels))] for m in orders]
+    return _joined(out, per_irrep)
+
+
+class CompiledFrameGate(FrameGate):
+    def stage(self, blocks: list[Tensor]) -> Stage:
+        return Stage(blocks)
+
+    def forward(self, stage: Stage) -> list[Tensor]:
+        return compiled.forward(_gated, stage.blocks, *self._settings())
+
+    def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
+        return compiled.backward(_gated, stage.blocks, grads, *self._settings())
+
+    def _settings(self) -> tuple[list[int], bool, bool]:
+        return self.channels, self.gate.activation == "sigmoid", self.per_irrep

@@ -1,0 +1,209 @@
+"""Which kernel stands in for which module."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import torch
+from e3nn.o3 import Irreps
+from torch import Tensor, nn
+
+from ..nn.attribute import Attribute
+from ..nn.features import SCALAR, VECTOR, Features, add, merged, runs_of
+from ..nn.geometry import Geometry, Normalization, harmonic_scale, harmonics
+from ..nn.layers import Messages, SEGNNLayer
+from ..nn.linear import SteerableLinear
+from ..nn.mlp import SteerableMLP
+from ..nn.network import SEGNN
+from . import manual
+from .contractions import sparse_coupling
+from .edges import is_fixed
+from .frames.messages import FrameMessages
+from .frames.weights import fits_frames
+from .guard import StandIn, is_known
+from .layout import stages_of, weights_and_biases
+from .products import differentiable_matmul, has_private_operators
+from .tiles import tiles_of
+from .vectors.attribute import vector_of
+from .vectors.messages import VectorMessages
+from .vectors.nodes import NodePass, VectorMLP
+from .vectors.stack import LayerPass, StackPass
+from .vectors.weights import fits_vectors
+
+Random = Callable[..., Tensor]
+_SCALAR_AND_VECTOR = Irreps("0e+1o")
+_SAMPLE_NODES = 4
+
+
+def take_over(network: Any, edge_frames: bool, compile: bool) -> None:
+    """Offer a kernel to each module of a `SEGNN` that one knows."""
+    for module in network.modules():
+        if type(module) is SteerableLinear:
+            module.stand_in = SparseLinear(module)
+        elif type(module) is SteerableMLP and is_known(module) and VectorNodes.knows(module):
+            module.stand_in = VectorNodes(module)
+        elif type(module) is Messages and is_known(module) and edge_frames and TiledMessages.knows(module):
+            module.stand_in = TiledMessages(module, network.harmonic_normalization, compile)
+    if type(network) is SEGNN and Stack.knows(network):
+        network.stand_in = Stack(network)
+
+
+def paths(model: nn.Module) -> dict[str, str]:
+    """For each part of a model that a kernel could compute, by its name: that kernel, or "nn".
+
+    A pass that needs the gradient of the positions, or that torch compiles or transforms, leaves more to `nn`.
+    """
+    found: dict[str, str] = {}
+    covered: dict[nn.Module, str] = {}
+    for name, module in model.named_modules():
+        if isinstance(module, SEGNN | Messages | SteerableMLP | SteerableLinear) and module not in covered:
+            kernel = module.stand_in
+            active = isinstance(kernel, StandIn) and kernel.is_active(module)
+            found[name] = kernel.name if isinstance(kernel, StandIn) and active else "nn"
+            if active:
+                parts = [module.embedding, module.layers] if isinstance(module, SEGNN) else [module]
+                covered.update({inner: name for part in parts for inner in part.modules()})
+    return found
+
+
+def _features(irreps: Irreps, random: Random) -> Features:
+    return {name: random(components, _SAMPLE_NODES, channels) for name, channels, components in runs_of(merged(irreps))}
+
+
+def _node_attribute(dim: int, random: Random) -> Attribute:
+    return Attribute(random(_SAMPLE_NODES, dim).index_fill(1, _indices([0], random), 1.0), constant=1.0)
+
+
+def _indices(values: list[int], random: Random) -> Tensor:
+    return torch.tensor(values, device=random(0).device)
+
+
+def _takes_vector(attribute: Attribute) -> bool:
+    return attribute.constant == 1 and is_fixed(attribute.values) and len(attribute.values) > 0
+
+
+class SparseLinear(StandIn):
+    """The layer's own formula, with contractions as sparse products and the faster matrix products."""
+
+    name, method = "sparse", "steer"
+
+    def is_active(self, module: nn.Module) -> bool:
+        return self.fits(module) and has_private_operators()  # it restates no formula, so it needs no comparison
+
+    def takes(self, x: Features, other: Attribute) -> bool:
+        return len(other.values) > 0
+
+    def compute(self, module: SteerableLinear, x: Features, other: Attribute) -> Features:
+        return module.contract(x, other, partial(sparse_coupling, module), differentiable_matmul)
+
+
+class VectorNodes(StandIn):
+    name, method = "vectors", "steer"
+
+    @staticmethod
+    def knows(mlp: SteerableMLP) -> bool:
+        spaces = [mlp.irreps_in, *(linear.irreps_out for linear in mlp.linears)]
+        return mlp.irreps_attr == _SCALAR_AND_VECTOR and fits_vectors(*spaces)
+
+    def __init__(self, module: SteerableMLP) -> None:
+        super().__init__(module)
+        self.plan = VectorMLP(stages := stages_of(module))
+        self.parameters = partial(weights_and_biases, stages)
+
+    def takes(self, x: Features, other: Attribute) -> bool:
+        return type(x) is dict and _takes_vector(other)
+
+    def start(self, attribute: Attribute) -> NodePass:
+        return NodePass(self.plan, vector_of(attribute))
+
+    def compute(self, module: SteerableMLP, x: Features, other: Attribute) -> Features:
+        plain = self.as_written(module)
+        return manual.run(self.start(other), lambda x: plain(x, other), x, self.plan.order, self.parameters())
+
+    def sample(self, module: SteerableMLP, random: Random) -> tuple[Features, Attribute]:
+        return _features(module.irreps_in, random), _node_attribute(4, random)
+
+
+class TiledMessages(StandIn):
+    method = "forward"
+
+    @staticmethod
+    def knows(messages: Messages) -> bool:
+        attr, outputs = messages.mlp.irreps_attr, [gate.irreps_out for gate in messages.mlp.gates]
+        last = messages.mlp.linears[-1].irreps_out
+        return (
+            fits_frames(messages.hidden)
+            and attr == Irreps.spherical_harmonics(attr.lmax)
+            and len(messages.mlp.linears) <= 2
+            and all(irreps == messages.hidden for irreps in outputs)
+            and last[1:] == messages.hidden[1:]
+            and last[0].mul >= messages.hidden[0].mul
+        )
+
+    def __init__(self, module: Messages, normalization: Normalization, compiled: bool) -> None:
+        only_vectors = module.hidden.lmax == 1 and module.mlp.irreps_attr == _SCALAR_AND_VECTOR
+        self.name, kind = ("vectors", VectorMessages) if only_vectors else ("frames", FrameMessages)
+        super().__init__(module)
+        self.normalization, self.scale = normalization, harmonic_scale(normalization)
+        self.plan: Any = kind(stages := stages_of(module.mlp), module.hidden, self.scale, compiled)
+        self.parameters = partial(weights_and_biases, stages)
+        self.order = ([name for name, _, _ in runs_of(module.hidden)],) * 2
+
+    def takes(self, x: Features, other: Geometry) -> bool:
+        a_ij = other.edge_attribute
+        known = a_ij.directions is not None and a_ij.constant == self.scale and len(other.senders) > 0
+        return known and is_fixed(a_ij.values, other.edge_scalars, other.edge_weights)
+
+    def compute(self, module: Messages, x: Features, other: Geometry) -> Features:
+        plain, (tiles, tiled, rest) = self.as_written(module), tiles_of(self.plan, other)
+        if tiles is None:
+            return plain(x, other)
+        sums = manual.run(self.plan.start(tiles), lambda x: plain(x, tiled), x, self.order, self.parameters())
+        return sums if rest is None else add(sums, plain(x, rest))
+
+    def sample(self, module: Messages, random: Random) -> tuple[Features, Geometry]:
+        senders, receivers, vectors = _indices([1, 2, 0, 3], random), _indices([0, 0, 1, 2], random), random(4, 3)
+        a_ij = Attribute(harmonics(vectors, module.mlp.irreps_attr.lmax, self.normalization), self.scale, vectors)
+        scalars = random(4, module.mlp.irreps_in.count(SCALAR) - 2 * module.hidden.count(SCALAR))
+        of_nodes = _node_attribute(4, random), 0 * senders, vectors.new_full((1,), _SAMPLE_NODES)
+        return _features(module.hidden, random), Geometry(senders, receivers, a_ij, scalars, random(4), *of_nodes)
+
+
+class Stack(StandIn):
+    """The embedding and all layers as one step of autograd, which pays for small batches."""
+
+    name, method = "stack", "propagate"
+
+    @staticmethod
+    def knows(network: SEGNN) -> bool:
+        def fits(layer: Any) -> bool:
+            kernels = (layer.messages.stand_in, layer.update.stand_in) if type(layer) is SEGNNLayer else (None,)
+            return all(isinstance(kernel, StandIn) and kernel.name == "vectors" for kernel in kernels)
+
+        layers = list(network.layers)
+        return bool(layers and not network.norms and network.embedding.stand_in) and all(map(fits, layers))
+
+    def __init__(self, module: Any) -> None:
+        super().__init__(module, [module.embedding, module.layers, module.norms])
+        self.embedding: VectorNodes = module.embedding.stand_in
+        self.layers: list[tuple[TiledMessages, VectorNodes]] = [
+            (layer.messages.stand_in, layer.update.stand_in) for layer in module.layers
+        ]
+
+    def _try(self, module: Any, weight: Tensor) -> bool:
+        parts = [module.embedding, *(part for layer in module.layers for part in (layer.messages, layer.update))]
+        return all(part.stand_in.is_active(part) for part in parts) and super()._try(module, weight)
+
+    def takes(self, x: Features, other: Geometry) -> bool:
+        return _takes_vector(other.node_attribute) and self.layers[0][0].takes(x, other)
+
+    def compute(self, module: SEGNN, x: Features, other: Geometry) -> Features:
+        a_i, plain, tiles = other.node_attribute, self.as_written(module), tiles_of(self.layers[0][0].plan, other).tiles
+        passes = [LayerPass(messages.plan.start(tiles), update.start(a_i)) for messages, update in self.layers]
+        kernels: list[Any] = [self.embedding, *(kernel for layer in self.layers for kernel in layer)]
+        parameters = [parameter for kernel in kernels for parameter in kernel.parameters()]
+        stack, order = StackPass(self.embedding.start(a_i), passes), (self.embedding.plan.order[0], [SCALAR, VECTOR])
+        return manual.run(stack, lambda x: plain(x, other), x, order, parameters)
+
+    def sample(self, module: Any, random: Random) -> tuple[Features, Geometry]:
+        return _features(module.irreps_in, random), self.layers[0][0].sample(module.layers[0].messages, random)[1]

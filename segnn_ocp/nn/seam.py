@@ -1,0 +1,31 @@
+"""The one place where `segnn_ocp.kernels` comes in. Without `offer`, everything runs as it is written here."""
+
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import nn
+
+Method = TypeVar("Method", bound=Callable)
+
+
+def offer(network: nn.Module, edge_frames: bool, compile: bool) -> None:
+    """Let the kernels set `stand_in` on the modules that they know."""
+    from ..kernels import take_over
+
+    take_over(network, edge_frames, compile)
+
+
+def replaceable(method: Method) -> Method:
+    """Marks a method whose result a kernel may supply. It declines, with None, once the module is changed or hooked."""
+
+    @wraps(method)
+    def call(self: Any, *args: Any, **kwargs: Any) -> Any:
+        if self.stand_in is not None and not kwargs and not torch.compiler.is_compiling():
+            result = self.stand_in(self, *args)
+            if result is not None:
+                return result
+        return method(self, *args, **kwargs)
+
+    return cast(Method, call)
