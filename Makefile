@@ -1,27 +1,59 @@
 PYTHON ?= python3
-VENV ?= .venv
+DEFAULT_STACK := $(shell $(PYTHON) -c 'import sys; print("classic" if sys.version_info < (3, 13) else "current")')
+STACK ?= $(DEFAULT_STACK)
+VENV ?= $(if $(filter $(DEFAULT_STACK),$(STACK)),.venv,.venv-$(STACK))
 BIN := $(VENV)/bin
+PIP := $(BIN)/python -m pip install --no-compile
+CONSTRAINTS := $(if $(filter classic,$(STACK)),constraints.txt,constraints-$(STACK).txt)
 DEMO := $(BIN)/python main.py --config-yml configs/is2re/demo.yml
 DEMO_ID := $(shell date +%Y-%m-%d-%H-%M-%S)-demo
 DEMO_CHECKPOINT := checkpoints/$(DEMO_ID)/best_checkpoint.pt
+TESTS ?= $(if $(filter fairchem2,$(STACK)),tests/fairchem2,tests/ --numprocesses 2 --dist loadgroup)
+
+ifeq ($(filter classic current fairchem2,$(STACK)),)
+$(error STACK must be classic, current or fairchem2, not "$(STACK)")
+endif
+
+# All that pyproject.toml asks for but fairchem, whose pins would bring back the classic stack.
+define REQUIREMENTS
+import tomllib
+project = tomllib.load(open("pyproject.toml", "rb"))["project"]
+extras = project["optional-dependencies"]
+print(*(name for name in project["dependencies"] + extras["dev"] + extras["qm9pack"] if "fairchem" not in name), sep="\n")
+endef
+export REQUIREMENTS
 
 .PHONY: install demo test lint
 
-install: $(VENV)/installed
+install: $(VENV)/installed-$(STACK)
 
-$(VENV)/installed: pyproject.toml constraints.txt
-	@$(PYTHON) -c 'import sys; v = sys.version_info[:2]; (3, 10) <= v <= (3, 12) or sys.exit("segnn-ocp needs Python 3.10 to 3.12, as fairchem 1.10 does, but this is %d.%d. Try: make PYTHON=python3.11" % v)'
+$(VENV)/installed-$(STACK): pyproject.toml $(CONSTRAINTS)
+ifeq ($(STACK),classic)
+	@$(PYTHON) -c 'import sys; v = sys.version_info[:2]; (3, 10) <= v <= (3, 12) or sys.exit("The classic stack needs Python 3.10 to 3.12, but this is %d.%d. Try STACK=current, or PYTHON=python3.11" % v)'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --constraint constraints.txt --editable '.[dev,qm9pack]'
+	$(PIP) --constraint $(CONSTRAINTS) --editable '.[dev,qm9pack]'
+else
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("STACK=$(STACK) needs Python 3.11 or later. Try PYTHON=python3.13")'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -c "$$REQUIREMENTS" > $(VENV)/requirements.txt
+	$(PIP) --constraint $(CONSTRAINTS) --requirement $(VENV)/requirements.txt $(if $(filter fairchem2,$(STACK)),'fairchem-core>=2.24')
+	$(PIP) --no-deps --ignore-requires-python --editable . $(if $(filter current,$(STACK)),fairchem-core==1.10.0)
+endif
+	@rm -f $(VENV)/installed-*
 	@touch $@
+	@echo "Installed the $(STACK) stack. To use it: source $(BIN)/activate"
 
 demo: install
+ifeq ($(STACK),fairchem2)
+	$(BIN)/fairchem -c configs/fairchem2/demo.yaml
+else
 	$(DEMO) --mode train --timestamp-id $(DEMO_ID)
 	$(DEMO) --mode validate --checkpoint $(DEMO_CHECKPOINT)
 	$(DEMO) --mode predict --checkpoint $(DEMO_CHECKPOINT)
+endif
 
 test: install
-	$(BIN)/pytest tests/ --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest $(TESTS)
 
 lint: install
 	$(BIN)/ruff check .

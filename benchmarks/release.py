@@ -69,7 +69,9 @@ def compare(shape: str, earlier: Path, a: argparse.Namespace) -> None:
             cells = [f"{label} {1e3 * t:,.1f} ms ({times[a.commit] / t:.2f}x)" for label, t in times.items()]
             print(f"{shape:<10}{name:<19}{', '.join(cells)}", flush=True)
             if name == "training" and shape == "oc20":
-                print(f"{shape:<10}{'its memory':<19}{', '.join(f'{k} {s.peak / 1e6:,.0f} MB' for k, s in sides.items())}")
+                print(
+                    f"{shape:<10}{'its memory':<19}{', '.join(f'{k} {s.peak / 1e6:,.0f} MB' for k, s in sides.items())}"
+                )
 
 
 def main() -> None:

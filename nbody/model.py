@@ -21,8 +21,7 @@ class NBodySEGNN(nn.Module):
     With `l_features: 0` there are no vector features, so coordinates go in and out as plain numbers
     and the model is not equivariant.
 
-    With `steps` the same network is applied that many times, each on the positions and velocities that the
-    last one predicted. `inverse_distances` gives the messages softened inverse squares as well.
+    `inverse_distances` gives the messages softened inverse squares too, which resolve close encounters.
     """
 
     def __init__(
@@ -36,7 +35,6 @@ class NBodySEGNN(nn.Module):
         l_attributes: NonNegativeInt = 1,
         layer: LayerKind = "segnn",
         velocity_attribute: bool = True,
-        steps: PositiveInt = 1,
         inverse_distances: bool = False,
         norm: Literal["instance", "batch"] | None = None,
         embedding_layers: int = 2,
@@ -48,13 +46,11 @@ class NBodySEGNN(nn.Module):
     ) -> None:
         super().__init__()
         self.target, self.neighbors, self.velocity_attribute = target, neighbors, velocity_attribute
-        if steps > 1 and not (l_features and target == "pos_target"):
-            raise ValueError("steps need l_features of 1 or more, and positions as the target")
-        self.steps, self.inverse_distances = steps, inverse_distances
+        self.inverse_distances = inverse_distances
         self.network = SEGNN(
             "2x1o+0e" if l_features else "7x0e",
             balanced_irreps(width, l_features, l_attributes),
-            "2x1o" if steps > 1 else "1o" if l_features else "3x0e",
+            "1o" if l_features else "3x0e",
             num_layers=num_layers,
             irreps_edge_attr=Irreps.spherical_harmonics(l_attributes),
             num_edge_scalars=2 + 2 * len(SOFTENINGS) * inverse_distances,
@@ -69,16 +65,7 @@ class NBodySEGNN(nn.Module):
         )
 
     def forward(self, batch: Any) -> dict[str, Tensor]:
-        if self.steps == 1:
-            return as_prediction(batch, self.target, self.network(*self.inputs(batch)))
-        state = {name: batch[name] for name in ("pos", "vel", "charge", "batch", "natoms")}
-        for _ in range(self.steps):
-            # The network looks at the middle of the step, and corrects a flight at constant velocity.
-            state["pos"] = state["pos"] + state["vel"] * (0.5 / self.steps)
-            move, kick = (self.network(*self.inputs(state)) / self.steps).split(3, dim=1)
-            state["vel"] = state["vel"] + kick
-            state["pos"] = state["pos"] + (state["vel"] / 2 + move) / self.steps
-        return {self.target: state["pos"]}
+        return as_prediction(batch, self.target, self.network(*self.inputs(batch)))
 
     def inputs(self, batch: Any) -> tuple[Tensor, Graph]:
         p = particles_of(batch, self.neighbors)

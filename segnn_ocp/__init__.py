@@ -5,7 +5,7 @@ from typing import Any
 from .errors import UserError
 from .moved import forward_old_modules
 
-__all__ = ["SEGNNCalculator", "UserError"]
+__all__ = ["SEGNNCalculator", "UserError", "screen"]
 
 forward_old_modules()
 
@@ -16,4 +16,8 @@ def __getattr__(name: str) -> Any:
         from .atoms.calculator import SEGNNCalculator
 
         return SEGNNCalculator
+    if name == "screen":
+        from .results.screening import screen
+
+        return screen
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

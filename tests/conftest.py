@@ -8,12 +8,13 @@ from typing import NamedTuple
 # Test models are tiny, and several processes share the machine.
 os.environ["OMP_NUM_THREADS"] = "1"
 
+import ase.io
 import pytest
 from hypothesis import settings
 
 from segnn_ocp.cli import main
 from segnn_ocp.data.lmdb_file import LmdbFile, write_lmdb
-from tests.support import ROOT, TINY, slabs
+from tests.support import ROOT, SMALL_POTENTIAL, TINY, emt_frames, slabs
 
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
 settings.load_profile("quick")
@@ -120,4 +121,28 @@ def trained(tmp_path_factory, tiny):
     """A finished run with the id `run`; returns its best checkpoint."""
     folder = tmp_path_factory.mktemp("run")
     assert main(["--mode", "train", *tiny, "--run-dir", str(folder), "--timestamp-id", "run"]) == 0
+    return folder / "checkpoints" / "run" / "best_checkpoint.pt"
+
+
+@pytest.fixture(scope="session")
+def frames(tmp_path_factory):
+    """Some steps of each of 24 relaxations, in one file."""
+    path = tmp_path_factory.mktemp("frames") / "frames.extxyz"
+    ase.io.write(path, [frame for run in map(emt_frames, range(24)) for frame in run[:4] + run[4::5]])
+    return path
+
+
+@pytest.fixture(scope="session")
+def potential(tmp_path_factory, frames):
+    """A force model that has learned those; returns its best checkpoint."""
+    folder = tmp_path_factory.mktemp("potential")
+    data = [f"--dataset.{split}.src={frames}" for split in ("train", "val")]
+    flags = [
+        *SMALL_POTENTIAL,
+        *data,
+        "--optim.max_epochs=25",
+        "--optim.eval_every_epochs=25",
+        "--optim.lr_initial=0.02",
+    ]
+    assert main(["--mode=train", *flags, "--run-dir", str(folder), "--timestamp-id=run"]) == 0
     return folder / "checkpoints" / "run" / "best_checkpoint.pt"

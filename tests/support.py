@@ -10,7 +10,10 @@ import ase.io
 import numpy as np
 import torch
 from ase.build import add_adsorbate, fcc111
+from ase.calculators.emt import EMT
+from ase.calculators.singlepoint import SinglePointCalculator
 from ase.constraints import FixAtoms
+from ase.optimize import BFGS
 from e3nn import o3
 
 from segnn_ocp.atoms.structure import Structure
@@ -120,3 +123,34 @@ class RunsCode:
 
     def __reduce__(self):
         return open, (str(self.marker), "w")
+
+
+SMALL_POTENTIAL = [
+    "--config-yml=configs/s2ef/small.yml",
+    "--model.num_layers=1",
+    "--model.irreps_hidden=16x0e+4x1o",
+    "--model.cutoff=4.0",
+    "--optim.batch_size=8",
+    "--optim.max_epochs=1",
+]
+
+
+def emt_start(seed):
+    """Oxygen above a rattled copper slab whose lower layer is fixed."""
+    rng, atoms = np.random.default_rng(seed), fcc111("Cu", (2, 2, 2), vacuum=6.0, periodic=True)
+    add_adsorbate(atoms, "O", rng.uniform(1.0, 1.7), ["fcc", "hcp"][seed % 2])
+    atoms.positions[4:] += rng.normal(0, 0.08, (5, 3))
+    atoms.set_tags(0)
+    atoms.info, atoms.constraints = {}, [FixAtoms(range(4))]
+    return atoms
+
+
+def emt_frames(seed):
+    """Its relaxation with ASE's EMT."""
+    atoms, frames = emt_start(seed), []
+    atoms.calc = EMT()
+    for _ in BFGS(atoms, logfile=None).irun(fmax=0.01):
+        frames.append(atoms.copy())
+        results = {"energy": atoms.get_potential_energy(), "stress": atoms.get_stress()}
+        frames[-1].calc = SinglePointCalculator(frames[-1], **results, forces=atoms.get_forces(apply_constraint=False))
+    return frames

@@ -1,4 +1,4 @@
-# For a CPU or a few thousand structures. docs/results.md has the ablation behind these choices.
+# For a CPU or a few thousand structures. docs/results.md has its scores.
 includes: [base.yml]
 
 dataset:
@@ -26,12 +26,12 @@ model:
 optim:
   batch_size: 16
   eval_batch_size: 32
-  max_epochs: 60
+  max_epochs: 50
   eval_every_epochs: 5
-  optimizer: AdamW
+  optimizer: SOAP
   optimizer_params:
-    weight_decay: 1e-3
-  lr_initial: 5e-3
+    weight_decay: 0.03
+  lr_initial: 1e-2
   schedule: {kind: cosine, warmup: 0.05}
   clip_grad_norm: 10
   ema_decay: 0.99

@@ -140,9 +140,15 @@ class AtomsSEGNN(nn.Module):
             return with_gradients(lambda v: self.outputs(batch, v, return_features), vectors, batch, create_graph)
         return self.outputs(batch, vectors, return_features)
 
-    def outputs(self, batch: Any, vectors: Tensor, return_features: bool = False) -> dict[str, Tensor]:
-        """All that needs no gradient, for these edge vectors."""
+    def outputs(
+        self, batch: Any, vectors: Tensor, return_features: bool = False, masks: tuple[Tensor | None, ...] = ()
+    ) -> dict[str, Tensor]:
+        """All that needs no gradient, for these edge vectors. `masks` say which edges and nodes count."""
         x, graph = self.inputs(batch, vectors)
+        for name, mask in zip(("edge_weights", "node_weights"), masks, strict=False):
+            if mask is not None:
+                weights: Any = mask.to(x.dtype) if getattr(graph, name) is None else getattr(graph, name) * mask
+                graph = graph._replace(**{name: weights})
         values, features = self.network(x, graph, return_features=True)
         of_nodes = {"features": features.values} if return_features else {}
         if not self.network.pools:
@@ -186,7 +192,9 @@ class AtomsSEGNN(nn.Module):
 
     def inputs(self, batch: Any, vectors: Tensor | None = None) -> tuple[Tensor, Graph]:
         """Node features and the graph, from the tensors of `collate`."""
-        systems, tags, numbers = (batch[name].index_select(0, batch["nodes"]) for name in ("batch", "tags", "atomic_numbers"))
+        systems, tags, numbers = (
+            batch[name].index_select(0, batch["nodes"]) for name in ("batch", "tags", "atomic_numbers")
+        )
         vectors = self.edge_vectors(batch) if vectors is None else vectors
         squares = vectors.square().sum(1)
 
@@ -196,7 +204,17 @@ class AtomsSEGNN(nn.Module):
         node_weights = None
         if self.adsorbate_weight != 1:
             node_weights = 1 + (self.adsorbate_weight - 1) * (tags == ADSORBATE_TAG).to(vectors.dtype)
-        graph = Graph(batch["senders"], batch["receivers"], vectors, scalars, systems, batch["cell"].shape[0], None, edge_weights, node_weights)
+        graph = Graph(
+            batch["senders"],
+            batch["receivers"],
+            vectors,
+            scalars,
+            systems,
+            batch["cell"].shape[0],
+            None,
+            edge_weights,
+            node_weights,
+        )
         return self._node_features(numbers, tags, vectors.dtype), graph._replace(ends_apart=True)
 
     def _node_features(self, numbers: Tensor, tags: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,5 +1,6 @@
 """One atomic structure, as every reader yields it and the model takes it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +37,9 @@ class Structure:
     aliases: tuple[str, ...] = ()  # further names by which a table may list it
     energy_unit: str | None = None  # of the energies in `info`, where the format decides it
     roles_from: str = ""  # set once `tags` hold roles; says how they were found
+    forces: np.ndarray | None = None  # [atoms, 3], eV/Å
+    stress: np.ndarray | None = None  # [3, 3], eV/Å³, positive under tension
+    constraints: Sequence[Any] = ()  # ASE's, for a relaxation; `fixed` has the atoms that cannot move at all
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, **fields: Any) -> "Structure":
@@ -46,6 +50,7 @@ class Structure:
             elif isinstance(constraint, FixCartesian | FixScaled):
                 held[constraint.index, int(isinstance(constraint, FixScaled))] |= np.asarray(constraint.mask, bool)
         fixed = held.all(2).any(1)
+        fields = {"constraints": atoms.constraints, **fields}
         return cls(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_tags(), fixed, **fields)
 
     def to_atoms(self) -> Atoms:
@@ -55,6 +60,10 @@ class Structure:
     @property
     def formula(self) -> str:
         return Formula.from_list(list(Symbols(self.numbers))).format("hill")
+
+    def roles_may_differ(self, other: "Structure") -> bool:
+        """Of two structures with the same atoms and positions."""
+        return bool((self.tags != other.tags).any() or (self.fixed != other.fixed).any())
 
     def error(self, problem: str) -> UserError:
         return UserError(f"{self.source}, record {self.index}{f' (id {self.id})' if self.id else ''}: {problem}")

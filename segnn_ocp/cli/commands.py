@@ -1,17 +1,20 @@
 """The subcommands."""
 
 from ..errors import UserError, nearest
-from . import data_commands, doctor, model_commands
+from . import data_commands, doctor, model_commands, structure_commands
 from .parsing import Parser
 
 COMMANDS = {
     "predict": model_commands.predict,
+    "relax": structure_commands.relax,
+    "screen": structure_commands.screen,
     "convert": data_commands.convert,
     "check": data_commands.check,
     "download": data_commands.download,
     "report": model_commands.report,
     "evaluate": model_commands.evaluate,
     "submission": model_commands.submission,
+    "export": model_commands.export,
     "doctor": doctor.doctor,
 }
 

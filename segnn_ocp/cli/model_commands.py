@@ -13,23 +13,42 @@ _DEVICE_HELP = "such as cpu or cuda:1 (default: a GPU if there is one)"
 _CHECKPOINT_SUFFIXES = (".pt", ".pth", ".ckpt")
 
 
-def predict(parser: Parser, words: list[str]) -> None:
-    """print predictions for structure files as CSV"""
+def add_model_arguments(parser: Parser, files_name: str, files_help: str) -> None:
     add = parser.add_argument
     add("checkpoint", metavar="CKPT", help="more .pt files may follow: together they give a mean and a spread")
-    add("files", nargs="+", metavar="FILE", help=FILES_HELP)
-    add("--out", type=Path, metavar="CSV", help="write here, whole or not at all, instead of to standard output")
-    add("--relaxed", type=Path, metavar="X.extxyz", help="also write the predicted relaxed structures")
-    add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
-    add("--trust-tags", action="store_true", help="take the files' tags as the atoms' roles, unchecked")
-    add("--skip-bad", action="store_true", help="list the records that cannot be predicted, and predict the rest")
+    add("files", nargs="+", metavar=files_name, help=files_help)
     add("--batch-atoms", type=positive(int), default=2_000, help="atoms per batch")
     add("--device", help=_DEVICE_HELP)
-    a = parser.read(words)
+
+
+def checkpoints_and_sources(parser: Parser, a: argparse.Namespace) -> tuple[list[str], list[str]]:
     checkpoints = [a.checkpoint, *(name for name in a.files if name.lower().endswith(_CHECKPOINT_SUFFIXES))]
     sources = [name for name in a.files if name not in checkpoints[1:]]
     if not sources:
         parser.error("give structure files after the checkpoints")
+    return checkpoints, sources
+
+
+def refuse_overwriting(outputs: list[Path | None], inputs: list[str | Path]) -> None:
+    taken = {Path(path).resolve() for path in inputs}
+    for output in filter(None, outputs):
+        if output.resolve() in taken:
+            raise UserError(f"{output} is also an input or another output; choose another name for it.")
+        taken.add(output.resolve())
+
+
+def predict(parser: Parser, words: list[str]) -> None:
+    """print predictions for structure files as CSV"""
+    add_model_arguments(parser, "FILE", FILES_HELP)
+    add = parser.add_argument
+    add("--out", type=Path, metavar="CSV", help="write here, whole or not at all, instead of to standard output")
+    add("--relaxed", type=Path, metavar="X.extxyz", help="also write the predicted relaxed structures")
+    add("--forces", type=Path, metavar="X.extxyz", help="also write the structures with a force model's results")
+    add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
+    add("--trust-tags", action="store_true", help="take the files' tags as the atoms' roles, unchecked")
+    add("--skip-bad", action="store_true", help="list the records that cannot be predicted, and predict the rest")
+    a = parser.read(words)
+    checkpoints, sources = checkpoints_and_sources(parser, a)
     if a.adsorbate and a.trust_tags:
         parser.error("give either --adsorbate or --trust-tags")
 
@@ -40,10 +59,7 @@ def predict(parser: Parser, words: list[str]) -> None:
     from ..storage.atomic import atomic_path
 
     files = find_files(sources)
-    inputs = {Path(path).resolve() for path in [*files, *checkpoints]}
-    for output in filter(None, (a.out, a.relaxed)):
-        if output.resolve() in inputs:
-            raise UserError(f"{output} is also an input; choose another name for the output.")
+    refuse_overwriting([a.out, a.relaxed, a.forces], [*files, *checkpoints])
     predictor = Predictor(checkpoints, a.device)
     with ExitStack() as stack:
         stream = sys.stdout
@@ -61,7 +77,31 @@ def predict(parser: Parser, words: list[str]) -> None:
             trust_tags=a.trust_tags,
             skip_bad=a.skip_bad,
             relaxed=a.relaxed,
+            forces=a.forces,
         )
+
+
+def export(parser: Parser, words: list[str]) -> None:
+    """write a checkpoint as a torch.export program, or in the form of another host"""
+    parser.add_argument("checkpoint", type=Path, metavar="CKPT")
+    parser.add_argument("--out", type=Path, required=True, metavar="F.pt2")
+    parser.add_argument("--to", choices=["pt2", "fairchem1", "fairchem2"], default="pt2", help="default: pt2")
+    a = parser.read(words)
+    refuse_overwriting([a.out], [a.checkpoint])
+    if a.to == "pt2":
+        from ..atoms.export import export as write_program
+
+        metadata = write_program(a.checkpoint, a.out)
+        print(f"Inputs: {', '.join(metadata['inputs'])}. Outputs: {', '.join(metadata['outputs'])}.")
+    elif a.to == "fairchem1":
+        from ..storage.checkpoint import read_checkpoint, write_checkpoint
+
+        write_checkpoint(a.out, read_checkpoint(a.checkpoint))
+    else:
+        from ..fairchem2.convert import write_inference_checkpoint
+
+        write_inference_checkpoint(a.checkpoint, a.out)
+    print(f"Wrote {a.out}")
 
 
 def report(parser: Parser, words: list[str]) -> None:

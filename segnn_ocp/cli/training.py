@@ -26,7 +26,7 @@ def _parser() -> Parser:
         epilog=overview(),
     )
     add = parser.add_argument
-    add("--mode", choices=["train", "validate", "predict"])
+    add("--mode", choices=["train", "validate", "predict", "run-relaxations"])
     add("--config-yml", type=Path, help="your own config, or a shipped one such as configs/is2re/demo.yml")
     add("--checkpoint", type=Path, help="to validate or predict with, to resume, or to fine-tune")
     add("--finetune", action="store_true", help="start a new schedule even if the checkpoint could be resumed")

@@ -19,7 +19,20 @@ from ..errors import UserError, nearest
 from .schedule import Schedule
 from .strict import Strict
 
-Metric = Literal["mae", "mse", "energy_within_threshold", "cosine_similarity", "magnitude_error"]
+Metric = Literal[
+    "mae",
+    "mse",
+    "rmse",
+    "per_atom_mae",
+    "per_atom_mse",
+    "forcesx_mae",
+    "forcesy_mae",
+    "forcesz_mae",
+    "cosine_similarity",
+    "magnitude_error",
+    "energy_within_threshold",
+    "energy_forces_within_threshold",
+]
 Model = TypeVar("Model", bound=BaseModel)
 
 
@@ -61,8 +74,8 @@ class Output(Strict):
     level: Literal["system", "atom"] = "system"
     shape: PositiveInt | None = None
     property: str | None = None  # fairchem's name for the head's output; ours has the target's own
-    train_on_free_atoms: Literal[False] = False
-    eval_on_free_atoms: Literal[False] = False
+    train_on_free_atoms: bool = False
+    eval_on_free_atoms: bool = False
     prediction_dtype: Literal["float32"] = "float32"
 
 
@@ -90,13 +103,38 @@ class Logger(Strict):
         return self
 
 
+class RelaxData(Strict):
+    src: str | list[str]
+    format: Literal["lmdb", "is2re"] = "is2re"
+    first_n: PositiveInt | None = None
+
+
 class Datasets(Strict):
     train: dict[str, Any]
     val: dict[str, Any] | None = None
     test: dict[str, Any] | None = None
+    relax: RelaxData | None = None
+
+
+class RelaxOptimizer(Strict):
+    """The defaults are fairchem's."""
+
+    name: Literal["lbfgs"] = "lbfgs"
+    maxstep: PositiveFloat = 0.02
+    memory: PositiveInt = 100
+    damping: PositiveFloat = 1.2
+    alpha: PositiveFloat = 100.0
+    traj_dir: str | None = None
 
 
 class Task(Strict):
+    relaxation_steps: PositiveInt | None = None
+    relaxation_fmax: PositiveFloat | None = None
+    relax_opt: RelaxOptimizer | None = None
+    relax_cell: bool | None = None
+    write_pos: bool | None = None
+    save_full_traj: bool | None = None
+    num_relaxation_batches: PositiveInt | None = None
     description: str | None = None
     prediction_dtype: Literal["float32"] | None = None
 
@@ -118,7 +156,7 @@ class Sections(Strict):
 
 def metric_name(target: str, metric: str) -> str:
     """By fairchem's rule."""
-    return metric if target in metric else f"{target}_{metric}"
+    return metric if target in metric or target == "misc" else f"{target}_{metric}"
 
 
 def schema_of(constructor: type, typed: bool) -> type[BaseModel]:

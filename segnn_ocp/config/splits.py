@@ -21,7 +21,7 @@ def split_settings(sections: dict[str, Any]) -> dict[str, dict[str, Any]]:
         if settings.get("format") == "oc22_lmdb":
             settings["total_energies"] = True
         if settings.get("format") in _LMDB_FORMATS:
-            settings["format"] = "is2re"
+            settings["format"] = "s2ef" if "forces" in (settings.get("key_mapping") or {}).values() else "is2re"
         splits[split] = settings
     if "train" in splits and splits["train"].get("holdout"):
         if "val" not in splits:

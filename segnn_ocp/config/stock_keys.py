@@ -14,6 +14,8 @@ def translated(written: Config) -> Config:
         config["logger"] = {"name": config["logger"]}
     if isinstance(datasets := config.get("dataset"), dict):
         _datasets(datasets)
+        if isinstance(task := config.get("task"), dict) and "relax_dataset" in task:
+            datasets.setdefault("relax", task.pop("relax_dataset"))
     if isinstance(optim := config.get("optim"), dict):
         _optimizer(optim)
         _scheduler(optim)
@@ -23,7 +25,7 @@ def translated(written: Config) -> Config:
 
 def _datasets(datasets: Config) -> None:
     shared_format = datasets.pop("format", None)
-    for section in filter(lambda section: isinstance(section, dict), datasets.values()):
+    for section in (s for name, s in datasets.items() if isinstance(s, dict) and name != "relax"):
         if shared_format:
             section.setdefault("format", shared_format)
         normalizer = (section.get("transforms") or {}).get("normalizer")

@@ -8,6 +8,7 @@ from ..atoms.neighbors import check_geometry
 from ..atoms.structure import Structure
 from ..errors import some
 from .files import format_by_name
+from .frames import FrameLabeller
 from .labels import Labeller
 from .lmdb_file import LmdbFile
 from .problems import warn_of_repeated_ids
@@ -18,12 +19,12 @@ _IDS_PER_SHARD = 500
 class Collection:
     """LMDBs stay on disk; other files are read into memory and checked at once."""
 
-    def __init__(self, sources: Sequence[str], labeller: Labeller) -> None:
+    def __init__(self, sources: Sequence[str], labeller: Labeller | FrameLabeller) -> None:
         self.labeller = labeller
         self._parts: list[LmdbFile | list[Structure]] = []
         for path in labeller.files(sources):
             if format_by_name(path) == "lmdb":
-                self._parts.append(LmdbFile(path))
+                self._parts.append(LmdbFile(path, isinstance(labeller, FrameLabeller)))
             else:
                 self._parts.append(structures := list(labeller.read(path)))
                 for structure in structures:

@@ -2,6 +2,7 @@
 
 import errno
 import io
+import os
 import pickle
 import warnings
 import zlib
@@ -34,11 +35,22 @@ class _Handle:
         size = path.stat().st_size
         if not size:
             raise UserError(f"{path} is empty.")
-        self.environment = lmdb.open(str(path), subdir=False, readonly=True, lock=False, readahead=False)
+        self.path, self.process = path, os.getpid()
+        self.environment = self._open()
         # Reading a page beyond the end of the file would kill the process with SIGBUS.
         if (self.environment.info()["last_pgno"] + 1) * self.environment.stat()["psize"] > size:
             self.environment.close()
             raise UserError(f"{path} is truncated; copy or download it again.")
+
+    def _open(self) -> lmdb.Environment:
+        return lmdb.open(str(self.path), subdir=False, readonly=True, lock=False, readahead=False)
+
+    def begin(self) -> lmdb.Transaction:
+        # In a forked worker lmdb 1.7 crashes on the parent's environment, and lmdb 3 opens none beside it.
+        if self.process != os.getpid():
+            self.environment.close()
+            self.environment, self.process = self._open(), os.getpid()
+        return self.environment.begin(buffers=True)
 
 
 # lmdb refuses to open a file twice in a process, and splits may share one.
@@ -48,7 +60,9 @@ _handles: WeakValueDictionary[tuple[int, int], _Handle] = WeakValueDictionary()
 class LmdbFile:
     """Random access to the records. Opening reads none of them, and the object can be pickled."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, frames: bool = False) -> None:
+        """With `frames`, S2EF records are taken too."""
+        self.frames = frames
         self.path = path / "data.mdb" if path.is_dir() else path
         self._handle: _Handle | None = None
         with self._reading() as transaction:
@@ -81,7 +95,7 @@ class LmdbFile:
 
     def __getitem__(self, index: int) -> Structure:
         if self._row_ids is None:
-            return decode(self._content(index), str(self.path), index)
+            return decode(self._content(index), str(self.path), index, self.frames)
         row = self._row(index)
         # Looking for repeats reads every row, which the sid of fairchem's large sets spares them.
         atoms = row_atoms(row, self.path, index, () if "sid" in row.data or not row_name(row) else self._repeated_names)
@@ -131,7 +145,7 @@ class LmdbFile:
                 status = self.path.stat()
                 key = (status.st_dev, status.st_ino)
                 self._handle = _handles[key] = _handles.get(key) or _Handle(self.path)
-            with self._handle.environment.begin(buffers=True) as transaction:
+            with self._handle.begin() as transaction:
                 yield transaction
         except UserError:
             raise

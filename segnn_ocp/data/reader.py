@@ -26,9 +26,9 @@ Record = Structure | UserError
 _Frame: TypeAlias = Atoms | UserError | None
 
 
-def read_structures(path: Path) -> Iterator[Structure]:
+def read_structures(path: Path, frames: bool = False) -> Iterator[Structure]:
     """Every record of a file. Only IS2RE records come with a label; the others keep theirs in `info`."""
-    return raising(read_records(path))
+    return raising(read_records(path, frames))
 
 
 def raising(records: Iterable[Record]) -> Iterator[Structure]:
@@ -38,11 +38,11 @@ def raising(records: Iterable[Record]) -> Iterator[Structure]:
         yield record
 
 
-def read_records(path: Path) -> Iterator[Record]:
+def read_records(path: Path, frames: bool = False) -> Iterator[Record]:
     """A bad record comes as its error. Only damage that hides where the next record starts ends the file."""
     try:
         if format_by_name(path) == "lmdb":
-            yield from _lmdb_records(LmdbFile(path))
+            yield from _lmdb_records(LmdbFile(path, frames))
         else:
             yield from as_records(path, _checked_frames(path))
     except UserError as error:

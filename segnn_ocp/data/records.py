@@ -1,7 +1,8 @@
-"""One IS2RE record: a pickled torch-geometric `Data`, of version 1.x or 2.x."""
+"""One record of OC20: a pickled torch-geometric `Data`, of version 1.x or 2.x."""
 
 import io
 import pickle
+import re
 from typing import Any
 
 import numpy as np
@@ -15,15 +16,18 @@ from .units import parse_unit
 from .xyz import ID_KEYS, UNIT_KEY
 
 LABEL_KEY = "y_relaxed"
+_LABEL_ARRAY = re.compile("force|stress|virial", re.IGNORECASE)
 
 
-def decode(content: bytes, source: str, index: int) -> Structure:
+def decode(content: bytes, source: str, index: int, frames: bool = False) -> Structure:
+    """With `frames`, S2EF records are taken too."""
     where = f"{source}, record {index}"
     try:
         fields = _fields(unpickle.load(io.BytesIO(content)))
-        if LABEL_KEY not in fields and "fid" in fields:
+        if LABEL_KEY not in fields and "fid" in fields and not frames:
             raise UserError(
-                f"{where}: this is S2EF data (frames of a relaxation, no {LABEL_KEY}). Give an IS2RE LMDB instead."
+                f"{where}: this is S2EF data (frames of a relaxation, no {LABEL_KEY}). Give an IS2RE LMDB instead, "
+                "or use a force model such as configs/s2ef/small.yml."
             )
         return _structure(fields, source, index)
     except UserError:
@@ -62,16 +66,17 @@ def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
         array("fixed", bool, (count,), False),
         source=source,
         index=index,
-        id=str(single.get("sid", index)),
+        id=str(single.get("sid", index)) + (f"_{single['fid']}" if "fid" in single and LABEL_KEY not in fields else ""),
         label=array(LABEL_KEY, float, ()).item() if LABEL_KEY in fields else None,
         relaxed_positions=array("pos_relaxed", float, (count, 3)) if "pos_relaxed" in fields else None,
-        info=single,
+        info={**{name: value for name, value in fields.items() if _LABEL_ARRAY.search(name)}, **single},
     )
 
 
 def from_frame(atoms: Atoms, source: str, index: int, default_id: str) -> Structure:
     """What ASE read, with its keys and its calculator's results as `info`."""
-    info = {**getattr(atoms.calc, "results", {}), **atoms.info}
+    vectors = {name: values for name, values in atoms.arrays.items() if values.ndim == 2 and name != "positions"}
+    info = {**getattr(atoms.calc, "results", {}), **vectors, **atoms.info}
     structure = Structure.from_atoms(
         atoms,
         source=source,

@@ -1,7 +1,6 @@
 """When a kernel may stand in: only for modules that are as they were built, and whose result it reproduces."""
 
 import warnings
-from collections import OrderedDict
 from collections.abc import Callable
 from functools import partial
 from operator import itemgetter

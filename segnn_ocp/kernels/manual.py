@@ -1,14 +1,14 @@
 """The bridge between autograd and passes whose backward is written by hand."""
 
 from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from ..nn.features import Features
-from ..nn.linear import autocast_dtype, full_precision
+from ..nn.linear import full_precision
 
 Blocks = Sequence[Tensor]
 Order = tuple[list[str], list[str]]  # of a pass's input blocks, and of its output blocks

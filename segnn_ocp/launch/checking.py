@@ -16,6 +16,7 @@ from ..config.splits import split_settings
 from ..config.stock_keys import translated
 from ..config.transforms import Transforms
 from ..data import oc20
+from ..data.files import find_files
 from ..errors import UserError, nearest, one_line
 from ..storage.checkpoint import Checkpoint
 from ..storage.locations import data_path
@@ -43,7 +44,10 @@ def checked_config(written: Config, mode: str, folder: Path, checkpoint: Checkpo
         config["model"] = _model_of_checkpoint(config["model"], checkpoint)
     _check_targets(config)
     _check_optimizer(config["optim"])
-    config["dataset"] = _checked_datasets(written["dataset"], mode, folder)
+    if mode == "run-relaxations":
+        config["dataset"] = {"relax": _checked_relaxation(config, folder, checkpoint)}
+        return config
+    config["dataset"] = _checked_datasets(written["dataset"], mode, folder, config)
     _check_transforms(config)
     _warn_of_idle_keys(written, config)
     return config
@@ -114,10 +118,17 @@ def _model_of_checkpoint(configured: Config, checkpoint: Checkpoint) -> Config:
 def _check_targets(config: Config) -> None:
     evaluation, outputs = config["evaluation_metrics"], config["outputs"]
     for name in [*(target for loss in config["loss_functions"] for target in loss), *evaluation["metrics"]]:
-        if name not in outputs:
+        if name not in outputs and name != "misc":
             raise UserError(f"a loss or metric is set for {name!r}, which is not in outputs; {nearest(name, outputs)}")
     if (target := config["model"].get("target")) is not None and target not in outputs:
         raise UserError(f"the model predicts {target!r}, but outputs lists {', '.join(outputs)}.")
+    for name in (name for name, output in outputs.items() if output["level"] == "system"):
+        if outputs[name]["train_on_free_atoms"] or outputs[name]["eval_on_free_atoms"]:
+            raise UserError(f"outputs.{name} is one value per system, so it cannot be limited to free atoms.")
+    for target, fns in evaluation["metrics"].items():
+        joint = "energy_forces_within_threshold" in fns
+        if (joint and not {"energy", "forces"} <= outputs.keys()) or (target == "misc" and (len(fns) > 1 or not joint)):
+            raise UserError("energy_forces_within_threshold needs both in outputs, and is the only metric of misc.")
     names = [metric_name(target, fn) for target, fns in evaluation["metrics"].items() for fn in fns]
     primary = evaluation.setdefault("primary_metric", next(iter(names), ""))
     if primary not in names:
@@ -139,7 +150,17 @@ def _check_optimizer(optim: Config) -> None:
         raise UserError(f"optim.optimizer_params: {one_line(error)}.") from error
 
 
-def _checked_datasets(sections: Config, mode: str, folder: Path) -> Config:
+def _checked_relaxation(config: Config, folder: Path, checkpoint: Checkpoint | None) -> Config:
+    if checkpoint is not None and not config["model"].get("forces"):
+        raise UserError("--mode run-relaxations needs a checkpoint with forces; train one with configs/s2ef.")
+    if (section := config["dataset"].get("relax")) is None:
+        raise UserError("--mode run-relaxations needs structures: set --dataset.relax.src=PATH.")
+    names = [section["src"]] if isinstance(section["src"], str) else section["src"]
+    find_files(sources := [str(data_path(name, folder)) for name in names])
+    return {**section, "src": sources}
+
+
+def _checked_datasets(sections: Config, mode: str, folder: Path, config: Config) -> Config:
     for split, section in sections.items():
         if section and "src" not in section and split != "train":  # or a misspelt src would drop the split silently
             raise UserError(f"dataset.{split} has {', '.join(section)}, but no src; did you mean dataset.{split}.src?")
@@ -170,6 +191,7 @@ def _checked_datasets(sections: Config, mode: str, folder: Path) -> Config:
         if mode == "train" and split == "test" and oc20.split_of(source) and not source.exists():
             continue  # the shipped configs name a test set, but training does without
         if split in needed:
+            dataset.check_config(options, config)
             dataset.check_source(options)
         checked[split] = options.model_dump(exclude_none=True)
     if needed[0] not in checked:

@@ -6,6 +6,7 @@ import platform
 import time
 from collections.abc import Iterator
 from importlib import metadata
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +45,11 @@ def examine() -> Iterator[Finding]:
         load_host()
         yield Finding("trainer", "fairchem's OCP trainer can be imported")
     except (ImportError, UserError) as error:
-        yield Finding("trainer", "cannot be imported", " ".join(str(error).split()))
+        is_other_host = find_spec("fairchem") is not None and find_spec("fairchem.core.units") is not None
+        remedy = "" if is_other_host else " ".join(str(error).split())
+        yield Finding(
+            "trainer", "fairchem 2's, so there is no --mode" if is_other_host else "cannot be imported", remedy
+        )
     yield from _slurm()
     yield Finding("cpu", f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} threads")
     yield _trial(torch.device("cpu"))

@@ -1,7 +1,10 @@
 """What launching asks of the program that trains."""
 
 import importlib
+from importlib import metadata
 from typing import TYPE_CHECKING, Any, Protocol, cast
+
+from ..errors import UserError
 
 if TYPE_CHECKING:
     from .jobs import Job
@@ -18,4 +21,19 @@ class Host(Protocol):
 
 
 def load_host() -> Host:
+    try:
+        version = metadata.version("fairchem-core")
+    except metadata.PackageNotFoundError:
+        version = None
+    if version is None or not version.startswith("1."):
+        found = (
+            f"this environment has {version}, which `fairchem -c configs/fairchem2/...` uses"
+            if version
+            else "it is missing"
+        )
+        raise UserError(
+            f"--mode needs the trainer of fairchem 1.10, but {found}.\nRun `make install STACK=current`, or"
+            f"{' in another environment' * bool(version)}: "
+            "pip install --no-deps --ignore-requires-python fairchem-core==1.10.0"
+        )
     return cast(Host, importlib.import_module(HOST_MODULE))

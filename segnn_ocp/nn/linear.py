@@ -132,14 +132,15 @@ class SteerableLinear(AttributeConditioned):
         weights = self.weight.split(self._sizes)
         with full_precision(self.weight):
             for n, block in enumerate(self.blocks):
-                weight, total = weights[n].view(block.paths, block.channels_in, -1), out.get(block.ir_out)
+                weight, total = weights[n].view(-1, block.channels_out), out.get(block.ir_out)
                 if block.lowers:
-                    term = product(coupling(block, attribute).spread(x[block.ir_in]), weight.flatten(0, 1))
+                    term = product(coupling(block, attribute).spread(x[block.ir_in]), weight)
                 elif block.through_first and attribute.constant is not None:
-                    term = mixed(block.ir_in, weight.flatten(0, 1) * attribute.constant)
+                    term = mixed(block.ir_in, weight if attribute.constant == 1 else weight * attribute.constant)
                 else:
-                    term = mixed(block.ir_in, weight.transpose(0, 1).flatten(1))
-                    term, total = coupling(block, attribute).collect(term, total), None
+                    if block.paths > 1:  # side by side
+                        weight = weight.view(block.paths, block.channels_in, -1).transpose(0, 1).flatten(1)
+                    term, total = coupling(block, attribute).collect(mixed(block.ir_in, weight), total), None
                 out[block.ir_out] = term if total is None else total + term
         for name, channels, components in self._outputs:
             if out.get(name) is None or out[name].ndim == 1:

@@ -1,4 +1,4 @@
-"""Importing this registers the `segnn` model and trainer and the `is2re` data format with fairchem.
+"""Importing this registers the `segnn` model and trainer and the data formats with fairchem.
 
 The names exported here are what an adapter builds on; see docs/adapters.md.
 """
@@ -9,6 +9,7 @@ from .compat import registry  # first: it makes fairchem importable
 from ..atoms.model import AtomsSEGNN
 from ..tasks import DatasetOptions, StructureDataset, TaskDataset
 from ..tasks.is2re import Is2reDataset
+from ..tasks.s2ef import S2efDataset
 from .trainer import SEGNNTrainer
 
 __all__ = ["DatasetOptions", "StructureDataset", "TaskDataset", "registry"]
@@ -16,3 +17,4 @@ __all__ = ["DatasetOptions", "StructureDataset", "TaskDataset", "registry"]
 registry.register_model("segnn")(AtomsSEGNN)
 registry.register_trainer("segnn")(SEGNNTrainer)
 registry.register_dataset("is2re")(Is2reDataset)
+registry.register_dataset("s2ef")(S2efDataset)

@@ -82,6 +82,7 @@ class Checkpoints:
         use_checkpoints(t, checkpoint)
         saved = RunState(**checkpoint.get("segnn_ocp", {}))
         t.state.elements, t.state.learned_positions = saved.elements, saved.learned_positions
+        t.state.start_heights = saved.start_heights | t.state.start_heights
         t.state.medians = t.state.medians or saved.medians
 
     def resume(self, checkpoint: Checkpoint) -> None:
@@ -102,7 +103,9 @@ class Checkpoints:
         t.best_val_metric, t.primary_metric = checkpoint["best_val_metric"], checkpoint["primary_metric"]
         steps_per_epoch = t.state.steps_per_epoch
         if "segnn_ocp" in checkpoint:
-            t.state = replace(RunState(**checkpoint["segnn_ocp"]), data=t.state.data)
+            t.state = replace(
+                RunState(**checkpoint["segnn_ocp"]), data=t.state.data, start_heights=t.state.start_heights
+            )
         if t.state.steps_per_epoch != steps_per_epoch:  # another batch size or rank count
             t.step, t.state.steps_per_epoch = round(t.epoch * steps_per_epoch), steps_per_epoch
         if len(t.state.random_states) == world_size():

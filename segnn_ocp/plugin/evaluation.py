@@ -62,6 +62,8 @@ def chunk_of(trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], datas
             rows["start"] = batch.pos
         if target["level"] == "atom" and target.get("eval_on_free_atoms"):
             rows["free"] = batch.fixed == 0
+        elif f"{name}_known" in batch:
+            rows["free"] = batch[f"{name}_known"]
         values.update(
             {f"{kind}/{name}": v.detach().reshape(len(out[name]), -1).cpu().clone() for kind, v in rows.items()}
         )

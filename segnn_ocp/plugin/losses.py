@@ -10,9 +10,10 @@ from ..atoms.model import DISPLACEMENT_SCALE
 from ..launch.collective import reduced, world_size
 
 
-def counted_rows(batch: Data, output: dict[str, Any], like: Tensor, free_atoms_key: str) -> Tensor:
+def counted_rows(batch: Data, name: str, output: dict[str, Any], like: Tensor, free_atoms_key: str) -> Tensor:
     """`[rows]` of 1 or 0. A rank that only pads the step joins the collective calls and adds nothing."""
     rows = like.new_full(like.shape[:1], 0 if batch.get("padding") else 1)
+    rows = rows * batch[f"{name}_known"] if f"{name}_known" in batch else rows
     return rows * (batch.fixed == 0) if output["level"] == "atom" and output.get(free_atoms_key) else rows
 
 

@@ -46,7 +46,22 @@ class Outcomes:
             {name: v[free.get(name, slice(None))].double() for name, v in self.of_kind(k).items()}
             for k in (kind, "true")
         )
-        return evaluator.eval(guesses, truths, {}) if truths and guesses else {}
+        found: dict[str, dict[str, float]] = {}
+        for target, names in evaluator.target_metrics.items():
+            for name in names:
+                needed = ("energy", "forces") if name == "energy_forces_within_threshold" else (target,)
+                if not all(key in guesses and len(truths.get(key, ())) for key in needed):
+                    continue
+                if name == "rmse":  # fairchem's metric of this name is a mean distance
+                    found[f"{target}_rmse"] = {
+                        "metric": float((guesses[target] - truths[target]).square().mean().sqrt())
+                    }
+                    continue
+                natoms = self.natoms
+                if len(needed) == 2 and "forces" in free:
+                    natoms = torch.stack([part.sum() for part in free["forces"].split(natoms.tolist())])
+                found |= Evaluator(eval_metrics={target: [name]}).eval(guesses, {**truths, "natoms": natoms}, {})
+        return found
 
     def non_finite_ids(self) -> list[str]:
         owners = torch.arange(len(self.ids)).repeat_interleave(self.natoms)

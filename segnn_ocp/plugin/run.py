@@ -17,6 +17,7 @@ from ..launch.run_folder import Start, claimed, starting_point
 from ..launch.stopping import Stopped
 from ..storage.atomic import atomic_path, remove_leftovers, write_json
 from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from .relaxations import run_relaxations
 from .scaling import adapt_for_fine_tuning
 from .stock import run_stock_trainer
 from .summary import conclude
@@ -50,6 +51,8 @@ def run_job(job: Job, local_rank: int = 0) -> None:
     with ExitStack() as stack:
         if not job.options.debug:
             on_master(lambda: _claim(job, stack))
+        if job.options.mode == "run-relaxations":
+            return run_relaxations(job, local_rank)
         checkpoint = read_checkpoint(start.checkpoint) if start.checkpoint else None
         if job.config["trainer"] == "ocp":
             run_stock_trainer(trainer_arguments(job, local_rank), job.options.mode, checkpoint, start.resumes)

@@ -22,6 +22,7 @@ class RunState:
     steps_per_epoch: int = 0
     random_states: list[dict[str, Any]] = field(default_factory=list)  # per rank
     data: dict[str, str] = field(default_factory=dict)  # each split's fingerprint; tells a resume from fine-tuning
+    start_heights: dict[str, list[float]] = field(default_factory=dict)  # see atoms/heights.py
     started_from: str | None = None  # the checkpoint, or "" for none; None if it was not recorded
 
 

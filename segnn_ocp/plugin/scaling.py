@@ -12,16 +12,16 @@ from fairchem.core.trainers import OCPTrainer
 from ..launch.collective import on_master
 from ..storage.checkpoint import Checkpoint
 from ..tasks.dataset import TaskDataset, evenly_spaced
-from ..tasks.statistics import LabelStatistics, compositions, fit_per_element
+from ..tasks.statistics import REFIT_SAMPLES, LabelStatistics, compositions, fit_per_element
 
 log = logging.getLogger(__name__)
-REFIT_SAMPLES = 512
 
 
 def use_statistics(trainer: OCPTrainer, statistics: LabelStatistics) -> None:
     pairs, device = statistics.normalizers.items(), trainer.device
     trainer.normalizers = {name: Normalizer(float(shift), float(scale)).to(device) for name, (shift, scale) in pairs}
     trainer.elementrefs = {name: _references(values, device) for name, values in statistics.references.items()}
+    _tie_gradients(trainer)
 
 
 def use_checkpoints(trainer: OCPTrainer, checkpoint: Checkpoint) -> None:
@@ -29,6 +29,14 @@ def use_checkpoints(trainer: OCPTrainer, checkpoint: Checkpoint) -> None:
     trainer.normalizers = {name: create_normalizer(state_dict=state).to(device) for name, state in states}
     saved = (checkpoint.get("elementrefs") or {}).items()
     trainer.elementrefs = {name: _references(state["element_references"], device) for name, state in saved}
+    _tie_gradients(trainer)
+
+
+def _tie_gradients(trainer: OCPTrainer) -> None:
+    """Gradients of the model's output are in the energy's scale, whatever was fitted before."""
+    if trainer.config["model"].get("forces") == "gradient":
+        for name in trainer.output_targets.keys() & {"forces", "stress"}:
+            trainer.normalizers[name] = Normalizer(0.0, float(trainer.normalizers["energy"].rmsd)).to(trainer.device)
 
 
 def _references(values: Any, device: torch.device) -> LinearReferences:
@@ -55,6 +63,7 @@ def adapt_for_fine_tuning(
             and (not same_labels or name in files or name in statistics.references.keys() - old_references)
         ):
             _refit_shift(trainer, dataset, name, per_element=name in trainer.elementrefs and name not in files)
+    _tie_gradients(trainer)
 
 
 def _refit_shift(trainer: OCPTrainer, dataset: TaskDataset, name: str, per_element: bool) -> None:

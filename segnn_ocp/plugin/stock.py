@@ -70,6 +70,18 @@ def _translate(arguments: dict[str, Any], samples: int) -> None:
     optim = arguments["optimizer"]
     for key in optim.keys() & {"freeze_layers", "eval_amp"}:
         raise UserError(f"optim.{key} needs `trainer: segnn`.")
+    evaluation = arguments["evaluation_metrics"]
+    if any("rmse" in names for names in evaluation["metrics"].values()):
+        log.warning("fairchem's rmse is a mean distance, so its trainer reports the mse instead.")
+        for target, names in evaluation["metrics"].items():
+            evaluation["metrics"][target] = list(dict.fromkeys(name.replace("rmse", "mse") for name in names))
+    if evaluation["primary_metric"].endswith("mse"):  # fairchem would keep the checkpoint with the highest
+        target = evaluation["primary_metric"].rsplit("_", 1)[0].removesuffix("_per_atom")
+        log.warning("fairchem's trainer minimises only a MAE, so %s_mae picks the best checkpoint.", target)
+        evaluation["metrics"][target] = list(dict.fromkeys([*evaluation["metrics"][target], "mae"]))
+        evaluation["primary_metric"] = f"{target}_mae"
+    if "stress" in arguments["outputs"]:
+        raise UserError("a stress in outputs needs `trainer: segnn`, which leaves out frames that have none.")
     if optim["optimizer"] == "SOAP":
         log.warning("fairchem's trainer has no SOAP, so it trains with AdamW.")
         optim["optimizer"] = "AdamW"

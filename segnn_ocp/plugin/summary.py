@@ -51,11 +51,12 @@ def format_scores(metrics: dict[str, dict[str, float]], info: RunInfo) -> str:
         for name, score in scores.items():
             trivial = info.baseline[split].get(name)
             beside = "" if trivial is None else f"(baseline, {info.baseline_name}: {_format(name, trivial, info.unit)})"
-            lines.append(f"{split:<5}{name:<26}{_format(name, score, info.unit):<26}{beside}".rstrip() + "\n")
+            lines.append(f"{split:<5}{name:<25} {_format(name, score, info.unit):<26}{beside}".rstrip() + "\n")
     return "".join(lines)
 
 
 def _format(metric: str, score: float, unit: str) -> str:
     if metric == "energy_within_threshold":
         return f"{score:.2%} within 0.02 eV"
-    return f"{score:.4g} {unit if metric.endswith('mae') else ''}".rstrip()
+    unit += {"forces": "/Å", "stress": "/Å³"}.get(metric[:6], "")
+    return f"{score:.4g} {unit if metric.endswith(('mae', 'rmse')) else ''}".rstrip()

@@ -119,6 +119,7 @@ class SEGNNTrainer(OCPTrainer):
         if self.train_dataset is not None:
             self.statistics = on_master(lambda: LabelStatistics.of(self.train_dataset, list(self.output_targets)))
             self.state.fingerprint, self.state.medians = self.statistics.fingerprint, self.statistics.medians
+            self.state.start_heights = on_master(self.train_dataset.start_heights)
             use_statistics(self, self.statistics)
 
     def load_extras(self) -> None:
@@ -176,7 +177,7 @@ class SEGNNTrainer(OCPTrainer):
         for name, term in self.loss_functions:
             output, predicted = self.output_targets[name], out[name]
             target = self._in_model_units(name, batch[name].view_as(predicted), batch).to(predicted.dtype)
-            rows = losses.counted_rows(batch, output, predicted, "train_on_free_atoms")
+            rows = losses.counted_rows(batch, name, output, predicted, "train_on_free_atoms")
             loss = loss + losses.loss_term(term, predicted, target, rows, batch.natoms)
             differences = (predicted.detach() - target).sum(1).to(errors.dtype)
             errors = (
@@ -196,9 +197,11 @@ class SEGNNTrainer(OCPTrainer):
 
     def _compute_metrics(self, out: dict[str, Tensor], batch: Data, evaluator: Any, metrics: Any = None) -> dict:
         """Summed on the device by the monitor, where fairchem's loops over the systems."""
-        for target, names in evaluator.target_metrics.items() if self.logger is not None else ():
+        for target, names in evaluator.target_metrics.items():
+            if self.logger is None or target not in out:
+                continue
             predicted = self._denorm_preds(target, out[target].detach(), batch)
-            rows = losses.counted_rows(batch, self.output_targets[target], predicted, "eval_on_free_atoms")
+            rows = losses.counted_rows(batch, target, self.output_targets[target], predicted, "eval_on_free_atoms")
             labels = batch[target].view_as(predicted).to(predicted.dtype)
             for name, values in losses.running_errors(names, predicted, labels).items():
                 self.monitor.add_metric(metric_name(target, name), values, rows)

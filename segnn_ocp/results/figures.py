@@ -25,15 +25,17 @@ class Comparison(NamedTuple):
     is_position: bool
 
     @classmethod
-    def of(cls, results: RunResults, split: str) -> "Comparison":
-        arrays, target = results.outcomes[split], results.info.target
+    def of(cls, results: RunResults, split: str, target: str | None = None) -> "Comparison":
+        arrays, target = results.outcomes[split], target or results.info.target
         start = arrays.get(f"start/{target}")
         # A target whose trivial prediction is the input position is itself a position.
         is_position = start is not None and np.array_equal(start, arrays.get(f"baseline/{target}", []))
         origin = start if start is not None and is_position else 0
         name = "displacement" if is_position else target
-        name += f" ({results.info.unit})" if results.info.unit else ""
+        name += f" ({results.info.unit}{'/Å' * (target == 'forces')})" if results.info.unit else ""
         predicted, true = (arrays[f"{kind}/{target}"] - origin for kind in ("predicted", "true"))
+        if target == "forces" and "free/forces" in arrays:
+            predicted, true = predicted[arrays["free/forces"][:, 0]], true[arrays["free/forces"][:, 0]]
         return cls(split, name, arrays["ids"], arrays["natoms"], predicted, true, start, is_position)
 
     def system_errors(self) -> np.ndarray:
@@ -57,7 +59,7 @@ def learning_curves(results: RunResults) -> Figure:
             axes.yaxis.set_minor_formatter("{x:g}")
         axes.grid(alpha=0.3, which="both")
     left.set_ylabel("normalised")
-    right.set_ylabel(results.info.unit if metric.endswith("mae") else "")
+    right.set_ylabel(results.info.unit + "/Å" * metric.startswith("forces") if metric.endswith(("mae", "rmse")) else "")
     if (trivial := results.info.baseline.get("val", {}).get(metric)) is not None:
         right.axhline(trivial, color=GREY, linestyle="--", label=results.info.baseline_name)
         right.legend()

@@ -1,5 +1,6 @@
 """OC20's four-split evaluation table, and the file that its leaderboard takes."""
 
+import warnings
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,10 +9,12 @@ import numpy as np
 from tqdm import tqdm
 
 from ..atoms.predictor import Prediction, Predictor
+from ..atoms.relaxation import Settings, relax
+from ..atoms.structure import Structure
 from ..data import oc20
 from ..data.collection import Collection
-from ..data.labels import Labeller
-from ..errors import UserError, some
+from ..data.labels import TOTAL_ENERGY_HINT, Labeller
+from ..errors import DataWarning, UserError, some
 from ..storage.atomic import write_arrays
 
 FORMAT_VERSION = 1
@@ -45,7 +48,17 @@ def _predictions(predictor: Predictor, domain: str, split: Collection) -> Iterat
     if predictor.target != "energy":
         raise UserError(f"the checkpoint predicts {predictor.target}, not an IS2RE energy.")
     structures = (split[index] for index in range(len(split)))
-    yield from tqdm(predictor.predict(structures), TITLES[domain], len(split), delay=2, mininterval=2)
+    predictions = _after_relaxing(predictor, structures) if predictor.has_forces else predictor.predict(structures)
+    yield from tqdm(predictions, TITLES[domain], len(split), delay=2, mininterval=2)
+
+
+def _after_relaxing(predictor: Predictor, structures: Iterator[Structure]) -> Iterator[Prediction]:
+    """With fairchem's limits, and in the order in which they end."""
+    for result in relax(predictor, structures, Settings(fmax=0.02, steps=300)):
+        if abs(result.energy) > TOTAL_ENERGY_HINT:
+            message = "some relaxed energies look like total ones, but OC20's labels are adsorption energies."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        yield result.prediction
 
 
 def _with_mean(scores: Scores) -> Scores:

@@ -2,18 +2,20 @@
 
 import csv
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
+from itertools import chain
 from pathlib import Path
 from typing import IO
 
+from ase.calculators.singlepoint import SinglePointCalculator
 from tqdm import tqdm
 
 from ..atoms.predictor import Prediction, Predictor
 from ..atoms.roles import RoleTally, Selection
 from ..atoms.structure import Structure
 from ..data.problems import Problems, warn_of_repeated_ids
-from ..data.reader import read_records, read_structures
+from ..data.reader import raising, read_records
 from ..data.tagging import as_selection
 from ..errors import UserError, some
 from ..storage.atomic import atomic_path
@@ -33,30 +35,34 @@ def write_predictions(
     relaxed: Path | None = None,
     trust_tags: bool = False,
     skip_bad: bool = False,
+    forces: Path | None = None,
 ) -> None:
+    if forces and not predictor.has_forces:
+        raise UserError("--forces needs a force model; the gradient of an IS2RE model is no force.")
     if relaxed and not predictor.predicts_positions:
         raise UserError(
             "--relaxed needs checkpoints trained with model.relaxed_position_head on data with pos_relaxed."
         )
-    if relaxed and relaxed.suffix.lower() not in (".extxyz", ".xyz"):
-        raise UserError(f"--relaxed writes extxyz, so its name must end in .extxyz, not {relaxed.name}.")
+    flag, frames_path = ("--forces", forces) if forces else ("--relaxed", relaxed)
+    if frames_path and frames_path.suffix.lower() not in (".extxyz", ".xyz"):
+        raise UserError(f"{flag} writes extxyz, so its name must end in .extxyz, not {frames_path.name}.")
     selection, tally, problems, ids = as_selection(adsorbate), RoleTally(), Problems(), []
 
     def usable(structure: Structure) -> Structure:
         predictor.check(structure, selection, trust_tags)
         return structure
 
-    structures = (
-        structure
-        for path in files
-        for structure in (problems.sift(path, read_records(path), usable) if skip_bad else read_structures(path))
-    )
+    def read(path: Path) -> Iterable[Structure]:
+        records = read_records(path, frames=predictor.has_forces)
+        return problems.sift(path, records, usable) if skip_bad else raising(records)
+
+    structures = chain.from_iterable(map(read, files))
     column, unit = predictor.target, "_eV" if predictor.target == "energy" else ""
     writer = csv.writer(stream, lineterminator="\n")
     with ExitStack() as stack:
         frames = (
-            stack.enter_context(stack.enter_context(atomic_path(relaxed)).open("w", encoding="utf-8"))
-            if relaxed
+            stack.enter_context(stack.enter_context(atomic_path(frames_path)).open("w", encoding="utf-8"))
+            if frames_path
             else None
         )
         predictions = predictor.predict(structures, batch_atoms, selection, trust_tags)
@@ -87,6 +93,11 @@ def _write_frame(file: IO[str], prediction: Prediction, target: str) -> None:
     from ase.io.extxyz import write_xyz
 
     atoms = prediction.structure.to_atoms()
-    atoms.positions = prediction.relaxed_positions
+    if prediction.forces is None:
+        atoms.positions = prediction.relaxed_positions
+    else:
+        atoms.calc = SinglePointCalculator(
+            atoms, energy=prediction.value, forces=prediction.forces, stress=prediction.stress
+        )
     atoms.info = {"sid": " ".join(prediction.structure.id.split()), f"predicted_{target}": prediction.value}
     write_xyz(file, [atoms])

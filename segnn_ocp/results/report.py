@@ -31,6 +31,9 @@ def write_report(run: Path, out: Path | None = None) -> tuple[Path, Table]:
     if comparison.start is not None and comparison.start.shape == comparison.true.shape:
         pictures["motion"] = figures.motion(comparison, comparison.start)
 
+    if "true/forces" in results.outcomes[comparison.split]:
+        forces = Comparison.of(results, comparison.split, "forces")
+        pictures.update(force_parity=figures.parity(forces), force_errors=figures.error_distribution(forces))
     folder = out or results.folder / "report"
     for name, figure in pictures.items():
         with atomic_path(folder / f"{name}.png") as scratch:

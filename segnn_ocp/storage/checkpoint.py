@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from ..errors import UserError, one_line
-from . import unpickle
+from . import fairchem2, unpickle
 from .atomic import atomic_path
 
 FORMAT_VERSION = 2
@@ -45,6 +45,8 @@ def read_plain_file(path: Path) -> Any:
     """What `torch.save` wrote, if that is only tensors and plain values."""
     try:
         return _read_archive(path)
+    except UserError:
+        raise
     except unpickle.ForbiddenObjectError as error:
         raise UserError(
             f"{path} holds {error}, which is not plain data and could run code; it was not loaded."
@@ -62,7 +64,11 @@ def _read_archive(path: Path) -> Any:
         def storage(dtype: str, key: str) -> np.ndarray:
             return np.frombuffer(archive.read(f"{folder}/data/{key}"), dtype)
 
-        return _with_tensors(unpickle.load(io.BytesIO(archive.read(f"{folder}/data.pkl")), storage))
+        pickled = archive.read(f"{folder}/data.pkl")
+        content = unpickle.load(io.BytesIO(pickled), storage, inert=fairchem2.MARK in pickled[:200])
+        return _with_tensors(
+            fairchem2.as_our_checkpoint(content, str(path)) if type(content) is unpickle.Inert else content
+        )
 
 
 def _with_tensors(value: Any) -> Any:

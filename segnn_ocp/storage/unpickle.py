@@ -22,6 +22,16 @@ class Shell:
         self.state = state
 
 
+class Inert(Shell):
+    """Stands in for any class or function in a fairchem 2 checkpoint, and does nothing."""
+
+    def __init__(self, *_: object) -> None:
+        pass
+
+    def __setitem__(self, *_: object) -> None:
+        pass
+
+
 class _DType(Shell):
     def __init__(self, code: str, *_: object) -> None:
         self.code = code
@@ -83,12 +93,31 @@ _STAND_INS: dict[str, Any] = {
 }
 
 
+_BUILTINS = [
+    f"{module}.{name}"
+    for module in ("builtins", "__builtin__")
+    for name in ("dict", "list", "int", "long", "str", "unicode", "float", "bool")
+]
+_OF_CONFIGS = (
+    "omegaconf.",
+    "fairchem.core.",
+    "typing.",
+    "pathlib.",
+    "collections.defaultdict",
+    "_operator.getitem",
+    *_BUILTINS,
+)
+
+
 class _Unpickler(pickle.Unpickler):
     read_storage: Callable[[str, str], Any] | None = None
+    inert = False
 
     def find_class(self, module: str, name: str) -> Any:
         key = f"{module.replace('numpy._core', 'numpy.core')}.{name}"
         if key not in _STAND_INS:
+            if self.inert and key.startswith(_OF_CONFIGS):
+                return Inert
             raise ForbiddenObjectError(key)
         return _STAND_INS[key]
 
@@ -98,10 +127,10 @@ class _Unpickler(pickle.Unpickler):
         return self.read_storage(identifier[1], identifier[2])
 
 
-def load(stream: IO[bytes], storage: Callable[[str, str], Any] | None = None) -> Any:
+def load(stream: IO[bytes], storage: Callable[[str, str], Any] | None = None, inert: bool = False) -> Any:
     """Tensors come back as NumPy arrays; `storage(dtype, key)` reads those kept outside the pickle."""
     unpickler = _Unpickler(stream)
-    unpickler.read_storage = storage
+    unpickler.read_storage, unpickler.inert = storage, inert
     return unpickler.load()
 
 

@@ -51,6 +51,7 @@ class TaskDataset(Dataset):
     Options: ClassVar[type[DatasetOptions]] = DatasetOptions
     baseline_name: str = "training median"
     unit: str = ""
+    referenced: tuple[str, ...] = ()  # the targets whose element references are fitted unasked
     num_samples: int
 
     def __init__(self, config: dict[str, Any]) -> None:
@@ -64,6 +65,10 @@ class TaskDataset(Dataset):
     @classmethod
     def check_source(cls, options: Any) -> None:
         """Raise a `UserError` now, before a job is queued, if the data will not be there."""
+
+    @classmethod
+    def check_config(cls, options: Any, config: dict[str, Any]) -> None:
+        """Raise a `UserError` if the model or the outputs do not suit these data."""
 
     def attach(self, model: nn.Module, seed: int) -> None:
         """Learn from the model how to prepare its input. Called before the loader's workers start."""
@@ -86,6 +91,10 @@ class TaskDataset(Dataset):
                 if isinstance(value, Tensor):
                     yield value.numpy().tobytes()
 
+    def start_heights(self) -> dict[str, list[float]]:
+        """Of the adsorbates, for the checkpoint to record."""
+        return {}
+
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """The shift and scale between labels and the model's output."""
         return float(labels.mean()), float(labels.std())
@@ -104,10 +113,13 @@ class TaskDataset(Dataset):
         if options.holdout:
             if len(indices) < 2:
                 raise UserError(f"{options.name} has one sample, too few to hold any out; set --dataset.val.src.")
-            shuffled = np.random.RandomState(0).permutation(indices)
-            cut = min(max(round(options.holdout * len(indices)), 1), len(indices) - 1)
-            indices = np.sort(shuffled[cut:] if options.split == "train" else shuffled[:cut])
+            held = self.held_out(indices, min(max(round(options.holdout * len(indices)), 1), len(indices) - 1))
+            indices = np.setdiff1d(indices, held) if options.split == "train" else np.sort(held)
         return indices
+
+    def held_out(self, indices: np.ndarray, count: int) -> np.ndarray:
+        """About `count` of these samples, for validation."""
+        return np.random.RandomState(0).permutation(indices)[:count]
 
     # With `trainer: ocp`, fairchem asks for these three.
     _metadata: ClassVar[dict] = {}

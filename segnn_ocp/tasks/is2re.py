@@ -14,6 +14,7 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from torch import nn
 from torch_geometric.data import Data
 
+from ..atoms.heights import measure_heights
 from ..atoms.noisy_nodes import displacements, moving_atoms, perturb
 from ..atoms.roles import RoleTally, parse_selection, with_roles
 from ..atoms.structure import Structure
@@ -30,6 +31,7 @@ from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
 from .structures import StructureDataset, structure_bytes
 
 log = logging.getLogger(__name__)
+HEIGHT_SAMPLES = 1_000
 
 
 class NoisyNodes(Strict):
@@ -78,6 +80,11 @@ class Is2reDataset(StructureDataset):
                 )
             if path.is_file() and path.suffix.lower() == ".lmdb":
                 cls({**options.model_dump(), "src": str(path)}).structure(0)
+
+    @classmethod
+    def check_config(cls, options: Is2reOptions, config: dict[str, Any]) -> None:
+        if config["model"].get("forces"):
+            raise UserError("a force model needs frames with forces: set dataset.train.format to s2ef.")
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
@@ -131,6 +138,9 @@ class Is2reDataset(StructureDataset):
         else:
             yield from (structure_bytes(collection[index]) for index in evenly_spaced(indices, 2_000))
             yield from collection.file_digests()
+
+    def start_heights(self) -> dict[str, list[float]]:
+        return measure_heights(map(self.structure, evenly_spaced(self.selected(), HEIGHT_SAMPLES)))
 
     def cost(self, index: int) -> float:
         return self.collection.cost(index)

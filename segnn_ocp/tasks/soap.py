@@ -83,11 +83,13 @@ class SOAP(torch.optim.Optimizer):
         self._rotate(gradient, state["bases"])
         mean, square = state["mean"].lerp_(gradient, 1 - first), state["square"].lerp_(gradient.square(), 1 - second)
         update = mean / (square / (1 - second**count)).sqrt_().add_(settings["eps"])
+        # A new basis can put momentum into a direction whose recorded variance is nearly zero.
+        update.div_(1 - first**count).clamp_(-1, 1)
         self._rotate(update, state["bases"], back=True)
         parts = update.index_select(0, self._back).split([p.numel() for p in self._weights])
         torch._foreach_mul_(self._weights, 1 - settings["lr"] * settings["weight_decay"])
         steps = [part.view_as(p) for part, p in zip(parts, self._weights, strict=True)]
-        torch._foreach_add_(self._weights, steps, alpha=-settings["lr"] / (1 - first**count))
+        torch._foreach_add_(self._weights, steps, alpha=-settings["lr"])
         if count % settings["refresh_every"] == 0:
             self._refresh(state)
         return loss
@@ -112,4 +114,4 @@ class SOAP(torch.optim.Optimizer):
 
 def _eigenvectors(covariances: Tensor) -> Tensor:
     # A loss that is not finite is reported by the trainer, and must not fail here first.
-    return torch.linalg.eigh(covariances.double().nan_to_num(0, 0, 0))[1].flip(2).to(covariances.dtype)
+    return torch.linalg.eigh(covariances.double().nan_to_num(0, 0, 0))[1].flip(2).to(covariances.dtype).contiguous()

@@ -7,11 +7,14 @@ from pathlib import Path
 import numpy as np
 
 from ..atoms.structure import MAX_ATOMIC_NUMBER
+from ..config.transforms import ElementReferences, Fit
 from ..errors import UserError, one_line
 from ..storage.checkpoint import read_plain_file
 from .dataset import TaskDataset, evenly_spaced
 from .fingerprints import STATISTICS_SAMPLES, label_fingerprint
 from .structures import StructureDataset
+
+REFIT_SAMPLES = 512  # for the shift of a model that is fine-tuned
 
 
 @dataclass
@@ -55,8 +58,10 @@ def fit_per_element(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _references(dataset: TaskDataset) -> dict[str, np.ndarray]:
-    if (settings := dataset.options.transforms.element_references) is None:
-        return {}
+    transforms = dataset.options.transforms
+    shifted = [name for name, given in (transforms.normalizer or {}).items() if given.mean]
+    usual = [name for name in dataset.referenced if name not in shifted]
+    settings = transforms.element_references or ElementReferences(fit=Fit(targets=usual))
     found = {target: read_references(Path(entry.file)) for target, entry in (settings.model_extra or {}).items()}
     if settings.fit:
         sample = evenly_spaced(dataset.selected(), settings.fit.samples or STATISTICS_SAMPLES)

@@ -22,7 +22,7 @@ class TakesStructures(Protocol):
 
 def structure_bytes(s: Structure) -> bytes:
     """In float32, so that a converted copy of a file has the same."""
-    arrays = s.numbers, s.positions, s.cell, s.pbc, s.tags, s.fixed, s.relaxed_positions, s.label
+    arrays = s.numbers, s.positions, s.cell, s.pbc, s.tags, s.fixed, s.relaxed_positions, s.label, s.forces, s.stress
     return b"".join(np.asarray(array, dtype="<f4").tobytes() for array in arrays if array is not None)
 
 

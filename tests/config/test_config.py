@@ -19,11 +19,12 @@ CONFIGS = sorted(
 
 
 @pytest.mark.parametrize("config", CONFIGS)
-def test_every_shipped_config_takes_a_training_step(cli, lmdb, config):
+def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config):
     if "nbody" in config:
         data = {"samples": 2, "particles": 6}
     else:
-        data = {"src": lmdb if "is2re" in config else write_xyz_folder(Path("xyz")), "first_n": 1}
+        source = {"is2re": lmdb, "s2ef": frames}.get(Path(config).parts[1]) or write_xyz_folder(Path("xyz"))
+        data = {"src": source, "first_n": 1}
     flags = [f"--dataset.{split}.{key}={value}" for split in ("train", "val") for key, value in data.items()]
     flags += ["--dataset.test=null", "--optim.max_epochs=1", "--optim.num_workers=0"]
     cli("--mode=train", "--config-yml", config, "--timestamp-id=a", *flags)
@@ -154,14 +155,16 @@ def test_a_loss_needs_no_coefficient_and_wandb_is_selectable(lmdb):
     assert job.config["logger"] == {"name": "wandb"}
 
 
-def test_make_refuses_an_unsupported_python_before_installing(tmp_path):
+def test_make_refuses_the_classic_stack_on_a_new_python(tmp_path):
     python = tmp_path / "python3.13"
     python.write_text(
         f'#!/bin/sh\nexec {sys.executable} -c "import sys; sys.version_info = (3, 13); exec(sys.argv[1])" "$2"\n'
     )
     python.chmod(0o755)
     result = subprocess.run(
-        ["make", "-C", ROOT, "demo", f"PYTHON={python}", f"VENV={tmp_path}/venv"], capture_output=True, text=True
+        ["make", "-C", ROOT, "demo", "STACK=classic", f"PYTHON={python}", f"VENV={tmp_path}/venv"],
+        capture_output=True,
+        text=True,
     )
     assert "needs Python 3.10 to 3.12" in result.stderr
     assert not (tmp_path / "venv").exists()

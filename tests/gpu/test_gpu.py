@@ -20,15 +20,18 @@ gpu = nullcontext if torch.cuda.is_available() else emulated_gpus
 SMALL = ["--model.num_layers=1", "--model.width=8", "--optim.num_workers=0", "--optim.max_epochs=2"]
 
 
-@pytest.fixture(params=["is2re", "nbody", "qm9"])
-def task(request, tiny):
+@pytest.fixture(params=["is2re", "s2ef", "nbody", "qm9"])
+def task(request, tiny, frames):
     if request.param == "is2re":
         return tiny
-    if request.param == "nbody":
+    if request.param == "s2ef":
+        config, data = "s2ef/small", f"src={frames}"
+    elif request.param == "nbody":
         config, data = "nbody/charged", "samples=6"
     else:
         config, data = "qm9/alpha", f"src={write_xyz_folder(Path('xyz'))}"
     splits = [f"--dataset.{split}.{data}" for split in ("train", "val", "test")]
+    splits += ["--dataset.train.first_n=8", "--dataset.val.first_n=4", "--dataset.test.first_n=4"] * ("s2ef" in config)
     return [f"--config-yml=configs/{config}.yml", *splits, *SMALL, "--optim.batch_size=4"]
 
 

@@ -17,6 +17,7 @@ from ...errors import UserError
 from ...storage.text import open_text, read_text
 from .poscar import species_in
 
+UNCONVERGED_KEY = "hit_nelm"  # of a frame
 _NUMBER = re.compile(r"-?\d+\.\d+(?:E[-+]\d+)?")  # Fortran's columns may touch
 _SETTING = re.compile(r"\s+(NSW|IBRION|NELM|IMAGES)\s*=\s*(-?\d+)")
 _ITERATION = re.compile(r"-+ *Iteration\s*\S+?\(\s*(\d+)\)")
@@ -43,6 +44,11 @@ def read_outcar(path: Path) -> Output:
     symbols: list[str] = []
     cell = start = table = stress = None
     iteration, says_unconverged, version = 0, False, 0
+
+    def converged() -> bool:
+        """Before version 6, VASP says "EDIFF is reached" also when it has run out of steps."""
+        return not (says_unconverged or (iteration >= out.settings.get("NELM", iteration + 1) and version < 6))
+
     with open_text(path) as file:
         for line in file:
             if not symbols:
@@ -73,6 +79,7 @@ def read_outcar(path: Path) -> Output:
                 out.has_last_positions = table is not None
                 if table is not None:
                     out.frames.append(_frame(symbols, cell, np.array(table), stress, out.energies[-1]))
+                    out.frames[-1].info[UNCONVERGED_KEY] = not converged()
                 elif start is not None and len(out.energies) == 1:
                     out.frames.append(start)
                 table = stress = None
@@ -80,9 +87,7 @@ def read_outcar(path: Path) -> Output:
                 out.relaxed = out.finished = True
             elif "General timing" in line:
                 out.finished = True
-    # Before version 6, VASP says "EDIFF is reached" also when it has run out of steps.
-    ran_out = iteration >= out.settings.get("NELM", iteration + 1) and version < 6
-    out.self_consistent = not (says_unconverged or ran_out)
+    out.self_consistent = converged()
     return out
 
 
@@ -121,7 +126,10 @@ def read_vasprun(path: Path) -> Output:
     out.frames = [atoms for atoms in read_vasp_xml(io.StringIO(text), slice(None)) if atoms.calc is not None]
     out.energies = [{key: atoms.calc.results[key] for key in ("energy", "free_energy")} for atoms in out.frames]
     if steps := root.findall("calculation"):
-        out.self_consistent = len(steps[-1].findall("scstep")) < out.settings.get("NELM", np.inf)
+        ran_out = [len(step.findall("scstep")) >= out.settings.get("NELM", np.inf) for step in steps]
+        for atoms, unconverged in zip(out.frames, ran_out, strict=False):
+            atoms.info[UNCONVERGED_KEY] = unconverged
+        out.self_consistent = not ran_out[-1]
         out.relaxed = len(steps) < out.settings.get("NSW", 0) or _meets_criterion(out, setting("EDIFFG") or 0.0)
     return out
 

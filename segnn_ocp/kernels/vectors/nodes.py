@@ -48,7 +48,9 @@ class NodePass(PairPass):
             totals[depth].accumulate(steps[depth].out, grad, self.attribute, self.products)
             if depth == 0 and not to_input:
                 return None, workspace.gradients()
-            grad = workspace.transposed[depth].backward(grad, steps[depth].out.scalars.shape[1], self.attribute, self.products)
+            grad = workspace.transposed[depth].backward(
+                grad, steps[depth].out.scalars.shape[1], self.attribute, self.products
+            )
         return grad, workspace.gradients()
 
     def _steps(self, x: Pair, linears: list[VectorLinear]) -> list[Gated]:

@@ -1,0 +1,14 @@
+# Positions from 5 neighbours, in a fraction of an hour on one CPU thread. This is not the paper's recipe.
+includes: [gravity.yml]
+
+model: {neighbors: 5, inverse_distances: true}
+
+loss_functions:
+  - pos_target: {fn: mse}
+
+optim:
+  batch_size: 10
+  max_epochs: 3
+  eval_every_epochs: 3
+  optimizer: SOAP
+  optimizer_params: {weight_decay: 0.01}
