@@ -1,13 +1,23 @@
 """Clocks and memory gauges for CPUs and GPUs."""
 
 import gc
+import os
 import re
 import statistics
+import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
 
 import torch
+
+KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "20000000000"}
+
+
+def keep_memory() -> None:
+    """Restart with an allocator that keeps what is freed, or page faults would count against large tensors."""
+    if not KEEP_MEMORY.items() <= os.environ.items():
+        os.execve(sys.executable, sys.orig_argv, {**os.environ, **KEEP_MEMORY})
 
 
 def seconds(action: Callable[[], object], device: torch.device) -> float:

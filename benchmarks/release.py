@@ -14,8 +14,9 @@ from typing import Any
 
 from segnn_ocp.data import oc20
 
+from .measure import KEEP_MEMORY
+
 ROOT = Path(__file__).parents[1]
-KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "20000000000"}
 SHAPES = {
     "oc20": "is2re/segnn.yml",
     "small": "is2re/small.yml",

@@ -1,4 +1,4 @@
-"""Our model against the same one from stock e3nn parts: time, memory, and the matrix-product limit."""
+"""Our model against the same one from stock e3nn parts: time and memory."""
 
 import argparse
 import copy
@@ -13,8 +13,7 @@ from torch import Tensor
 
 from segnn_ocp.testing import ReferenceSEGNN
 
-from .measure import alternate, peak_bytes, seconds
-from .products import product_seconds
+from .measure import alternate, keep_memory, peak_bytes, seconds
 from .shapes import CONFIGS, add_data_arguments, workload
 
 
@@ -62,14 +61,12 @@ def compare(shape: str, arguments: argparse.Namespace) -> None:
     for mode in ("training", "inference"):
         actions = {"ours": getattr(ours, mode), "stock": getattr(stock, mode)}
         times = {name: 1e3 * time for name, time in alternate(actions, arguments.device, arguments.seconds).items()}
-        products = {name: 1e3 * time for name, time in product_seconds(actions["ours"], arguments.device).items()}
         print(
             f"  {mode:<10}ours {times['ours']:.1f} ms, stock {times['stock']:.1f} ms:",
-            f"{times['stock'] / times['ours']:.2f}x; {times['ours'] / products['best']:.1f}x the products alone",
-            f"({', '.join(f'{name} {time:.1f} ms' for name, time in products.items())})",
+            f"{times['stock'] / times['ours']:.2f}x",
             flush=True,
         )
-    if shape != "nbody":
+    if arguments.memory:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
             mine, theirs = (pool.apply(training_memory, (shape, arguments, baseline)) for baseline in (False, True))
         print(f"  memory    ours {mine / 1e6:,.0f} MB, stock {theirs / 1e6:,.0f} MB: {mine / theirs:.2f}", flush=True)
@@ -78,7 +75,7 @@ def compare(shape: str, arguments: argparse.Namespace) -> None:
 def compare_option(shape: str, arguments: argparse.Namespace) -> None:
     load = partial(workload, shape, arguments.oc20, arguments.device)
     default = Contender(*load())
-    settings = {"compile": {"compile": True}, "plain": {"edge_frames": False}}.get(arguments.option, {})
+    settings = {"compile": {"compile": True}, "plain": {"kernels": False}}.get(arguments.option, {})
     other = Contender(*load(**settings), bfloat16=arguments.option == "bfloat16")
     first_step = seconds(other.training, arguments.device)
     difference = relative_error(other.inference(), default.inference())
@@ -99,7 +96,9 @@ def main() -> None:
     parser.add_argument(
         "--option", choices=["compile", "bfloat16", "plain"], help="compare this with our default instead"
     )
+    parser.add_argument("--memory", action="store_true", help="also measure the peak of a training step")
     arguments = parser.parse_args()
+    keep_memory()
     print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads, float32")
     for shape in arguments.shapes:
         (compare_option if arguments.option else compare)(shape, arguments)

@@ -58,3 +58,15 @@ def report_changes(saved: dict[str, Any], current: dict[str, Any], defaults: dic
     if restarts := [key for key in changed if key in _RESTART_OPTIMIZER]:
         log.warning("with another %s it cannot keep the optimiser's state, which starts afresh.", restarts[0])
     return not restarts
+
+
+def with_own_optimizer(config: dict[str, Any], saved: dict[str, Any]) -> dict[str, Any]:
+    """A run that began before a shipped config took up SOAP goes on as it began."""
+    before = saved["optim"]
+    if config["optim"]["optimizer"] != "SOAP" or before.get("optimizer") == "SOAP":
+        return config
+    kept = {key: before[key] for key in ("optimizer", "optimizer_params", "lr_initial") if key in before}
+    log.warning(
+        "a resumed run cannot change to SOAP, so it keeps %s with its rate; --finetune can.", kept.get("optimizer")
+    )
+    return {**config, "optim": {**config["optim"], "optimizer": "AdamW", **kept}}

@@ -18,6 +18,7 @@ from ..launch.stopping import Stopped
 from ..storage.atomic import atomic_path, remove_leftovers, write_json
 from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
 from .relaxations import run_relaxations
+from .resuming import with_own_optimizer
 from .scaling import adapt_for_fine_tuning
 from .stock import run_stock_trainer
 from .summary import conclude
@@ -54,6 +55,8 @@ def run_job(job: Job, local_rank: int = 0) -> None:
         if job.options.mode == "run-relaxations":
             return run_relaxations(job, local_rank)
         checkpoint = read_checkpoint(start.checkpoint) if start.checkpoint else None
+        if checkpoint and start.resumes:
+            job = replace(job, config=with_own_optimizer(job.config, checkpoint["config"]))
         if job.config["trainer"] == "ocp":
             run_stock_trainer(trainer_arguments(job, local_rank), job.options.mode, checkpoint, start.resumes)
         else:

@@ -1,0 +1,69 @@
+"""A force training step against the same model from stock e3nn parts, and the speed of molecular dynamics."""
+
+import argparse
+import copy
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import torch
+from ase import units
+from ase.build import bulk
+from ase.io import read
+from ase.md.verlet import VelocityVerlet
+
+from segnn_ocp import SEGNNCalculator
+from segnn_ocp.atoms.gradients import with_gradients
+from segnn_ocp.testing import ReferenceSEGNN
+
+from .contender import Contender
+from .measure import alternate, keep_memory
+
+
+def training_step(model: Any, network: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: Any) -> None:
+    def energy(vectors: torch.Tensor) -> dict[str, torch.Tensor]:
+        return {"energy": network(*model.inputs(batch, vectors))}
+
+    optimizer.zero_grad()
+    out = with_gradients(energy, model.edge_vectors(batch), batch, create_graph=True)
+    (out["energy"].mean() + (out["forces"] - batch.forces).norm(dim=1).mean()).backward()
+    optimizer.step()
+
+
+def compare(config: str, source: str, a: argparse.Namespace) -> None:
+    overrides = {"dataset.train.src": source, "model.forces": "gradient", "optim.batch_size": a.batch_size}
+    made, actions = Contender(config, overrides, str(a.device), compiled=False), {}
+    for name, network in (("ours", copy.deepcopy(made.network)), ("stock", ReferenceSEGNN(made.model.network))):
+        optimizer = torch.optim.AdamW(network.parameters(), lr=0, fused=True)
+        actions[name] = partial(training_step, made.model, network, optimizer, made.batch)
+    ours, stock = alternate(dict(actions), a.device, a.seconds).values()
+    print(
+        f"{Path(source).name}, {len(made.batch.senders):,} edges: ours {1e3 * ours:.0f} ms, stock {1e3 * stock:.0f} ms: {stock / ours:.2f}x"
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    add = parser.add_argument
+    add(
+        "files",
+        nargs="+",
+        help="frames with forces; MD runs on the first frame of the first, and on 1,000 silicon atoms",
+    )
+    add("--config", default="configs/s2ef/small.yml")
+    add("--batch-size", type=int, default=5)
+    add("--checkpoint", help="of a force model, for MD")
+    add("--device", default="cpu", type=torch.device)
+    add("--seconds", type=float, default=10)
+    a = parser.parse_args()
+    keep_memory()
+    for source in a.files:
+        compare(a.config, source, a)
+    for atoms in (read(a.files[0], 0), bulk("Si", cubic=True).repeat(5)) if a.checkpoint else ():
+        atoms.calc = SEGNNCalculator(a.checkpoint, str(a.device))
+        step = alternate({"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3)["md"]
+        print(f"MD of {len(atoms):,} atoms: {1 / step:.1f} steps per second")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,24 @@
+import torch
+
+from segnn_ocp.nn import SteerableLinear
+from segnn_ocp.tasks.soap import SOAP, matrix_shapes
+
+
+def test_it_solves_an_ill_conditioned_problem_that_adam_does_not():
+    torch.manual_seed(0)
+    mixing = torch.linalg.qr(torch.randn(14, 14)).Q * torch.logspace(0, -2, 14)
+    x, attribute = torch.randn(200, 14) @ mixing.T, torch.randn(200, 4)
+    target = SteerableLinear("8x0e+2x1o", "0e+1o", "5x0e+3x1o")(x, attribute).detach()
+    losses = []
+    for kind in (SOAP, torch.optim.Adam):
+        torch.manual_seed(1)
+        layer = SteerableLinear("8x0e+2x1o", "0e+1o", "5x0e+3x1o")
+        assert matrix_shapes(layer)[layer.weight] == [(10, 5), (10, 3)]
+        optimizer = kind(layer.parameters(), lr=0.02, **{"shapes": matrix_shapes(layer)} if kind is SOAP else {})
+        for step in range(150):
+            optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / 150)
+            optimizer.zero_grad()
+            (loss := (layer(x, attribute) - target).square().mean()).backward()
+            optimizer.step()
+        losses.append(loss.item())
+    assert losses[0] < losses[1] / 3
