@@ -101,7 +101,7 @@ def trajectory(a: argparse.Namespace) -> Figure:
     for body, colour in enumerate(colours):
         for step in range(0, 50, 5):
             axes.plot(*points[step : step + 6, body].T, color=colour, alpha=0.05 + step / 70, linewidth=0.8)
-    axes.scatter(*points[-1].T, c=colours, s=14, zorder=3)
+    axes.scatter(points[-1, :, 0], points[-1, :, 1], c=colours, s=14, zorder=3)
     (x, y), reach = np.median(points[-1], axis=0), 3.0
     axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), aspect="equal", xlabel="x", ylabel="y")
     return figure

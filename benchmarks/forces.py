@@ -33,23 +33,18 @@ def training_step(model: Any, network: torch.nn.Module, optimizer: torch.optim.O
 def compare(config: str, source: str, a: argparse.Namespace) -> None:
     overrides = {"dataset.train.src": source, "model.forces": "gradient", "optim.batch_size": a.batch_size}
     made, actions = Contender(config, overrides, str(a.device), compiled=False), {}
-    for name, network in (("ours", copy.deepcopy(made.network)), ("stock", ReferenceSEGNN(made.model.network))):
+    for name, network in (("ours", copy.deepcopy(made.model.network)), ("stock", ReferenceSEGNN(made.model.network))):
         optimizer = torch.optim.AdamW(network.parameters(), lr=0, fused=True)
         actions[name] = partial(training_step, made.model, network, optimizer, made.batch)
     ours, stock = alternate(dict(actions), a.device, a.seconds).values()
-    print(
-        f"{Path(source).name}, {len(made.batch.senders):,} edges: ours {1e3 * ours:.0f} ms, stock {1e3 * stock:.0f} ms: {stock / ours:.2f}x"
-    )
+    shape = f"{Path(source).name}, {len(made.batch.senders):,} edges"
+    print(f"{shape}: ours {1e3 * ours:.0f} ms, stock {1e3 * stock:.0f} ms: {stock / ours:.2f}x")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        help="frames with forces; MD runs on the first frame of the first, and on 1,000 silicon atoms",
-    )
+    add("files", nargs="+", help="frames with forces; MD runs on the very first, and on 1,000 silicon atoms")
     add("--config", default="configs/s2ef/small.yml")
     add("--batch-size", type=int, default=5)
     add("--checkpoint", help="of a force model, for MD")

@@ -32,7 +32,8 @@ def regret(predictor: Predictor, formula: str, systems: list[Structure]) -> tupl
         adsorbate = system.positions[system.tags == ADSORBATE]
         offsets = centres - adsorbate[(adsorbate @ normal).argmin()]
         sideways = np.linalg.norm(wrap_offsets(slab, offsets - np.outer(offsets @ normal, normal)), axis=1)
-        found += [(energies[sideways.argmin()], system.label)] * bool(sideways.min() < 0.4)
+        if sideways.min() < 0.4 and system.label is not None:
+            found.append((energies[sideways.argmin()], system.label))
     return len(found), min(found)[1] - min(label for _, label in found)
 
 
@@ -58,9 +59,7 @@ def main() -> None:
         list(predictor.predict(candidate.structure for candidate in ranking.candidates))
         screening, predicting = screening + screened - started, predicting + time.process_time() - screened
     if a.timed_slabs:
-        print(
-            f"{a.timed_slabs} slabs: {screening:.1f} s, or {screening / predicting:.2f} times predicting their candidates"
-        )
+        print(f"{a.timed_slabs} slabs: {screening:.1f} s, {screening / predicting:.2f} times the bare prediction")
 
 
 if __name__ == "__main__":
