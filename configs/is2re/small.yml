@@ -26,7 +26,7 @@ model:
 optim:
   batch_size: 16
   eval_batch_size: 32
-  max_epochs: 50
+  max_epochs: 60
   eval_every_epochs: 5
   optimizer: SOAP
   optimizer_params:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from ..nn import SteerableLinear
 
@@ -86,6 +86,8 @@ class SOAP(torch.optim.Optimizer):
         # A new basis can put momentum into a direction whose recorded variance is nearly zero.
         update.div_(1 - first**count).clamp_(-1, 1)
         self._rotate(update, state["bases"], back=True)
+        if distributed.is_available() and distributed.is_initialized() and distributed.get_world_size() > 1:
+            distributed.broadcast(update, 0)  # the bases magnify rounding, so ranks on unlike devices would drift apart
         parts = update.index_select(0, self._back).split([p.numel() for p in self._weights])
         torch._foreach_mul_(self._weights, 1 - settings["lr"] * settings["weight_decay"])
         steps = [part.view_as(p) for part, p in zip(parts, self._weights, strict=True)]

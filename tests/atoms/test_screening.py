@@ -69,7 +69,10 @@ def test_a_turned_shifted_or_wrapped_slab_gives_the_same_ranking(trained):
     assert len(first.candidates) > 20
     assert np.ptp([c.energy for c in first.candidates]) > 1e-3
     np.testing.assert_allclose(*([c.energy for c in r.candidates] for r in (first, second)), atol=1e-5)
-    assert sorted(s.atoms for s in first.candidates[0].sites) == sorted(s.atoms for s in second.candidates[0].sites)
+    before, after = (
+        {(s.kind, *sorted(s.atoms)): c.energy for c in r.candidates for s in c.sites} for r in (first, second)
+    )
+    assert after == pytest.approx(before, abs=1e-5)
 
 
 def test_heights_are_those_of_the_training_data(trained):

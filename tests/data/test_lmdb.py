@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+from operator import attrgetter
 from pathlib import Path
 
 import lmdb as lmdb_library
@@ -31,6 +32,14 @@ def old_style(**values):
     record = Data.__new__(Data)
     record.__dict__.update(x=None, **values)
     return record
+
+
+def test_forked_workers_read_a_file_that_their_parent_has_open(lmdb):
+    file = LmdbFile(lmdb)
+    expected = [structure.id for structure in file]
+    workers = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
+    assert list(torch.utils.data.DataLoader(file, batch_size=None, collate_fn=attrgetter("id"), **workers)) == expected
+    assert file[0].id == expected[0]
 
 
 def test_round_trip(lmdb):

@@ -1,8 +1,15 @@
 """The least of VASP's output files that ASE will read, with every atom as its own species."""
 
+import numpy as np
+
 
 def _rows(matrix):
     return [" ".join(f"{x:14.8f}" for x in row) for row in matrix]
+
+
+def _kilobars(atoms):
+    """VASP counts pressure as positive."""
+    return -1602.1766 * atoms.get_stress(voigt=False)
 
 
 def outcar(frames):
@@ -11,9 +18,11 @@ def outcar(frames):
     lines += ["   ions per type = " + " 1" * len(symbols), " Iteration 1( 1)"]
     for atoms in frames:
         energy = atoms.get_potential_energy()
+        if "stress" in atoms.calc.results:
+            lines += ["  in kB " + _rows([_kilobars(atoms)[(0, 1, 2, 0, 1, 2), (0, 1, 2, 1, 2, 0)]])[0]]
         lines += ["      direct lattice vectors                 reciprocal lattice vectors", *_rows(atoms.cell)]
         lines += [" POSITION                                       TOTAL-FORCE (eV/Angst)", " ---"]
-        lines += [row + " 0 0 0" for row in _rows(atoms.positions)]
+        lines += _rows(np.hstack([atoms.positions, atoms.calc.results["forces"]]))
         lines += [
             "  FREE ENERGIE OF THE ION-ELECTRON SYSTEM (eV)",
             "  ---",
@@ -38,7 +47,8 @@ def vasprun(frames, electronic_steps=1, **settings):
         )
         energy = f"<energy>{values}</energy>"
         loop, forces = f"<scstep>{energy}</scstep>" * electronic_steps, array("forces", atoms.calc.results["forces"])
-        return f"<calculation>{loop}{structure(atoms)}{forces}{energy}</calculation>"
+        stress = array("stress", _kilobars(atoms)) if "stress" in atoms.calc.results else ""
+        return f"<calculation>{loop}{structure(atoms)}{forces}{stress}{energy}</calculation>"
 
     species = "".join(f"<rc><c>{symbol}</c></rc>" for symbol in frames[0].symbols)
     points = array("kpointlist", [[0, 0, 0]]) + array("weights", [[1]])

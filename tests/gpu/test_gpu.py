@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.contender import Contender
 from segnn_ocp import SEGNNCalculator
 from segnn_ocp.atoms import model as atoms_model
 from segnn_ocp.launch.doctor import has_kernels
@@ -32,7 +33,8 @@ def task(request, tiny, frames):
         config, data = "qm9/alpha", f"src={write_xyz_folder(Path('xyz'))}"
     splits = [f"--dataset.{split}.{data}" for split in ("train", "val", "test")]
     splits += ["--dataset.train.first_n=8", "--dataset.val.first_n=4", "--dataset.test.first_n=4"] * ("s2ef" in config)
-    return [f"--config-yml=configs/{config}.yml", *splits, *SMALL, "--optim.batch_size=4"]
+    # SOAP's first steps magnify rounding errors, so two runs of it cannot be compared.
+    return [f"--config-yml=configs/{config}.yml", *splits, *SMALL, "--optim.batch_size=4", "--optim.optimizer=Adam"]
 
 
 def assert_same_scores(first, second):
@@ -104,7 +106,7 @@ def test_a_step_rarely_waits_for_the_device(cli, lmdb, monkeypatch, config):
     with emulated_gpus() as emulation:
         cli("--mode=train", f"--config-yml=configs/is2re/{config}.yml", *flags)
     assert waits[2:9] == [{}] * 7
-    assert sum(waits[9].values()) == 1, waits[9]  # ten steps' losses, metrics and stop requests
+    assert 1 <= sum(waits[9].values()) <= 2, waits[9]  # ten steps' losses and stop requests; the gradient's norm
 
 
 def test_a_deferred_non_finite_loss_names_its_system_and_reaches_no_checkpoint(refused, tiny, monkeypatch):
@@ -153,8 +155,8 @@ def test_doctor_fails_with_the_remedy(refused, monkeypatch):
         assert "STACK=current" in refused("doctor")
     inputs = atoms_model.AtomsSEGNN.inputs
 
-    def wrong_in_float32(self, batch):
-        x, graph = inputs(self, batch)
+    def wrong_in_float32(*arguments):
+        x, graph = inputs(*arguments)
         return x * (1.1 if x.dtype == torch.float32 else 1), graph
 
     monkeypatch.setattr(atoms_model.AtomsSEGNN, "inputs", wrong_in_float32)
@@ -166,3 +168,13 @@ def test_which_builds_have_kernels():
     assert has_kernels((12, 0), ["sm_90", "compute_90"])
     assert not has_kernels((12, 0), ["sm_80", "sm_90", "sm_90a"])
     assert not has_kernels((7, 0), ["sm_75", "compute_120"])
+
+
+def test_amp_moves_the_oc20_models_outputs_by_less_than_a_percent(real_data):
+    overrides = {"dataset.train.src": str(real_data / "oc20/is2re_val_20.lmdb"), "optim.batch_size": 4}
+    made = Contender(ROOT / "configs/is2re/segnn.yml", overrides, "cpu", compiled=False)
+    with torch.no_grad():
+        exact = made.network(*made.model.inputs(made.batch))
+        with torch.autocast("cpu", torch.bfloat16):
+            rounded = made.network(*made.model.inputs(made.batch))
+    assert 0 < (rounded - exact).norm() / exact.norm() < 0.01

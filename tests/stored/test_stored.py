@@ -4,20 +4,28 @@ import json
 import shutil
 from pathlib import Path
 
+import ase.io
 import numpy as np
 import pytest
 
 from nbody.trajectories import simulated
 from qm9.prepare import read_prepared
+from segnn_ocp import SEGNNCalculator
 from segnn_ocp.data.lmdb_file import LmdbFile
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.qm9.samples import NUMBERS, molecule
 from tests.support import csv_rows, energies, metrics_of, slabs
 
 
-@pytest.fixture(autouse=True, params=["v1"])
+@pytest.fixture(autouse=True, params=["v1", "v2"])
 def _stored_files(request, _own_folder):
-    shutil.copytree(Path(__file__).with_name(request.param), ".", dirs_exist_ok=True)
+    """A version's folder holds the formats that it changed or added."""
+    for version in ("v1", request.param):
+        shutil.copytree(Path(__file__).with_name(version), ".", dirs_exist_ok=True)
+
+
+first_only = pytest.mark.parametrize("_stored_files", ["v1"], indirect=True)
+since_second = pytest.mark.parametrize("_stored_files", ["v2"], indirect=True)
 
 
 def test_lmdb():
@@ -50,6 +58,7 @@ def test_results_give_a_report_and_the_same_evaluation(cli):
     assert new["mean"] == pytest.approx(old["mean"], abs=1e-5)
 
 
+@first_only
 def test_nbody_cache_and_checkpoint(cli):
     stored, fresh = (simulated(Path(root), "charged", 2, 0, "val", 100)["pos_target"] for root in ("nbody", "fresh"))
     np.testing.assert_allclose(stored, fresh, atol=1e-4)
@@ -59,5 +68,20 @@ def test_nbody_cache_and_checkpoint(cli):
     assert metrics_of("a")["val"]["pos_target_mse"] == pytest.approx(expected, rel=1e-4)
 
 
+@first_only
 def test_prepared_qm9():
     assert read_prepared(Path("qm9.npz"))["targets"].tolist() == [molecule(n)[1] for n in sorted(NUMBERS)]
+
+
+@since_second
+def test_force_checkpoint_predicts_what_it_did():
+    calculator = SEGNNCalculator("potential.pt")
+    for frame in ase.io.read("forces.extxyz", ":"):
+        assert calculator.get_potential_energy(frame) == pytest.approx(frame.get_potential_energy(), abs=1e-5)
+        np.testing.assert_allclose(calculator.get_forces(frame), frame.get_forces(apply_constraint=False), atol=1e-5)
+
+
+@since_second
+def test_fairchem_2s_checkpoint_predicts_what_it_did(cli):
+    expected = np.load("results/run/ocp_predictions.npz")["energy"]
+    np.testing.assert_allclose(energies(cli("predict", "inference_ckpt.pt", "slabs.lmdb").out), expected, atol=1e-5)

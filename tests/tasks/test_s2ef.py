@@ -9,6 +9,7 @@ import torch
 from segnn_ocp import SEGNNCalculator, UserError
 from segnn_ocp.data.frames import FrameLabeller
 from segnn_ocp.tasks.s2ef import S2efDataset
+from tests.data.vasp import outcar, vasprun
 from tests.support import SMALL_POTENTIAL, TINY, emt_frames, finish, metrics_of, weights_of
 
 TRAIN = ["--mode=train", "--timestamp-id=a", *SMALL_POTENTIAL]
@@ -37,6 +38,17 @@ def test_each_codes_keys_give_the_same_labels(style):
     assert found.label == pytest.approx(frame.get_potential_energy())
     np.testing.assert_allclose(found.forces, frame.get_forces(apply_constraint=False), atol=1e-7)
     np.testing.assert_allclose(found.stress, stress, atol=1e-9)
+
+
+@pytest.mark.parametrize(("name", "write"), [("OUTCAR", outcar), ("vasprun.xml", vasprun)])
+def test_every_ionic_step_of_vasp_is_a_frame(name, write):
+    steps = emt_frames(0)[:3]
+    Path(name).write_text(write(steps))
+    for found, step, by_ase in zip(FrameLabeller().read(Path(name)), steps, ase.io.read(name, ":"), strict=True):
+        assert found.label == pytest.approx(step.get_potential_energy())
+        np.testing.assert_allclose(found.forces, step.get_forces(apply_constraint=False), atol=1e-7)
+        np.testing.assert_allclose(found.stress, step.get_stress(voigt=False), atol=1e-7)
+        np.testing.assert_allclose(found.stress, by_ase.get_stress(voigt=False), atol=1e-7)
 
 
 def test_two_energies_that_differ_are_a_question():

@@ -22,3 +22,21 @@ def test_it_solves_an_ill_conditioned_problem_that_adam_does_not():
             optimizer.step()
         losses.append(loss.item())
     assert losses[0] < losses[1] / 3
+
+
+def _steps_on_own_gradients(rank, folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    torch.manual_seed(rank)
+    weight = torch.zeros(4, 3, requires_grad=True)
+    optimizer = SOAP([weight])
+    for _ in range(3):
+        weight.grad = torch.randn(4, 3)
+        optimizer.step()
+    torch.save(weight, folder / f"{rank}.pt")
+
+
+def test_ranks_that_compute_differently_keep_one_set_of_weights(tmp_path):
+    torch.multiprocessing.start_processes(_steps_on_own_gradients, (tmp_path,), 2, start_method="fork")
+    first, second = (torch.load(f"{rank}.pt", weights_only=True) for rank in range(2))
+    assert first.abs().min() > 0
+    assert torch.equal(first, second)
