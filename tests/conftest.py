@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -16,6 +17,7 @@ from segnn_ocp.cli import main
 from segnn_ocp.data.lmdb_file import LmdbFile, write_lmdb
 from tests.support import ROOT, SMALL_POTENTIAL, TINY, emt_frames, slabs
 
+gc.set_threshold(50_000)  # each search for garbage visits the millions of objects of torch and fairchem
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
 settings.load_profile("quick")
 

@@ -1,6 +1,8 @@
 """What launching asks of the program that trains."""
 
+import gc
 import importlib
+import sys
 from importlib import metadata
 from typing import TYPE_CHECKING, Any, Protocol, cast
 
@@ -36,4 +38,12 @@ def load_host() -> Host:
             f"{' in another environment' * bool(version)}: "
             "pip install --no-deps --ignore-requires-python fairchem-core==1.10.0"
         )
+    if HOST_MODULE not in sys.modules and gc.isenabled():
+        # A third of this import's time would go into searching the libraries' objects for garbage.
+        gc.disable()
+        try:
+            importlib.import_module(HOST_MODULE)
+            gc.freeze()
+        finally:
+            gc.enable()
     return cast(Host, importlib.import_module(HOST_MODULE))

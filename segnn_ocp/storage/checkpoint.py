@@ -22,7 +22,7 @@ def write_checkpoint(path: Path, state: Checkpoint) -> None:
     buffer = io.BytesIO()
     torch.save({**state, "format_version": FORMAT_VERSION}, buffer)
     with atomic_path(path) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
+        scratch.write_bytes(buffer.getvalue())
 
 
 def read_checkpoint(path: str | Path) -> Checkpoint:

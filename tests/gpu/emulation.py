@@ -216,4 +216,6 @@ def emulated_gpus(count=1):
             Operators(emulation),
         ):
             stack.enter_context(context)
+        if hasattr(torch, "accelerator"):  # newer optimisers ask it for the current stream
+            stack.enter_context(patch.object(torch.accelerator, "current_accelerator", lambda **_: None))
         yield emulation

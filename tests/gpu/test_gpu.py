@@ -55,6 +55,7 @@ def test_training_resuming_and_predicting_equal_the_cpus(cli, task):
         np.testing.assert_allclose(found[name], expected[name], rtol=1e-4, atol=1e-5)
 
 
+@pytest.mark.parametrize("task", ["is2re", "nbody", "qm9"], indirect=True)
 def test_two_ranks_equal_one(cli, start, task):
     cli("--mode=train", *task, "--timestamp-id=one", "--cpu")
     program = ROOT / ("main.py" if torch.cuda.device_count() > 1 else "tests/gpu/main.py")

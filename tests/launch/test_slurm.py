@@ -159,8 +159,7 @@ def test_typed_gpus_within_a_partitions_limit(cli, tiny):
     """The site's set-up line puts emulated GPUs behind those that SLURM hands out."""
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(
-        "import os, segnn_ocp.plugin\nfrom tests.gpu.emulation import emulated_gpus\n"
-        "emulation = emulated_gpus(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\nemulation.__enter__()\n"
+        "import os\nfrom tests.gpu.main import emulate\nemulate(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\n"
     )
     flags = ["--slurm.gres=gpu:h100:2", "--slurm.mem_per_gpu=3G", "--slurm.partition=short", "--optim.batch_size=2"]
     flags += [f"--slurm.setup=export PYTHONPATH={Path('site').absolute()}:{ROOT}", "--slurm.srun_args=--label"]
