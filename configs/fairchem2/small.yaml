@@ -4,7 +4,7 @@ defaults: [base, _self_]
 segnn:
   config: configs/is2re/small.yml
 
-epochs: 60
+epochs: 45
 batch_size: 16
 
 tasks:

@@ -26,11 +26,11 @@ model:
 optim:
   batch_size: 16
   eval_batch_size: 32
-  max_epochs: 60
+  max_epochs: 45
   eval_every_epochs: 5
   optimizer: SOAP
   optimizer_params:
-    weight_decay: 0.03
+    weight_decay: 0.2
   lr_initial: 1e-2
   schedule: {kind: cosine, warmup: 0.05}
   clip_grad_norm: 10

@@ -102,7 +102,7 @@ def _gpus() -> Iterator[Finding]:
 
 
 def _trial(device: torch.device) -> Finding:
-    slab = fcc111("Pt", (2, 3, 3), vacuum=8.0)
+    slab = fcc111("Pt", (3, 3, 3), vacuum=8.0)
     add_adsorbate(slab, "O", 1.3, "fcc")
     slab.rattle(0.1)
     errors, seconds = [], []
@@ -110,7 +110,7 @@ def _trial(device: torch.device) -> Finding:
         with torch.random.fork_rng(devices=[]):
             torch.manual_seed(0)
             model = AtomsSEGNN(num_layers=2, **settings)  # type: ignore[arg-type]
-        structures, rule = [Structure.from_atoms(slab)] * 2, model.input_rule
+        structures, rule = [Structure.from_atoms(slab)] * 4, model.input_rule
         exact = _step(copy.deepcopy(model).double(), collate(structures, rule, np.float64))
         try:
             batch = {name: tensor.to(device) for name, tensor in collate(structures, rule).items()}

@@ -15,7 +15,6 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 ROOT = Path(__file__).parents[2]
 Base = torch._C.TensorBase
@@ -41,7 +40,11 @@ def placed(tensor, gpu):
 
 
 def tensors_in(*values):
-    return [leaf for leaf in tree_leaves(values) if isinstance(leaf, Tensor)]
+    for value in values:
+        if isinstance(value, Tensor):
+            yield value
+        elif isinstance(value, list | tuple):
+            yield from tensors_in(*value)
 
 
 def caller():
@@ -92,7 +95,7 @@ class Operators(TorchDispatchMode):
 
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         with torch._C.DisableTorchFunction():
-            inputs = tensors_in(args, kwargs)
+            inputs = list(tensors_in(args, *(kwargs or {}).values()))
             gpu = any(map(on_gpu, inputs)) if inputs else self.emulation.new_on_gpu
             gpu = gpu and not self.emulation.unwatched and operator.namespace not in ("c10d", "profiler")
             if gpu:
@@ -113,7 +116,8 @@ class Factories(TorchFunctionMode):
         if self.emulation.unwatched or name in ("__get__", "__set__", "device", "_parse_to"):
             return function(*args, **kwargs)
         device = kwargs.get("device")
-        gpu = any(map(on_gpu, tensors_in(args, kwargs))) if device is None else torch.device(device).type == "cuda"
+        inputs = tensors_in(args, *kwargs.values())
+        gpu = any(map(on_gpu, inputs)) if device is None else torch.device(device).type == "cuda"
         before, self.emulation.new_on_gpu = self.emulation.new_on_gpu, gpu
         try:
             result = function(*args, **({**kwargs, "device": "cpu"} if gpu and device is not None else kwargs))
