@@ -33,7 +33,8 @@ def test_the_tutorial(cli, monkeypatch):
         if program == "python":
             runpy.run_path(ROOT / words[0], run_name="__main__")
         else:
-            cli(*words, *TOY_SIZE * ("train" in words), *["--steps=3"] * (words[0] == "relax"))
+            messages = cli(*words, *TOY_SIZE * ("train" in words), *["--steps=3"] * (words[0] == "relax")).err
+            assert messages.count("read as one relaxation") == (words[0] == "convert")
     assert len(csv_rows(Path("sites.csv").read_text())) > 10
     assert len(ase.io.read("relaxed.extxyz", ":")) == 3
     assert Path("sites.png").exists()

@@ -5,6 +5,9 @@ model:
   inverse_distances: true
 
 optim:
+  max_epochs: 60
+  eval_every_epochs: 5
   optimizer: SOAP
   optimizer_params: {weight_decay: 0.02}
   lr_initial: 5e-3
+  schedule: {kind: constant, warmup: 0.1}  # a falling rate only overfits; the moving average does the smoothing

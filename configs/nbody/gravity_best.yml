@@ -1,6 +1,10 @@
 # Positions from 5 neighbours, in a fraction of an hour on one CPU thread. This is not the paper's recipe.
 includes: [gravity.yml]
 
+dataset:
+  train: {samples: 6000}
+  val: {samples: 200}
+
 model: {neighbors: 5, inverse_distances: true}
 
 loss_functions:
@@ -8,7 +12,6 @@ loss_functions:
 
 optim:
   batch_size: 10
-  max_epochs: 3
-  eval_every_epochs: 3
+  max_epochs: 4
   optimizer: SOAP
   optimizer_params: {weight_decay: 0.01}

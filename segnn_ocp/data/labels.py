@@ -3,7 +3,7 @@
 import logging
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 
@@ -42,6 +42,7 @@ class Labeller:
     reference_keys: Sequence[str] = ()
     unit: str | None = None  # of labels and references, where their files name none
     allow_unconverged: bool = False
+    _announced: list[Path] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def files(self, sources: Sequence[str]) -> list[Path]:
         return find_files(sources, INITIAL_FIRST if self.table else RELAXATION_FIRST)
@@ -73,7 +74,9 @@ class Labeller:
         if not self.trajectory:
             if not self._is_relaxation(frames):
                 return frames
-            log.info("%s: read as one relaxation of %d frames.", path, len(frames))
+            if not self._announced:
+                self._announced.append(path)
+                log.info("%s: read as one relaxation of %d frames, as is every such .traj file.", path, len(frames))
         return [_relaxation(path, frames, self.energy_key)]
 
     def _vasp_job(self, path: Path) -> Structure:
