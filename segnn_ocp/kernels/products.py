@@ -16,7 +16,7 @@ from torch import Tensor
 from ..nn.linear import autocast_dtype
 
 _ONEDNN_MULTIPLICATIONS = 2**22  # below, oneDNN takes too long to start
-_WIDE = 128  # columns; on narrower products of a regular width the two are level
+_WIDE = 128  # columns; on narrower products whose width is a multiple of 16 the two are level
 _CHOICES = ("torch", "ragged", "onednn")
 
 
@@ -39,7 +39,7 @@ def has_private_operators() -> bool:
 
 @cache
 def back_end() -> str:
-    """MKL is slow on widths that are no multiple of 8, and on AMD's CPUs with AVX-512 also on wide products."""
+    """MKL is slow on widths that are no multiple of 8, and on AMD's CPUs with AVX-512 on most others."""
     choice = os.environ.get("SEGNN_OCP_PRODUCTS")
     if choice and choice not in _CHOICES:
         raise ValueError(f"SEGNN_OCP_PRODUCTS must be one of {', '.join(_CHOICES)}, not {choice!r}")
@@ -75,7 +75,7 @@ def _rounded_mm(dtype: torch.dtype, left: Tensor, right: Tensor, out: Tensor | N
 
 def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     columns = right.shape[1]
-    suits = columns % 8 != 0 or (columns >= _WIDE and back_end() == "onednn")
+    suits = columns % 8 != 0 or ((columns >= _WIDE or columns % 16 != 0) and back_end() == "onednn")
     return suits and left.numel() * columns >= _ONEDNN_MULTIPLICATIONS and left.is_contiguous()
 
 
@@ -94,7 +94,14 @@ def _faster_addmm(bias: Tensor, left: Tensor, right: Tensor) -> Tensor:
     return _onednn(left, right, bias[0]) if _prefers_onednn(left, right) else torch.addmm(bias, left, right)
 
 
-_WITH_ONEDNN = Products(_faster_mm, _faster_addmm, Tensor.addmm_)
+def _faster_addmm_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
+    """oneDNN needs a second pass for the sum, which pays only where MKL is at its slowest."""
+    if right.shape[1] % 8 != 0 and _prefers_onednn(left, right):
+        return total.add_(_onednn(left, right))
+    return total.addmm_(left, right)
+
+
+_WITH_ONEDNN = Products(_faster_mm, _faster_addmm, _faster_addmm_)
 
 
 def differentiable_matmul(left: Tensor, right: Tensor) -> Tensor:
