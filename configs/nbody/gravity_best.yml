@@ -2,7 +2,7 @@
 includes: [gravity.yml]
 
 dataset:
-  train: {samples: 6000}
+  train: {samples: 4000}
   val: {samples: 200}
 
 model: {neighbors: 5, inverse_distances: true}

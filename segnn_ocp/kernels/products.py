@@ -16,7 +16,7 @@ from torch import Tensor
 from ..nn.linear import autocast_dtype
 
 _ONEDNN_MULTIPLICATIONS = 2**22  # below, oneDNN takes too long to start
-_WIDE = 128  # columns; on narrower products whose width is a multiple of 16 the two are level
+WIDE = 128  # columns; on narrower products whose width is a multiple of 16 the two are level
 _CHOICES = ("torch", "ragged", "onednn")
 
 
@@ -75,8 +75,11 @@ def _rounded_mm(dtype: torch.dtype, left: Tensor, right: Tensor, out: Tensor | N
 
 def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     columns = right.shape[1]
-    suits = columns % 8 != 0 or ((columns >= _WIDE or columns % 16 != 0) and back_end() == "onednn")
-    return suits and left.numel() * columns >= _ONEDNN_MULTIPLICATIONS and left.is_contiguous()
+    work = left.numel() * columns
+    if work < _ONEDNN_MULTIPLICATIONS or not left.is_contiguous():
+        return False
+    gains_less = work >= 4 * _ONEDNN_MULTIPLICATIONS and (columns >= WIDE or columns % 16 != 0)
+    return columns % 8 != 0 or (gains_less and back_end() == "onednn")
 
 
 def _onednn(left: Tensor, right: Tensor, bias: Tensor | None = None) -> Tensor:

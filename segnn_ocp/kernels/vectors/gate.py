@@ -11,6 +11,7 @@ from torch.nn.functional import pad, silu
 
 from ...nn.gate import Gate
 from .. import compiled
+from ..products import WIDE
 from .pair import Pair
 
 _silu_backward = torch.ops.aten.silu_backward.grad_input
@@ -35,7 +36,8 @@ class VectorGate(NoGate):
     def __init__(self, gate: Gate, padding: int = 0, feeds_layer: bool = True) -> None:
         """The `padding` zero channels ahead of the vectors borrow their gates from the scalars."""
         self.num_scalars, self.uses_sigmoid = gate.num_scalars, gate.activation == "sigmoid"
-        self.widths, self.padding, self.feeds_layer = [gate.num_scalars, gate.num_gates], padding, feeds_layer
+        self.widths, self.padding = [gate.num_scalars, gate.num_gates], padding
+        self.leaves_room = feeds_layer and (padding > 0 or sum(self.widths) >= WIDE)
 
     def forward(self, x: Pair, spend: bool = False) -> Gated:
         """With `spend` the scalars are overwritten too, so no backward pass may follow."""
@@ -44,11 +46,11 @@ class VectorGate(NoGate):
         sigmoid = torch.sigmoid(padded)
         vectors = x.vectors.view(3, *sigmoid.shape).mul_(sigmoid)
         gated = x.vectors if self.uses_sigmoid else (vectors * padded).flatten(0, 1)
-        if self.feeds_layer:
+        if self.leaves_room:
             room = silu(x.scalars, inplace=spend)  # on the gates too, since torch is slow to write into a slice
             out = Pair(room[:, : self.num_scalars], gated, room)
         else:
-            out = Pair(silu(scalars), gated)
+            out = Pair(silu(scalars, inplace=spend and not self.padding), gated)
         return Gated(out, (x.scalars, scalars, gates, padded, sigmoid, vectors))
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:

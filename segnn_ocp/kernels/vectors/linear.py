@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..products import Products
+from ..products import WIDE, Products
 from .attribute import AttributeVector
 from .pair import Pair
 
@@ -19,10 +19,19 @@ class VectorLinear(NamedTuple):
 
     def forward(self, x: Pair, attribute: AttributeVector, products: Products) -> Pair:
         mm, addmm, addmm_ = products
-        joined = x.joined(attribute)
-        sizes = mm(joined[:, : len(self.scalars_to_vectors)], self.scalars_to_vectors)
-        vectors = addmm_(attribute.times(sizes), x.vectors, self.vectors_to_vectors)
-        return Pair(addmm(self.bias, joined, self.to_scalars), vectors)
+        (first, to_scalars), *others = self._terms(x, attribute)
+        scalars, rows = addmm(self.bias, first, to_scalars), min(first.shape[1], len(self.scalars_to_vectors))
+        for along, to_scalars in others:
+            addmm_(scalars, along, to_scalars)
+        sizes = mm(first[:, :rows], self.scalars_to_vectors[:rows])
+        return Pair(scalars, addmm_(attribute.times(sizes), x.vectors, self.vectors_to_vectors))
+
+    def _terms(self, x: Pair, attribute: AttributeVector) -> list[tuple[Tensor, Tensor]]:
+        """The inputs of `to_scalars`, each with its rows. Joining them takes a copy, which only a wide layer repays."""
+        if x.room is not None or not x.vectors.shape[1] or self.to_scalars.shape[1] >= WIDE:
+            return [(x.joined(attribute), self.to_scalars)]
+        of_scalars, of_vectors = self.to_scalars.split_with_sizes([x.scalars.shape[1], x.vectors.shape[1]])
+        return [(x.scalars, of_scalars), (x.along(attribute), of_vectors)]
 
     def backward(self, grad: Pair, scalars: int, attribute: AttributeVector, products: Products) -> Pair:
         """On the transposed matrices: the gradient of an input with that many scalars, from the output's."""
@@ -35,8 +44,10 @@ class VectorLinear(NamedTuple):
 
     def accumulate(self, x: Pair, grad: Pair, attribute: AttributeVector, products: Products) -> None:
         """On the totals: adds the matrices' gradients."""
-        addmm_, joined = products.addmm_, x.joined(attribute).t()
+        addmm_, terms = products.addmm_, self._terms(x, attribute)
         self.bias.addmm_(attribute.ones, grad.scalars)
-        addmm_(self.to_scalars, joined, grad.scalars)
-        addmm_(self.scalars_to_vectors, joined[: len(self.scalars_to_vectors)], grad.along(attribute))
+        for inputs, total in terms:
+            addmm_(total, inputs.t(), grad.scalars)
+        first = terms[0][0].t()[: len(self.scalars_to_vectors)]
+        addmm_(self.scalars_to_vectors[: len(first)], first, grad.along(attribute))
         addmm_(self.vectors_to_vectors, x.vectors.t(), grad.vectors)
