@@ -1,5 +1,5 @@
 # The paper's OC20 model with the options of small.yml. It has never been trained on OC20.
-# Noise, loss weights and rate are those that Liao and Smidt (2023) used there.
+# Noise, loss weights and rate are those that Liao and Smidt (2023) used there, with AdamW.
 includes: [segnn.yml]
 
 dataset:
@@ -15,6 +15,7 @@ model:
   relaxed_position_head: true
 
 optim:
+  optimizer: SOAP
   lr_initial: 5e-4
   optimizer_params:
     weight_decay: 1e-3
