@@ -1,4 +1,4 @@
-# The most accurate charged 5-body recipe that was found here. It is not the paper's.
+# Our most accurate charged 5-body recipe. It is not the paper's.
 includes: [charged.yml]
 
 model:

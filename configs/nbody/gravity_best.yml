@@ -1,4 +1,4 @@
-# Positions from 5 neighbours, in a fraction of an hour on one CPU thread. This is not the paper's recipe.
+# Positions from 5 neighbours, in minutes on one CPU thread. This is not the paper's recipe.
 includes: [gravity.yml]
 
 dataset:

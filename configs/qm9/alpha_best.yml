@@ -1,4 +1,4 @@
-# The best that half an hour on one CPU thread gave. This is not the paper's recipe.
+# Our most accurate recipe for twenty minutes on one CPU thread. This is not the paper's recipe.
 includes: [alpha_quick.yml]
 
 dataset:
