@@ -16,6 +16,7 @@ from torch import Tensor
 from ..nn.linear import autocast_dtype
 
 _ONEDNN_MULTIPLICATIONS = 2**22  # below, oneDNN takes too long to start
+_REGULAR_MULTIPLICATIONS = 2**24  # the same for widths that are a multiple of 8, where it gains less
 WIDE = 128  # columns; on narrower products whose width is a multiple of 16 the two are level
 _CHOICES = ("torch", "ragged", "onednn")
 
@@ -78,8 +79,8 @@ def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     work = left.numel() * columns
     if work < _ONEDNN_MULTIPLICATIONS or not left.is_contiguous():
         return False
-    gains_less = work >= 4 * _ONEDNN_MULTIPLICATIONS and (columns >= WIDE or columns % 16 != 0)
-    return columns % 8 != 0 or (gains_less and back_end() == "onednn")
+    pays_on_amd = work >= _REGULAR_MULTIPLICATIONS and (columns >= WIDE or columns % 16 != 0)
+    return columns % 8 != 0 or (pays_on_amd and back_end() == "onednn")
 
 
 def _onednn(left: Tensor, right: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -107,7 +107,8 @@ def test_a_step_rarely_waits_for_the_device(cli, lmdb, monkeypatch, config):
     with emulated_gpus() as emulation:
         cli("--mode=train", f"--config-yml=configs/is2re/{config}.yml", *flags)
     assert waits[2:9] == [{}] * 7
-    assert 1 <= sum(waits[9].values()) <= 2, waits[9]  # ten steps' losses and stop requests; the gradient's norm
+    # Ten steps' losses, metrics and stop requests; small.yml clips the gradient, and so logs its norm too.
+    assert sum(waits[9].values()) == {"segnn": 1, "small": 2}[config], waits[9]
 
 
 def test_a_deferred_non_finite_loss_names_its_system_and_reaches_no_checkpoint(refused, tiny, monkeypatch):
