@@ -10,7 +10,7 @@ from tests.support import ROOT
 HOSTS = {"1": ("segnn_ocp.plugin", "nbody.adapter", "qm9.adapter"), "2": ("segnn_ocp.fairchem2",)}
 
 
-@pytest.mark.parametrize("release", ["v1", "v2"])
+@pytest.mark.parametrize("release", ["v1", "v2", "v3"])
 def test_every_released_name_imports_from_its_old_place(release):
     of_other_host = HOSTS["2" if version("fairchem-core").startswith("1.") else "1"]
     missing, lines = [], (ROOT / "tests/stored" / release / "names.txt").read_text().splitlines()

@@ -97,6 +97,15 @@ def test_calibrated_checkpoint_gives_the_intervals_that_it_did(cli):
     np.testing.assert_allclose([float(row["uncertainty_eV"]) for row in rows], expected, rtol=1e-3)
 
 
+@pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
+def test_the_shipped_model_predicts_what_it_did(cli):
+    rows = csv_rows(cli("predict", "metals", "metals.extxyz").out)
+    for row, stored in zip(rows, csv_rows(Path("metals.csv").read_text()), strict=True):
+        assert float(row["energy_eV"]) == pytest.approx(float(stored["energy_eV"]), abs=1e-5)
+        assert float(row["uncertainty_eV"]) == pytest.approx(float(stored["uncertainty_eV"]), abs=2e-4)
+        assert row["flags"] == stored["flags"]
+
+
 @pytest.mark.parametrize("_stored_files", ["v1", "v2"], indirect=True)
 def test_a_run_of_a_shipped_config_resumes_with_its_own_settings(cli):
     """Each was stopped by a signal. `whole.json` has the scores of the same command, uninterrupted."""
