@@ -1,4 +1,7 @@
-"""One side of `benchmarks.release`, in a process of its own. It uses only names that every release has."""
+"""One side of `benchmarks.release`, in a process of its own.
+
+It uses only names that every release has.
+"""
 
 import copy
 import importlib
@@ -14,14 +17,24 @@ import torch
 
 class Contender:
     def __init__(self, config: str, overrides: dict[str, Any], device: str, compiled: bool) -> None:
-        jobs, compat = (importlib.import_module(f"segnn_ocp.plugin.{name}") for name in ("jobs", "compat"))
+        jobs, compat = (
+            importlib.import_module(f"segnn_ocp.plugin.{name}") for name in ("jobs", "compat")
+        )
         overrides = {"dataset.test": None, "dataset.val": None, **overrides}
-        settings = jobs.plan_jobs(Path(config), overrides, None, jobs.RunOptions("train", Path()))[0].config
+        settings = jobs.plan_jobs(Path(config), overrides, None, jobs.RunOptions("train", Path()))[
+            0
+        ].config
         torch.manual_seed(0)
-        self.model = compat.registered("model", settings["model"].pop("name"))(**settings["model"]).to(device)
-        dataset = compat.registered("dataset", settings["dataset"]["train"]["format"])(settings["dataset"]["train"])
+        self.model = compat.registered("model", settings["model"].pop("name"))(
+            **settings["model"]
+        ).to(device)
+        dataset = compat.registered("dataset", settings["dataset"]["train"]["format"])(
+            settings["dataset"]["train"]
+        )
         dataset.attach(self.model, 0)
-        self.batch = dataset.load_batch(list(range(settings["optim"]["batch_size"])), None).to(device)
+        self.batch = dataset.load_batch(list(range(settings["optim"]["batch_size"])), None).to(
+            device
+        )
         self.network = torch.compile(self.model.network) if compiled else self.model.network
         # A rate of zero does the optimiser's work but keeps the contenders' weights equal.
         self.optimizer = torch.optim.AdamW(self.model.parameters(), lr=0, fused=True)

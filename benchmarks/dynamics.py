@@ -16,25 +16,42 @@ LOOK_EVERY = 50  # steps
 
 
 def heated(atoms: Atoms, kelvin: float, rng: np.random.Generator) -> Atoms:
-    momenta = rng.normal(size=(len(atoms), 3)) * np.sqrt(atoms.get_masses() * units.kB * kelvin)[:, None]
+    momenta = (
+        rng.normal(size=(len(atoms), 3)) * np.sqrt(atoms.get_masses() * units.kB * kelvin)[:, None]
+    )
     atoms.set_momenta(momenta - momenta.mean(0))
     return atoms
 
 
 def conserve(atoms: Atoms, picoseconds: float) -> None:
-    dynamics, totals = VelocityVerlet(atoms, 0.5 * units.fs), []
+    dynamics = VelocityVerlet(atoms, 0.5 * units.fs)
+    totals = []
     dynamics.attach(lambda: totals.append(1e3 * atoms.get_total_energy() / len(atoms)), 10)
-    steps, started = round(2_000 * picoseconds), time.process_time()
+    steps = round(2_000 * picoseconds)
+    started = time.process_time()
     dynamics.run(steps)
     drift = np.polyfit(np.linspace(0, 1, len(totals)), totals, 1)[0]
-    print(f"{picoseconds:g} ps of NVE at 0.5 fs: drift {drift:+.4f} meV per atom, range {np.ptp(totals):.3f}.")
-    print(f"{steps / (time.process_time() - started):.1f} steps per second for {len(atoms)} atoms.", flush=True)
+    print(
+        f"{picoseconds:g} ps of NVE at 0.5 fs: drift {drift:+.4f} meV per atom, range "
+        f"{np.ptp(totals):.3f}."
+    )
+    print(
+        f"{steps / (time.process_time() - started):.1f} steps per second for {len(atoms)} atoms.",
+        flush=True,
+    )
 
 
-def stay_whole(atoms: Atoms, picoseconds: float, step: float, kelvin: float, rng: np.random.Generator) -> None:
-    dynamics = Langevin(atoms, step * units.fs, temperature_K=kelvin, friction=0.01 / units.fs, rng=rng, fixcm=False)
-    radii, start = covalent_radii[atoms.numbers], atoms.positions.copy()
-    nearest, pieces, temperatures = [], [], []
+def stay_whole(
+    atoms: Atoms, picoseconds: float, step: float, kelvin: float, rng: np.random.Generator
+) -> None:
+    dynamics = Langevin(
+        atoms, step * units.fs, temperature_K=kelvin, friction=0.01 / units.fs, rng=rng, fixcm=False
+    )
+    radii = covalent_radii[atoms.numbers]
+    start = atoms.positions.copy()
+    nearest = []
+    pieces = []
+    temperatures = []
 
     def look() -> None:
         from scipy.sparse.csgraph import connected_components
@@ -48,9 +65,9 @@ def stay_whole(atoms: Atoms, picoseconds: float, step: float, kelvin: float, rng
     dynamics.run(round(1_000 * picoseconds / step))
     moves = atoms.positions - start
     print(
-        f"{picoseconds:g} ps at {kelvin:g} K (mean {np.mean(temperatures):.0f} K): at most {max(pieces)} piece(s), "
-        f"nearest neighbours from {np.min(nearest):.2f} to {np.max(nearest):.2f} Å, "
-        f"atoms moved {np.sqrt(moves.var(0).sum()):.1f} Å."
+        f"{picoseconds:g} ps at {kelvin:g} K (mean {np.mean(temperatures):.0f} K): at most "
+        f"{max(pieces)} piece(s), nearest neighbours from {np.min(nearest):.2f} to "
+        f"{np.max(nearest):.2f} Å, atoms moved {np.sqrt(moves.var(0).sum()):.1f} Å."
     )
 
 

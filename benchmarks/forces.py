@@ -1,4 +1,6 @@
-"""A force training step against the same model from stock e3nn parts, and the speed of molecular dynamics."""
+"""A force training step against the same model from stock e3nn parts, and the speed of molecular
+dynamics.
+"""
 
 import argparse
 import copy
@@ -20,7 +22,9 @@ from .contender import Contender
 from .measure import alternate, keep_memory
 
 
-def training_step(model: Any, network: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: Any) -> None:
+def training_step(
+    model: Any, network: torch.nn.Module, optimizer: torch.optim.Optimizer, batch: Any
+) -> None:
     def energy(vectors: torch.Tensor) -> dict[str, torch.Tensor]:
         return {"energy": network(*model.inputs(batch, vectors))}
 
@@ -31,9 +35,17 @@ def training_step(model: Any, network: torch.nn.Module, optimizer: torch.optim.O
 
 
 def compare(config: str, source: str, a: argparse.Namespace) -> None:
-    overrides = {"dataset.train.src": source, "model.forces": "gradient", "optim.batch_size": a.batch_size}
-    made, actions = Contender(config, overrides, str(a.device), compiled=False), {}
-    for name, network in (("ours", copy.deepcopy(made.model.network)), ("stock", ReferenceSEGNN(made.model.network))):
+    overrides = {
+        "dataset.train.src": source,
+        "model.forces": "gradient",
+        "optim.batch_size": a.batch_size,
+    }
+    made = Contender(config, overrides, str(a.device), compiled=False)
+    actions = {}
+    for name, network in (
+        ("ours", copy.deepcopy(made.model.network)),
+        ("stock", ReferenceSEGNN(made.model.network)),
+    ):
         optimizer = torch.optim.AdamW(network.parameters(), lr=0, fused=True)
         actions[name] = partial(training_step, made.model, network, optimizer, made.batch)
     ours, stock = alternate(dict(actions), a.device, a.seconds).values()
@@ -44,7 +56,11 @@ def compare(config: str, source: str, a: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("files", nargs="+", help="frames with forces; MD runs on the very first, and on 1,000 silicon atoms")
+    add(
+        "files",
+        nargs="+",
+        help="frames with forces; MD runs on the very first, and on 1,000 silicon atoms",
+    )
     add("--config", default="configs/s2ef/small.yml")
     add("--batch-size", type=int, default=5)
     add("--checkpoint", help="of a force model, for MD")
@@ -56,7 +72,9 @@ def main() -> None:
         compare(a.config, source, a)
     for atoms in (read(a.files[0], 0), bulk("Si", cubic=True).repeat(5)) if a.checkpoint else ():
         atoms.calc = SEGNNCalculator(a.checkpoint, str(a.device))
-        step = alternate({"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3)["md"]
+        step = alternate(
+            {"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3
+        )["md"]
         print(f"MD of {len(atoms):,} atoms: {1 / step:.1f} steps per second")
 
 

@@ -15,7 +15,9 @@ KEEP_MEMORY = {"MALLOC_MMAP_MAX_": "0", "MALLOC_TRIM_THRESHOLD_": "20000000000"}
 
 
 def keep_memory() -> None:
-    """Restart with an allocator that keeps what is freed, or page faults would count against large tensors."""
+    """Restart with an allocator that keeps what is freed, or page faults would count against large
+    tensors.
+    """
     if not KEEP_MEMORY.items() <= os.environ.items():
         os.execve(sys.executable, sys.orig_argv, {**os.environ, **KEEP_MEMORY})
 
@@ -28,8 +30,13 @@ def seconds(action: Callable[[], object], device: torch.device) -> float:
     return time.perf_counter() - started
 
 
-def alternate(actions: dict[str, Callable[[], object]], device: torch.device, budget: float) -> dict[str, float]:
-    """Median seconds of each action. They take turns, so that a drifting machine affects all alike."""
+def alternate(
+    actions: dict[str, Callable[[], object]], device: torch.device, budget: float
+) -> dict[str, float]:
+    """Median seconds of each action.
+
+    They take turns, so that a drifting machine affects all alike.
+    """
     for action in [*actions.values()] * 2:  # TorchScript optimises on its second call
         seconds(action, device)
     rounds: list[list[float]] = []
@@ -45,7 +52,10 @@ def process_bytes(field: str) -> int:
 
 
 def peak_bytes(action: Callable[[], object], device: torch.device) -> int:
-    """The most memory that `action` needs beyond what is in use now. On a CPU, call it in a fresh process."""
+    """The most memory that `action` needs beyond what is in use now.
+
+    On a CPU, call it in a fresh process.
+    """
     gc.collect()
     if device.type == "cuda":
         torch.cuda.reset_peak_memory_stats(device)

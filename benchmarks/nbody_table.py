@@ -1,4 +1,7 @@
-"""Rerun the paper's Table 1 (charged 5-body) at a stated budget. Finished runs are reused, stopped ones resumed."""
+"""Rerun the paper's Table 1 (charged 5-body) at a stated budget.
+
+Finished runs are reused, stopped ones resumed.
+"""
 
 import argparse
 import json
@@ -22,8 +25,14 @@ def score(config: str, epochs: int, seed: int, run_dir: Path) -> float:
     run_id = f"{config}-{epochs}-epochs-seed{seed}"
     metrics = run_dir / "results" / run_id / "metrics.json"
     if not metrics.exists():
-        flags = [f"--config-yml=configs/nbody/{config}.yml", f"--optim.max_epochs={epochs}", f"--seed={seed}"]
-        if status := command_line(["--mode=train", *flags, f"--run-dir={run_dir}", f"--timestamp-id={run_id}"]):
+        flags = [
+            f"--config-yml=configs/nbody/{config}.yml",
+            f"--optim.max_epochs={epochs}",
+            f"--seed={seed}",
+        ]
+        if status := command_line(
+            ["--mode=train", *flags, f"--run-dir={run_dir}", f"--timestamp-id={run_id}"]
+        ):
             sys.exit(status)
     return json.loads(metrics.read_text())["test"]["pos_target_mse"]
 
@@ -35,15 +44,23 @@ def main() -> None:
     parser.add_argument("--run-dir", type=Path, default=Path("runs"))
     a = parser.parse_args()
     scores = {
-        name: [score(config, a.epochs, seed, a.run_dir) for seed in a.seeds] for name, (config, _) in ROWS.items()
+        name: [score(config, a.epochs, seed, a.run_dir) for seed in a.seeds]
+        for name, (config, _) in ROWS.items()
     }
     means = {name: statistics.mean(values) for name, values in scores.items()}
-    print(f"\nTest MSE after {a.epochs} epochs, seeds {a.seeds}\n\n| Model | Ours | Paper |\n|---|---|---|")
+    print(
+        f"\nTest MSE after {a.epochs} epochs, seeds {a.seeds}\n\n| Model | Ours | Paper |\n"
+        "|---|---|---|"
+    )
     for name, (_, published) in ROWS.items():
         spread = f" ± {statistics.stdev(scores[name]):.4f}" if len(a.seeds) > 1 else ""
         print(f"| {name} | {means[name]:.4f}{spread} | {published:.4f} |")
     order = sorted(means, key=means.__getitem__)
-    print("\nThe paper's order holds." if order == list(ROWS) else f"\nThe order differs: {' < '.join(order)}.")
+    print(
+        "\nThe paper's order holds."
+        if order == list(ROWS)
+        else f"\nThe order differs: {' < '.join(order)}."
+    )
 
 
 if __name__ == "__main__":

@@ -23,7 +23,10 @@ def count(shape: str, source: str, emulation: Any, folder: Path) -> None:
         def after_step(self) -> None:
             super().after_step()
             if self.step == 2:
-                print(f"{shape}: {emulation.operators.total():,} operators, {emulation.waits.total()} waits")
+                print(
+                    f"{shape}: {emulation.operators.total():,} operators, "
+                    f"{emulation.waits.total()} waits"
+                )
                 raise _Counted
             emulation.operators.clear()
             emulation.waits.clear()

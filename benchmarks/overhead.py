@@ -26,9 +26,15 @@ def overhead(shape: str, arguments: argparse.Namespace, folder: Path) -> tuple[f
     """Seconds per step, and the share of overhead. With no workers, all loading is counted."""
     never = 10**9
     overrides = {"optim.num_workers": 0, "optim.max_epochs": 1000, "optim.eval_every": never}
-    job = job_for(shape, arguments.oc20, overrides, RunOptions("train", folder, cpu=arguments.device.type == "cpu"))
+    job = job_for(
+        shape,
+        arguments.oc20,
+        overrides,
+        RunOptions("train", folder, cpu=arguments.device.type == "cpu"),
+    )
     trainer = SEGNNTrainer(**trainer_arguments(job, 0))
-    work, step_ends = [0.0], []
+    work = [0.0]
+    step_ends = []
 
     def timed(function: Callable) -> Callable:
         def call(*args: Any) -> Any:
@@ -53,7 +59,8 @@ def overhead(shape: str, arguments: argparse.Namespace, folder: Path) -> tuple[f
 
     hooks: Any = trainer
     hooks.model.network.forward = timed(hooks.model.network.forward)
-    hooks._backward, hooks.after_step = timed(trainer._backward), end_step
+    hooks._backward = timed(trainer._backward)
+    hooks.after_step = end_step
     try:
         trainer.train()
     except _Enough:
@@ -70,7 +77,8 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as folder:
             step, share = overhead(shape, arguments, Path(folder))
         print(
-            f"{shape}: {1e3 * step:.1f} ms per step, of which {share:.1%} is loading, graphs, loss, metrics and logging"
+            f"{shape}: {1e3 * step:.1f} ms per step, of which {share:.1%} is loading, graphs, "
+            "loss, metrics and logging"
         )
 
 

@@ -1,4 +1,6 @@
-"""QM9's gap and Mulliken charges, and dipoles made from those charges, learned at once through the library."""
+"""QM9's gap and Mulliken charges, and dipoles made from those charges, learned at once through the
+library.
+"""
 
 import argparse
 import ast
@@ -30,18 +32,25 @@ def molecules(wanted: set[int]) -> dict[int, Atoms]:
         with part.open() as file:
             for row in csv.DictReader(file):
                 if int(row["Index"]) in wanted:
-                    lists = (row[key].replace("*^", "e") for key in ("Elements", "XYZ_Ang", "Mulliken_pop"))
+                    lists = (
+                        row[key].replace("*^", "e")
+                        for key in ("Elements", "XYZ_Ang", "Mulliken_pop")
+                    )
                     symbols, positions, charges = map(ast.literal_eval, lists)
                     atoms = found[int(row["Index"])] = Atoms(symbols, positions)
                     atoms.arrays["charges"] = np.array(charges)
                     atoms.info["gap"] = float(row["HOMO_LUMO_gap_au"]) * units.Hartree
-                    atoms.info["dipole"] = atoms.arrays["charges"] @ (atoms.positions - atoms.positions.mean(0))
+                    atoms.info["dipole"] = atoms.arrays["charges"] @ (
+                        atoms.positions - atoms.positions.mean(0)
+                    )
     return found
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--molecules", type=int, default=5_000, help="for training; 1,000 each validate and test")
+    parser.add_argument(
+        "--molecules", type=int, default=5_000, help="for training; 1,000 each validate and test"
+    )
     parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--run-dir", default="runs")
     arguments = parser.parse_args()

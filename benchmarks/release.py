@@ -1,4 +1,7 @@
-"""This checkout against an earlier commit, on that commit's configs. The sides take turns, with one allocator."""
+"""This checkout against an earlier commit, on that commit's configs.
+
+The sides take turns, with one allocator.
+"""
 
 import argparse
 import json
@@ -33,7 +36,9 @@ class Side:
     def __init__(self, python: str, tree: Path, **task: Any) -> None:
         command = [python, str(ROOT / "benchmarks/contender.py"), json.dumps(task)]
         environment = {**os.environ, **KEEP_MEMORY, "PYTHONPATH": str(tree)}
-        self.process: Any = subprocess.Popen(command, env=environment, stdin=-1, stdout=-1, text=True)
+        self.process: Any = subprocess.Popen(
+            command, env=environment, stdin=-1, stdout=-1, text=True
+        )
         self.peak = 0
 
     def seconds(self, name: str) -> float:
@@ -49,16 +54,23 @@ def compare(shape: str, earlier: Path, a: argparse.Namespace) -> None:
 
     def side(python: str, tree: Path, compiled: bool = False, **settings: Any) -> Side:
         overrides = {**data, **{f"model.{key}": value for key, value in settings.items()}}
-        if data and (tree == ROOT or a.commit != FIRST_RELEASE):  # the same atoms in the graph on both sides
+        if data and (
+            tree == ROOT or a.commit != FIRST_RELEASE
+        ):  # the same atoms in the graph on both sides
             overrides["model.roles"] = "legacy"
         config = str(earlier / "configs" / SHAPES[shape])
-        return Side(python, tree, config=config, overrides=overrides, device=a.device, compiled=compiled)
+        return Side(
+            python, tree, config=config, overrides=overrides, device=a.device, compiled=compiled
+        )
 
     sides = {a.commit: side(sys.executable, earlier), "now": side(sys.executable, ROOT)}
     if a.plain:
         sides["nn alone"] = side(sys.executable, ROOT, kernels=False)
     if a.current:
-        sides |= {"current stack": side(a.current, ROOT), "with torch.compile": side(a.current, ROOT, True)}
+        sides |= {
+            "current stack": side(a.current, ROOT),
+            "with torch.compile": side(a.current, ROOT, True),
+        }
     with ExitStack() as stack:
         for contender in sides.values():
             stack.enter_context(contender.process)
@@ -67,13 +79,17 @@ def compare(shape: str, earlier: Path, a: argparse.Namespace) -> None:
             deadline = time.monotonic() + a.seconds
             while len(rounds) < 4 or time.monotonic() < deadline:
                 rounds.append([contender.seconds(name) for contender in sides.values()])
-            times = dict(zip(sides, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True))
-            cells = [f"{label} {1e3 * t:,.1f} ms ({times[a.commit] / t:.2f}x)" for label, t in times.items()]
+            times = dict(
+                zip(sides, map(statistics.median, zip(*rounds[1:], strict=True)), strict=True)
+            )
+            cells = [
+                f"{label} {1e3 * t:,.1f} ms ({times[a.commit] / t:.2f}x)"
+                for label, t in times.items()
+            ]
             print(f"{shape:<10}{name:<19}{', '.join(cells)}", flush=True)
             if name == "training" and shape == "oc20":
-                print(
-                    f"{shape:<10}{'its memory':<19}{', '.join(f'{k} {s.peak / 1e6:,.0f} MB' for k, s in sides.items())}"
-                )
+                peaks = [f"{label} {side.peak / 1e6:,.0f} MB" for label, side in sides.items()]
+                print(f"{shape:<10}{'its memory':<19}{', '.join(peaks)}")
 
 
 def main() -> None:
@@ -86,7 +102,11 @@ def main() -> None:
     add("--passes", nargs="+", choices=PASSES)
     add("--seconds", type=float, default=10, help="per pass; at least three rounds are run")
     add("--plain", action="store_true", help="add a column for kernels=False")
-    add("--current", metavar="PYTHON", help="add columns for this interpreter, with and without torch.compile")
+    add(
+        "--current",
+        metavar="PYTHON",
+        help="add columns for this interpreter, with and without torch.compile",
+    )
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)

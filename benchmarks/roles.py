@@ -1,4 +1,6 @@
-"""The time that finding roles takes, beside that of a prediction: python -m benchmarks.roles CKPT FILE."""
+"""The time that finding roles takes, beside that of a prediction: python -m benchmarks.roles CKPT
+FILE.
+"""
 
 import argparse
 import time
@@ -40,7 +42,11 @@ def main() -> None:
     for path in arguments.files:
         show(path.name, list(read_structures(path)))
     metal = fcc111("Pt", (4, 4, 3), vacuum=8.0)
-    oxide = surface(bulk("MgO", "rocksalt", a=4.21, cubic=True), (1, 0, 0), 2, vacuum=8.0) * (2, 1, 1)
+    oxide = surface(bulk("MgO", "rocksalt", a=4.21, cubic=True), (1, 0, 0), 2, vacuum=8.0) * (
+        2,
+        1,
+        1,
+    )
     for name, slab in (("Pt", metal), ("MgO", oxide)):
         add_adsorbate(slab, molecule("CO"), 4.4, (0, 0))
         for repeats in (2, 6, 20 if slab is metal else 24):

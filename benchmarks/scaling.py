@@ -29,15 +29,21 @@ def inference(repeats: tuple[int, int, int], device: torch.device) -> str:
     @torch.no_grad()
     def predict(cells: tuple[int, int, int]) -> None:
         structure = Structure.from_atoms(bulk("Pt", cubic=True) * cells)
-        model({name: tensor.to(device) for name, tensor in collate([structure], model.input_rule).items()})
+        model(
+            {
+                name: tensor.to(device)
+                for name, tensor in collate([structure], model.input_rule).items()
+            }
+        )
 
     predict((1, 1, 1))
     times = []
     memory = peak_bytes(lambda: times.append(seconds(lambda: predict(repeats), device)), device)
     atoms = 4 * repeats[0] * repeats[1] * repeats[2]
     return (
-        f"{atoms:>6,} atoms: {times[0]:.2f} s ({1e3 * times[0] / atoms:.2f} ms per atom), {memory / 1e6:,.0f} MB "
-        f"above idle, {process_bytes('VmHWM') / 1e6:,.0f} MB for the whole process"
+        f"{atoms:>6,} atoms: {times[0]:.2f} s ({1e3 * times[0] / atoms:.2f} ms per atom), "
+        f"{memory / 1e6:,.0f} MB above idle, {process_bytes('VmHWM') / 1e6:,.0f} MB for the whole "
+        "process"
     )
 
 
@@ -48,11 +54,15 @@ def opening() -> str:
         with lmdb.open(str(path), subdir=False, map_size=2**33, sync=False) as environment:
             for start in range(0, RECORDS, 10_000):
                 with environment.begin(write=True) as transaction:
-                    transaction.cursor().putmulti((str(i).encode(), record) for i in range(start, start + 10_000))
+                    transaction.cursor().putmulti(
+                        (str(i).encode(), record) for i in range(start, start + 10_000)
+                    )
         started = time.perf_counter()
         memory = peak_bytes(lambda: LmdbFile(path)[RECORDS - 1], torch.device("cpu"))
         elapsed = time.perf_counter() - started
-    return f"opening {RECORDS:,} records and reading the last: {elapsed:.2f} s, {memory / 1e6:.1f} MB"
+    return (
+        f"opening {RECORDS:,} records and reading the last: {elapsed:.2f} s, {memory / 1e6:.1f} MB"
+    )
 
 
 def main() -> None:

@@ -18,14 +18,22 @@ from .shapes import CONFIGS, add_data_arguments, workload
 
 
 class Contender:
-    def __init__(self, model: Any, batch: Any, baseline: bool = False, bfloat16: bool = False) -> None:
-        self.model, self.batch, self.bfloat16 = model, batch, bfloat16
+    def __init__(
+        self, model: Any, batch: Any, baseline: bool = False, bfloat16: bool = False
+    ) -> None:
+        self.model = model
+        self.batch = batch
+        self.bfloat16 = bfloat16
         self.network = ReferenceSEGNN(model.network) if baseline else copy.deepcopy(model.network)
         # A rate of zero does the optimiser's work but keeps the contenders' weights equal.
         self.optimizer = torch.optim.AdamW(self.network.parameters(), lr=0, fused=True)
 
     def output(self) -> Tensor:
-        with torch.autocast(self.batch.pos.device.type, torch.bfloat16) if self.bfloat16 else nullcontext():
+        with (
+            torch.autocast(self.batch.pos.device.type, torch.bfloat16)
+            if self.bfloat16
+            else nullcontext()
+        ):
             return self.network(*self.model.inputs(self.batch))
 
     def training(self) -> None:
@@ -54,13 +62,20 @@ def training_memory(shape: str, arguments: argparse.Namespace, baseline: bool) -
 
 def compare(shape: str, arguments: argparse.Namespace) -> None:
     model, batch = workload(shape, arguments.oc20, arguments.device)
-    ours, stock = Contender(model, batch), Contender(model, batch, baseline=True)
+    ours = Contender(model, batch)
+    stock = Contender(model, batch, baseline=True)
     x, graph = model.inputs(batch)
     difference = relative_error(ours.inference(), stock.inference())
-    print(f"{shape}: {len(x):,} nodes, {len(graph.senders):,} edges; outputs differ by {difference:.0e}")
+    print(
+        f"{shape}: {len(x):,} nodes, {len(graph.senders):,} edges; outputs differ by "
+        f"{difference:.0e}"
+    )
     for mode in ("training", "inference"):
         actions = {"ours": getattr(ours, mode), "stock": getattr(stock, mode)}
-        times = {name: 1e3 * time for name, time in alternate(actions, arguments.device, arguments.seconds).items()}
+        times = {
+            name: 1e3 * time
+            for name, time in alternate(actions, arguments.device, arguments.seconds).items()
+        }
         print(
             f"  {mode:<10}ours {times['ours']:.1f} ms, stock {times['stock']:.1f} ms:",
             f"{times['stock'] / times['ours']:.2f}x",
@@ -68,8 +83,15 @@ def compare(shape: str, arguments: argparse.Namespace) -> None:
         )
     if arguments.memory:
         with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            mine, theirs = (pool.apply(training_memory, (shape, arguments, baseline)) for baseline in (False, True))
-        print(f"  memory    ours {mine / 1e6:,.0f} MB, stock {theirs / 1e6:,.0f} MB: {mine / theirs:.2f}", flush=True)
+            mine, theirs = (
+                pool.apply(training_memory, (shape, arguments, baseline))
+                for baseline in (False, True)
+            )
+        print(
+            f"  memory    ours {mine / 1e6:,.0f} MB, stock {theirs / 1e6:,.0f} MB: "
+            f"{mine / theirs:.2f}",
+            flush=True,
+        )
 
 
 def compare_option(shape: str, arguments: argparse.Namespace) -> None:
@@ -79,12 +101,19 @@ def compare_option(shape: str, arguments: argparse.Namespace) -> None:
     other = Contender(*load(**settings), bfloat16=arguments.option == "bfloat16")
     first_step = seconds(other.training, arguments.device)
     difference = relative_error(other.inference(), default.inference())
-    print(f"{shape} with {arguments.option}: first step {first_step:.1f} s; outputs differ by {difference:.0e}")
+    print(
+        f"{shape} with {arguments.option}: first step {first_step:.1f} s; outputs differ by "
+        f"{difference:.0e}"
+    )
     for mode in ("training", "inference"):
-        actions: dict[str, Callable[[], object]] = {"default": getattr(default, mode), "other": getattr(other, mode)}
+        actions: dict[str, Callable[[], object]] = {
+            "default": getattr(default, mode),
+            "other": getattr(other, mode),
+        }
         times = alternate(actions, arguments.device, arguments.seconds)
         print(
-            f"  {mode:<10}{1e3 * times['other']:.1f} ms: {times['default'] / times['other']:.2f}x the default's speed"
+            f"  {mode:<10}{1e3 * times['other']:.1f} ms: {times['default'] / times['other']:.2f}x "
+            "the default's speed"
         )
 
 
@@ -92,14 +121,22 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add_data_arguments(parser)
     parser.add_argument("--shapes", nargs="+", choices=CONFIGS, default=list(CONFIGS))
-    parser.add_argument("--seconds", type=float, default=20, help="per comparison; at least five rounds are run")
     parser.add_argument(
-        "--option", choices=["compile", "bfloat16", "plain"], help="compare this with our default instead"
+        "--seconds", type=float, default=20, help="per comparison; at least five rounds are run"
     )
-    parser.add_argument("--memory", action="store_true", help="also measure the peak of a training step")
+    parser.add_argument(
+        "--option",
+        choices=["compile", "bfloat16", "plain"],
+        help="compare this with our default instead",
+    )
+    parser.add_argument(
+        "--memory", action="store_true", help="also measure the peak of a training step"
+    )
     arguments = parser.parse_args()
     keep_memory()
-    print(f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads, float32")
+    print(
+        f"torch {torch.__version__}, {arguments.device}, {torch.get_num_threads()} threads, float32"
+    )
     for shape in arguments.shapes:
         (compare_option if arguments.option else compare)(shape, arguments)
 

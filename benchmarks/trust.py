@@ -1,4 +1,6 @@
-"""How well an IS2RE model knows its own errors, and what the size of the cell does to its energy and its time."""
+"""How well an IS2RE model knows its own errors, and what the size of the cell does to its energy
+and its time.
+"""
 
 import argparse
 import time
@@ -19,26 +21,41 @@ HALVINGS = 50
 
 def intervals(predictor: Predictor, source: Path) -> None:
     """The slabs are halved at random: one half sets the interval, and the other tests it."""
-    (member,), found = predictor.members, list(predictor.predict(Labeller().read(source), features=True))
+    (member,) = predictor.members
+    found = list(predictor.predict(Labeller().read(source), features=True))
     calibration = Calibration.from_stored(member.training_data["calibration"])
     assert calibration is not None
-    systems = [surroundings_of(member.model, p.structure, p.results["features"], scene_of(p.structure)) for p in found]
+    systems = [
+        surroundings_of(member.model, p.structure, p.results["features"], scene_of(p.structure))
+        for p in found
+    ]
     errors = np.abs([p.value for p in found] - np.array([p.structure.label for p in found]))
-    slabs, rng = np.array([group_of(p.structure, "slab") for p in found]), np.random.default_rng(0)
-    names, coverages, unlike = np.unique(slabs), [], []
+    slabs = np.array([group_of(p.structure, "slab") for p in found])
+    rng = np.random.default_rng(0)
+    names = np.unique(slabs)
+    coverages = []
+    unlike = []
     for _ in range(HALVINGS):
         half = np.isin(slabs, rng.permutation(names)[: len(names) // 2])
         calibration.set_coverage([systems[row] for row in np.flatnonzero(half)], errors[half])
-        widths, flags = np.array([calibration.judge(systems[row]) for row in np.flatnonzero(~half)]).T
+        widths, flags = np.array(
+            [calibration.judge(systems[row]) for row in np.flatnonzero(~half)]
+        ).T
         coverages.append(np.mean(errors[~half] <= widths))
         unlike.append(flags.mean())
     low, high = np.quantile(coverages, [0.1, 0.9])
     print(f"{len(names)} slabs. Coverage of the other half: {np.mean(coverages):.1%}.")
     print(f"In 8 of 10 halvings it is {low:.1%} to {high:.1%}.")
     fifths = np.array_split(errors[np.argsort([p.results["uncertainty"] for p in found])], 5)
-    print(f"MAE of the narrowest and the widest fifth: {fifths[0].mean():.3f} and {fifths[-1].mean():.3f} eV.")
+    print(
+        f"MAE of the narrowest and the widest fifth: {fifths[0].mean():.3f} and "
+        f"{fifths[-1].mean():.3f} eV."
+    )
     flagged = np.mean([bool(p.results["flags"]) for p in found])
-    print(f"Flagged: {flagged:.1%}. Unlike the training data, by the other half's limit: {np.mean(unlike):.1%}.")
+    print(
+        f"Flagged: {flagged:.1%}. Unlike the training data, by the other half's limit: "
+        f"{np.mean(unlike):.1%}."
+    )
 
 
 def cell_sizes(checkpoint: str) -> None:
@@ -46,7 +63,8 @@ def cell_sizes(checkpoint: str) -> None:
     for size in (3, 4, 6, 10):
         energies = {}
         for site in ("hcp", "fcc"):
-            atoms, no = fcc111("Pt", (size, size, 4), a=3.99, vacuum=10.0), molecule("NO")
+            atoms = fcc111("Pt", (size, size, 4), a=3.99, vacuum=10.0)
+            no = molecule("NO")
             no.positions = [[0, 0, 0], [0, 0, 1.17]]
             add_adsorbate(atoms, no, 1.3, site)
             atoms.set_tags(0)
@@ -62,7 +80,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("checkpoint")
     parser.add_argument("val", type=Path)
-    parser.add_argument("--cells", action="store_true", help="also put NO on platinum cells of four sizes")
+    parser.add_argument(
+        "--cells", action="store_true", help="also put NO on platinum cells of four sizes"
+    )
     arguments = parser.parse_args()
     intervals(Predictor(arguments.checkpoint, "cpu"), arguments.val)
     if arguments.cells:

@@ -25,7 +25,14 @@ class Clouds(TaskDataset):
         pos = torch.randn(6, 3, generator=generator) * torch.rand(1, generator=generator)
         radius = pos.var(0, correction=0).sum().sqrt()
         edges = (~torch.eye(6, dtype=torch.bool)).nonzero().T
-        return Data(pos=pos, edge_index=edges, radius=radius[None], natoms=6, fixed=torch.zeros(6), sid=index)
+        return Data(
+            pos=pos,
+            edge_index=edges,
+            radius=radius[None],
+            natoms=6,
+            fixed=torch.zeros(6),
+            sid=index,
+        )
 
 
 @registry.register_model("gyration")
@@ -37,5 +44,7 @@ class Gyration(nn.Module):
     def forward(self, batch: Data) -> dict[str, Tensor]:
         i, j = batch.edge_index
         vectors = batch.pos[j] - batch.pos[i]
-        graph = Graph(j, i, vectors, vectors.norm(dim=1, keepdim=True), batch.batch, len(batch.natoms))
+        graph = Graph(
+            j, i, vectors, vectors.norm(dim=1, keepdim=True), batch.batch, len(batch.natoms)
+        )
         return {"radius": self.network(torch.ones_like(batch.pos[:, :1]), graph)}

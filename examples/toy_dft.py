@@ -1,4 +1,6 @@
-"""Stand-ins for DFT output, made with ASE's toy potential EMT: python examples/toy_dft.py [SLABS]."""
+"""Stand-ins for DFT output, made with ASE's toy potential EMT: python
+examples/toy_dft.py [SLABS].
+"""
 
 import sys
 from pathlib import Path
@@ -20,7 +22,8 @@ def alloy(rng: np.random.Generator) -> Atoms:
 
 
 def relax(atoms: Atoms, job: str | None = None) -> None:
-    atoms.calc, atoms.info = EMT(), {}
+    atoms.calc = EMT()
+    atoms.info = {}
     trajectory = job and Path("dft", f"{job}.traj")
     if trajectory:
         trajectory.parent.mkdir(parents=True, exist_ok=True)

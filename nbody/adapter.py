@@ -1,4 +1,6 @@
-"""Registers the N-body data format and models; found through the `segnn_ocp.adapters` entry points."""
+"""Registers the N-body data format and models; found through the `segnn_ocp.adapters`
+entry points.
+"""
 
 from segnn_ocp.plugin import registry
 

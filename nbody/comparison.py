@@ -21,7 +21,9 @@ class _MessagePassing(nn.Module):
 
     def forward(self, h: Tensor, p: Particles, scalars: Tensor) -> tuple[Tensor, Tensor]:
         """The new features and the messages `[particles, neighbours, width]`."""
-        pairs = torch.cat([h.index_select(0, p.receivers), h.index_select(0, p.senders), scalars], dim=1)
+        pairs = torch.cat(
+            [h.index_select(0, p.receivers), h.index_select(0, p.senders), scalars], dim=1
+        )
         messages = self.message(pairs).view(len(h), -1, h.shape[1])
         return h + self.update(torch.cat([h, messages.sum(1)], dim=1)), messages
 
@@ -38,7 +40,8 @@ class MPNN(nn.Module):
         width: PositiveInt = 64,
     ) -> None:
         super().__init__()
-        self.target, self.neighbors = target, neighbors
+        self.target = target
+        self.neighbors = neighbors
         self.embedding = nn.Linear(6, width)
         self.layers = nn.ModuleList(_MessagePassing(width, 1) for _ in range(num_layers))
         self.readout = _mlp(width, width, 3)
@@ -52,7 +55,10 @@ class MPNN(nn.Module):
 
 
 class EGNN(nn.Module):
-    """Each layer moves a particle along its edges and its velocity. The total move is the output."""
+    """Each layer moves a particle along its edges and its velocity.
+
+    The total move is the output.
+    """
 
     def __init__(
         self,
@@ -63,7 +69,8 @@ class EGNN(nn.Module):
         width: PositiveInt = 64,
     ) -> None:
         super().__init__()
-        self.target, self.neighbors = target, neighbors
+        self.target = target
+        self.neighbors = neighbors
         self.embedding = nn.Linear(1, width)
         self.layers = nn.ModuleList(_MessagePassing(width, 3) for _ in range(num_layers))
         self.along_edges = nn.ModuleList(_mlp(width, width, 1) for _ in range(num_layers))
@@ -74,11 +81,16 @@ class EGNN(nn.Module):
 
     def forward(self, batch: Any) -> dict[str, Tensor]:
         p = particles_of(batch, self.neighbors)
-        h, x = self.embedding(p.speeds), p.centred
+        h = self.embedding(p.speeds)
+        x = p.centred
         initial_squares = (x[p.receivers] - x[p.senders]).square().sum(1, keepdim=True)
-        for layer, along_edges, along_velocity in zip(self.layers, self.along_edges, self.along_velocity, strict=True):
+        for layer, along_edges, along_velocity in zip(
+            self.layers, self.along_edges, self.along_velocity, strict=True
+        ):
             offsets = x.index_select(0, p.receivers) - x.index_select(0, p.senders)
-            scalars = torch.cat([offsets.square().sum(1, keepdim=True), initial_squares, p.charge_products], dim=1)
+            scalars = torch.cat(
+                [offsets.square().sum(1, keepdim=True), initial_squares, p.charge_products], dim=1
+            )
             h, messages = layer(h, p, scalars)
             moves = (offsets.view(len(x), -1, 3) * along_edges(messages)).mean(1)
             x = x + moves + along_velocity(h) * p.velocities

@@ -38,13 +38,21 @@ class NBodyDataset(TaskDataset):
     @classmethod
     def check_source(cls, options: NBodyOptions) -> None:
         source = Path(options.src)
-        if find_npy(source, options.split) is None and not source.is_dir() and source.name != "nbody":
+        if (
+            find_npy(source, options.split) is None
+            and not source.is_dir()
+            and source.name != "nbody"
+        ):
             raise UserError(
-                f"dataset.{options.split}.src: {source} is no folder. Create it to cache simulations there."
+                f"dataset.{options.split}.src: {source} is no folder. Create it to cache "
+                "simulations there."
             )
         for name, normalizer in (options.transforms.normalizer or {}).items():
             if normalizer.mean:
-                raise UserError(f"the normaliser of {name} has a mean; shifting a vector would break equivariance.")
+                raise UserError(
+                    f"the normaliser of {name} has a mean; shifting a vector would break "
+                    "equivariance."
+                )
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
@@ -53,7 +61,9 @@ class NBodyDataset(TaskDataset):
         arrays = (
             read_npy(file)
             if file
-            else simulated(Path(o.src), o.system, o.particles, o.simulation_seed, o.split, o.samples)
+            else simulated(
+                Path(o.src), o.system, o.particles, o.simulation_seed, o.split, o.samples
+            )
         )
         self.arrays = {name: values[: o.samples] for name, values in arrays.items()}
         self.num_samples, self.particles = self.arrays["charge"].shape
@@ -61,16 +71,23 @@ class NBodyDataset(TaskDataset):
     def attach(self, model: nn.Module, seed: int) -> None:
         self.target = model.target if isinstance(model, HasTarget) else self.target
         if self.target not in self.arrays:
-            raise UserError(f"{self.options.src} has no {self.target}; only system: gravity records forces.")
+            raise UserError(
+                f"{self.options.src} has no {self.target}; only system: gravity records forces."
+            )
         if self.target == "force_target":
             self.baseline_name = "zero force"
 
     def __getitem__(self, index: int) -> Data:
         values = {name: torch.from_numpy(array[index]) for name, array in self.arrays.items()}
-        return Data(**values, natoms=self.particles, fixed=torch.zeros(self.particles), sid=str(index))
+        return Data(
+            **values, natoms=self.particles, fixed=torch.zeros(self.particles), sid=str(index)
+        )
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
-        values = {name: torch.from_numpy(array[indices]).flatten(0, 1) for name, array in self.arrays.items()}
+        values = {
+            name: torch.from_numpy(array[indices]).flatten(0, 1)
+            for name, array in self.arrays.items()
+        }
         return Data(
             **values,
             natoms=torch.full((len(indices),), self.particles),
@@ -86,7 +103,10 @@ class NBodyDataset(TaskDataset):
         return (array[self.selected()].tobytes() for _, array in sorted(self.arrays.items()))
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """Never a shift, which would break equivariance. Positions stay as they are: the model adds to its input."""
+        """Never a shift, which would break equivariance.
+
+        Positions stay as they are: the model adds to its input.
+        """
         return 0.0, float(np.sqrt(np.mean(labels**2))) if target == "force_target" else 1.0
 
     def baseline(self, batch: Data, target: str, median: float) -> Tensor:

@@ -20,9 +20,13 @@ class Particles(NamedTuple):
 
 
 def particles_of(batch: Any, neighbors: int | None) -> Particles:
-    """All systems of a batch have the same size. Each particle hears its nearest `neighbors`, or all others."""
+    """All systems of a batch have the same size.
+
+    Each particle hears its nearest `neighbors`, or all others.
+    """
     systems = batch["pos"].view(len(batch["natoms"]), -1, 3)
-    size, device = systems.shape[1], systems.device
+    size = systems.shape[1]
+    device = systems.device
     if neighbors is None or neighbors >= size - 1:
         senders, receivers = _all_pairs(len(systems), size, device)
     else:
@@ -30,17 +34,25 @@ def particles_of(batch: Any, neighbors: int | None) -> Particles:
         squares.diagonal(dim1=1, dim2=2).fill_(torch.inf)
         senders, receivers = _edges(squares.topk(neighbors, dim=2, largest=False).indices)
     centred = (systems - systems.mean(1, keepdim=True)).view(-1, 3)
-    velocities, charges = batch["vel"], batch["charge"]
+    velocities = batch["vel"]
+    charges = batch["charge"]
     products = charges.index_select(0, senders) * charges.index_select(0, receivers)
     return Particles(
-        centred, velocities, vector_norm(velocities, dim=1, keepdim=True), senders, receivers, products[:, None]
+        centred,
+        velocities,
+        vector_norm(velocities, dim=1, keepdim=True),
+        senders,
+        receivers,
+        products[:, None],
     )
 
 
 @lru_cache(maxsize=4)
 def _all_pairs(systems: int, size: int, device: torch.device) -> tuple[Tensor, Tensor]:
     with torch.inference_mode(False):
-        others = (torch.arange(size, device=device)[:, None] + torch.arange(1, size, device=device)) % size
+        others = (
+            torch.arange(size, device=device)[:, None] + torch.arange(1, size, device=device)
+        ) % size
         return _edges(others.expand(systems, -1, -1))
 
 

@@ -16,12 +16,14 @@ SOFTENINGS = (0.2, 0.7)  # in the simulation's unit of length
 
 
 class NBodySEGNN(nn.Module):
-    """`velocity_attribute` makes the difference between G+P and G, and between SE_non-linear++ and plain.
+    """`velocity_attribute` makes the difference between G+P and G, and between SE_non-linear++ and
+    plain.
 
     With `l_features: 0` there are no vector features, so coordinates go in and out as plain numbers
     and the model is not equivariant.
 
-    `inverse_distances` gives the messages softened inverse squares too, which resolve close encounters.
+    `inverse_distances` gives the messages softened inverse squares too, which resolve close
+    encounters.
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class NBodySEGNN(nn.Module):
         compile: bool = False,
     ) -> None:
         super().__init__()
-        self.target, self.neighbors, self.velocity_attribute = target, neighbors, velocity_attribute
+        self.target = target
+        self.neighbors = neighbors
+        self.velocity_attribute = velocity_attribute
         self.inverse_distances = inverse_distances
         self.network = SEGNN(
             "2x1o+0e" if l_features else "7x0e",
@@ -72,7 +76,17 @@ class NBodySEGNN(nn.Module):
         vectors = p.centred.index_select(0, p.senders) - p.centred.index_select(0, p.receivers)
         lengths = torch.linalg.vector_norm(vectors, dim=1, keepdim=True)
         near = [width / (width**2 + lengths**2) for width in SOFTENINGS if self.inverse_distances]
-        scalars = torch.cat([lengths, p.charge_products, *near, *(p.charge_products * x for x in near)], dim=1)
+        scalars = torch.cat(
+            [lengths, p.charge_products, *near, *(p.charge_products * x for x in near)], dim=1
+        )
         node_vectors = p.velocities[:, None] if self.velocity_attribute else None
-        graph = Graph(p.senders, p.receivers, vectors, scalars, batch["batch"], len(batch["natoms"]), node_vectors)
+        graph = Graph(
+            p.senders,
+            p.receivers,
+            vectors,
+            scalars,
+            batch["batch"],
+            len(batch["natoms"]),
+            node_vectors,
+        )
         return torch.cat([p.centred, p.velocities, p.speeds], dim=1), graph

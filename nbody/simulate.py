@@ -1,4 +1,6 @@
-"""Compiled simulators. Each trajectory has its own seed, so results do not depend on threads or set sizes."""
+"""Compiled simulators. Each trajectory has its own seed, so results do not depend on threads or set
+sizes.
+"""
 
 import numba
 import numpy as np
@@ -20,13 +22,17 @@ def _coulomb_kick(positions: np.ndarray, velocities: np.ndarray, charges: np.nda
                 dz = positions[i, 2] - positions[j, 2]
                 square = dx * dx + dy * dy + dz * dz
                 strength = charges[i] * charges[j] / (square * np.sqrt(square))
-                fx, fy, fz = fx + strength * dx, fy + strength * dy, fz + strength * dz
+                fx = fx + strength * dx
+                fy = fy + strength * dy
+                fz = fz + strength * dz
         for axis, force in enumerate((fx, fy, fz)):
             velocities[i, axis] += TIME_STEP * min(max(force, -FORCE_LIMIT), FORCE_LIMIT)
 
 
 @numba.njit(cache=True, nogil=True)
-def advance_charged(positions: np.ndarray, velocities: np.ndarray, charges: np.ndarray, steps: int) -> None:
+def advance_charged(
+    positions: np.ndarray, velocities: np.ndarray, charges: np.ndarray, steps: int
+) -> None:
     """Kick, then drift, `steps` times and in place. Arrays are `[particles, 3]`."""
     for _ in range(steps):
         _coulomb_kick(positions, velocities, charges)
@@ -37,22 +43,34 @@ def advance_charged(positions: np.ndarray, velocities: np.ndarray, charges: np.n
 
 @numba.njit(cache=True, fastmath=True, error_model="numpy")
 def _gravity(positions: np.ndarray, forces: np.ndarray) -> None:
-    """On `[3, particles]`, so that the inner loop vectorises. Softening makes the self term zero."""
-    x, y, z = positions[0], positions[1], positions[2]
+    """On `[3, particles]`, so that the inner loop vectorises.
+
+    Softening makes the self term zero.
+    """
+    x = positions[0]
+    y = positions[1]
+    z = positions[2]
     for i in range(len(x)):
         fx = fy = fz = 0.0
         for j in range(len(x)):
-            dx, dy, dz = x[j] - x[i], y[j] - y[i], z[j] - z[i]
+            dx = x[j] - x[i]
+            dy = y[j] - y[i]
+            dz = z[j] - z[i]
             square = dx * dx + dy * dy + dz * dz + SOFTENING**2
             strength = 1.0 / (square * np.sqrt(square))
-            fx, fy, fz = fx + strength * dx, fy + strength * dy, fz + strength * dz
-        forces[0, i], forces[1, i], forces[2, i] = fx, fy, fz
+            fx = fx + strength * dx
+            fy = fy + strength * dy
+            fz = fz + strength * dz
+        forces[0, i] = fx
+        forces[1, i] = fy
+        forces[2, i] = fz
 
 
 @numba.njit(cache=True, nogil=True)
 def advance_gravity(positions: np.ndarray, velocities: np.ndarray, steps: int) -> np.ndarray:
     """Kick-drift-kick on `[particles, 3]`, in place. Returns the final forces."""
-    x, v = positions.T.copy(), velocities.T.copy()
+    x = positions.T.copy()
+    v = velocities.T.copy()
     forces = np.empty_like(x)
     _gravity(x, forces)
     for _ in range(steps):
@@ -60,7 +78,8 @@ def advance_gravity(positions: np.ndarray, velocities: np.ndarray, steps: int) -
         x += TIME_STEP * v
         _gravity(x, forces)
         v += 0.5 * TIME_STEP * forces
-    positions[:], velocities[:] = x.T, v.T
+    positions[:] = x.T
+    velocities[:] = v.T
     return forces.T.copy()
 
 
@@ -72,7 +91,8 @@ def _random_directions(rng: np.random.Generator, particles: int) -> np.ndarray:
 def charged_sample(rng: np.random.Generator, particles: int) -> dict[str, np.ndarray]:
     """Frame 30 and the positions of frame 40; frame 0 is saved after 100 steps."""
     charges = rng.choice([-1.0, 1.0], particles)
-    positions, velocities = rng.normal(size=(particles, 3)), 0.5 * _random_directions(rng, particles)
+    positions = rng.normal(size=(particles, 3))
+    velocities = 0.5 * _random_directions(rng, particles)
     advance_charged(positions, velocities, charges, 31 * STEPS_PER_FRAME)
     sample = {"pos": positions.copy(), "vel": velocities.copy(), "charge": charges}
     advance_charged(positions, velocities, charges, 10 * STEPS_PER_FRAME)
@@ -80,8 +100,11 @@ def charged_sample(rng: np.random.Generator, particles: int) -> dict[str, np.nda
 
 
 def gravity_sample(rng: np.random.Generator, particles: int) -> dict[str, np.ndarray]:
-    """The state at t = 3, and the positions and forces at t = 4. Speeds start at 1, as in the paper."""
-    positions, velocities = rng.normal(size=(particles, 3)), _random_directions(rng, particles)
+    """The state at t = 3, and the positions and forces at t = 4. Speeds start at 1, as in the
+    paper.
+    """
+    positions = rng.normal(size=(particles, 3))
+    velocities = _random_directions(rng, particles)
     advance_gravity(positions, velocities, 3000)
     sample = {"pos": positions.copy(), "vel": velocities.copy(), "charge": np.ones(particles)}
     forces = advance_gravity(positions, velocities, 1000)

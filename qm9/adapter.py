@@ -1,4 +1,7 @@
-"""The `qm9` data format; found through the `segnn_ocp.adapters` entry points. The model is `segnn` itself."""
+"""The `qm9` data format; found through the `segnn_ocp.adapters` entry points.
+
+The model is `segnn` itself.
+"""
 
 import warnings
 from collections.abc import Sequence
@@ -37,24 +40,32 @@ class QM9Dataset(StructureDataset):
     def check_source(cls, options: QM9Options) -> None:
         source = Path(options.src)
         if not source.exists() and source.name != PREPARED_NAME:
-            raise UserError(f"dataset.{options.split}.src: {source} does not exist. Run `segnn-ocp download qm9`.")
+            raise UserError(
+                f"dataset.{options.split}.src: {source} does not exist. Run `segnn-ocp download "
+                "qm9`."
+            )
         prepared_file(source)  # now, since a compute node may have no internet
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         options = self.options
-        self.target, self.unit = options.target, UNITS[options.target]
+        self.target = options.target
+        self.unit = UNITS[options.target]
         arrays = read_prepared(prepared_file(Path(options.src)))
         wanted = split_indices()[options.split]
         present = np.isin(wanted, arrays["index"])
         if not present.any():
             raise UserError(f"{options.src} holds no molecule of QM9's {options.split} split.")
         if not present.all():
-            message = f"{options.src} lacks molecules {some(np.sort(wanted[~present]))} of the {options.split} split."
+            message = (
+                f"{options.src} lacks molecules {some(np.sort(wanted[~present]))} of the "
+                f"{options.split} split."
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
         self.molecules = wanted[present]
         rows = np.searchsorted(arrays["index"], self.molecules)
-        self.numbers, self.positions = arrays["numbers"][rows], arrays["positions"][rows]
+        self.numbers = arrays["numbers"][rows]
+        self.positions = arrays["positions"][rows]
         self.values = in_paper_units(self.target, arrays["targets"][rows], self.numbers)
         self.sizes = np.count_nonzero(self.numbers, axis=1)
         self.num_samples = len(rows)
@@ -81,6 +92,10 @@ class QM9Dataset(StructureDataset):
         return self.values[indices]
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """The mean and mean absolute deviation of the whole training split, or of what element references leave."""
-        values = labels if self.options.transforms.element_references else self.values[self.selected()]
+        """The mean and mean absolute deviation of the whole training split, or of what element
+        references leave.
+        """
+        values = (
+            labels if self.options.transforms.element_references else self.values[self.selected()]
+        )
         return float(values.mean()), float(np.abs(values - values.mean()).mean())

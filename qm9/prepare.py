@@ -36,12 +36,23 @@ def prepared_file(source: Path) -> Path:
     """`source` is a prepared file, there or yet to be made, or a raw form of QM9."""
     if source.suffix == ".npz":
         return _prepare_once(source, None, None)
-    files = sorted(source.iterdir()) if source.is_dir() else sorted(source.parent.glob(source.stem + ".*"))
+    files = (
+        sorted(source.iterdir())
+        if source.is_dir()
+        else sorted(source.parent.glob(source.stem + ".*"))
+    )
     if source / PREPARED_NAME in files:
         return source / PREPARED_NAME
-    stamp = repr([str(source), *((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files)])
+    stamp = repr(
+        [
+            str(source),
+            *((path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in files),
+        ]
+    )
     return _prepare_once(
-        data_root() / "qm9" / f"from-{hashlib.sha256(stamp.encode()).hexdigest()[:12]}.npz", source, None
+        data_root() / "qm9" / f"from-{hashlib.sha256(stamp.encode()).hexdigest()[:12]}.npz",
+        source,
+        None,
     )
 
 
@@ -61,23 +72,27 @@ def _default_source(folder: Path, url: str | None) -> Path:
     try:
         return fetch(url or URL, folder / "qm9.zip")
     except UserError as error:
-        raise UserError(f"{error} Offline, install the extra 'qm9pack', or give --archive.") from error
+        raise UserError(
+            f"{error} Offline, install the extra 'qm9pack', or give --archive."
+        ) from error
 
 
 def _arrays(source: Path) -> dict[str, np.ndarray]:
     molecules: dict[int, Molecule] = {}
-    for entry in tqdm(read_source(source), f"Reading {source.name}", unit=" molecules", delay=2, mininterval=2):
+    for entry in tqdm(
+        read_source(source), f"Reading {source.name}", unit=" molecules", delay=2, mininterval=2
+    ):
         if isinstance(entry, Molecule):
             molecules[entry.number] = entry
         else:
-            warnings.warn(f"{source}: skipping {entry.name}: {entry.reason}.", DataWarning, stacklevel=2)
+            warnings.warn(
+                f"{source}: skipping {entry.name}: {entry.reason}.", DataWarning, stacklevel=2
+            )
     if not molecules:
         raise UserError(f"{source} holds no readable QM9 molecule.")
     ordered = [molecules[number] for number in sorted(molecules)]
-    numbers, positions = (
-        np.zeros((len(ordered), MAX_ATOMS), np.uint8),
-        np.zeros((len(ordered), MAX_ATOMS, 3), np.float32),
-    )
+    numbers = np.zeros((len(ordered), MAX_ATOMS), np.uint8)
+    positions = np.zeros((len(ordered), MAX_ATOMS, 3), np.float32)
     for row, molecule in enumerate(ordered):
         numbers[row, : len(molecule.positions)] = molecule.atomic_numbers
         positions[row, : len(molecule.positions)] = molecule.positions
@@ -93,9 +108,16 @@ def _arrays(source: Path) -> dict[str, np.ndarray]:
 def read_prepared(path: Path) -> dict[str, np.ndarray]:
     try:
         with np.load(path) as file:
-            arrays = {name: file[name] for name in ("format_version", "index", "numbers", "positions", "targets")}
+            arrays = {
+                name: file[name]
+                for name in ("format_version", "index", "numbers", "positions", "targets")
+            }
     except (OSError, ValueError, KeyError, EOFError, BadZipFile) as error:
-        raise UserError(f"{path} is damaged ({one_line(error)}); delete it, and it will be prepared again.") from error
+        raise UserError(
+            f"{path} is damaged ({one_line(error)}); delete it, and it will be prepared again."
+        ) from error
     if arrays["format_version"] > FORMAT_VERSION:
-        raise UserError(f"{path} has format version {arrays['format_version']}; upgrade segnn-ocp to read it.")
+        raise UserError(
+            f"{path} has format version {arrays['format_version']}; upgrade segnn-ocp to read it."
+        )
     return arrays

@@ -1,4 +1,7 @@
-"""QM9's three distributions. Each molecule carries its own index, so a bad one cannot shift the others."""
+"""QM9's three distributions.
+
+Each molecule carries its own index, so a bad one cannot shift the others.
+"""
 
 import csv
 import io
@@ -19,7 +22,20 @@ from .split import MOLECULES
 from .targets import ELEMENTS, UNITS
 
 MAX_ATOMS = 29
-_CSV_COLUMNS = ("mu", "alpha", "homo", "lumo", "gap", "r2", "zpve", "u0", "u298", "h298", "g298", "cv")
+_CSV_COLUMNS = (
+    "mu",
+    "alpha",
+    "homo",
+    "lumo",
+    "gap",
+    "r2",
+    "zpve",
+    "u0",
+    "u298",
+    "h298",
+    "g298",
+    "cv",
+)
 
 
 class Molecule(NamedTuple):
@@ -51,8 +67,15 @@ def read_source(source: Path) -> Iterator[Entry]:
         else:
             with tarfile.open(source, "r|*") as archive:
                 for member in archive:
-                    if _is_xyz(member.name) and member.isfile() and (file := archive.extractfile(member)):
-                        yield _attempt(member.name, partial(_from_xyz, file.read().decode("utf-8-sig", "replace")))
+                    if (
+                        _is_xyz(member.name)
+                        and member.isfile()
+                        and (file := archive.extractfile(member))
+                    ):
+                        yield _attempt(
+                            member.name,
+                            partial(_from_xyz, file.read().decode("utf-8-sig", "replace")),
+                        )
     except (*READ_ERRORS, tarfile.TarError, zipfile.BadZipFile, csv.Error) as error:
         raise UserError(f"{source} is damaged or is no form of QM9 ({one_line(error)}).") from error
 
@@ -70,7 +93,9 @@ def _read_folder(folder: Path) -> Iterator[Entry]:
                 yield from (_attempt(row[0], partial(_from_pack, row)) for row in rows if row)
     else:
         files = sorted(folder.iterdir())
-        for path in [p for p in files if _is_xyz(p.name)] or [p for p in files if p.suffix.lower() == ".sdf"]:
+        for path in [p for p in files if _is_xyz(p.name)] or [
+            p for p in files if p.suffix.lower() == ".sdf"
+        ]:
             yield from read_source(path)
 
 
@@ -88,11 +113,15 @@ def _read_zip(path: Path) -> Iterator[Entry]:
         def text(name: str) -> str:
             return archive.read(name).decode("utf-8-sig", "replace").replace("\r\n", "\n")
 
-        sdf, table = ([name for name in names if name.lower().endswith(end)] for end in (".sdf", ".csv"))
+        sdf, table = (
+            [name for name in names if name.lower().endswith(end)] for end in (".sdf", ".csv")
+        )
         if sdf and table:
             yield from _read_pair(text(sdf[0]), text(table[0]))
         else:
-            yield from (_attempt(name, partial(_from_xyz, text(name))) for name in names if _is_xyz(name))
+            yield from (
+                _attempt(name, partial(_from_xyz, text(name))) for name in names if _is_xyz(name)
+            )
 
 
 def _attempt(name: str, parse: Callable[[], Molecule]) -> Entry:
@@ -102,7 +131,9 @@ def _attempt(name: str, parse: Callable[[], Molecule]) -> Entry:
         return Unreadable(name, one_line(error))
 
 
-def _molecule(number: int, symbols: list[str], coordinates: Iterable[str], targets: Iterable[str]) -> Molecule:
+def _molecule(
+    number: int, symbols: list[str], coordinates: Iterable[str], targets: Iterable[str]
+) -> Molecule:
     if not 1 <= number <= MOLECULES or not 1 <= len(symbols) <= MAX_ATOMS:
         raise ValueError(f"index {number} with {len(symbols)} atoms is not in QM9")
     if foreign := set(symbols) - ELEMENTS.keys():
@@ -116,11 +147,17 @@ def _molecule(number: int, symbols: list[str], coordinates: Iterable[str], targe
 
 def _from_xyz(text: str) -> Molecule:
     lines = [line.split() for line in text.replace("*^", "e").splitlines() if line.strip()]
-    count, properties = int(lines[0][0]), lines[1]
+    count = int(lines[0][0])
+    properties = lines[1]
     atoms = lines[2 : 2 + count]
     if len(atoms) < count:
         raise ValueError("the file is truncated")
-    return _molecule(int(properties[1]), [a[0] for a in atoms], [x for a in atoms for x in a[1:4]], properties[5:17])
+    return _molecule(
+        int(properties[1]),
+        [a[0] for a in atoms],
+        [x for a in atoms for x in a[1:4]],
+        properties[5:17],
+    )
 
 
 def _from_pack(row: list[str]) -> Molecule:

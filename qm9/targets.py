@@ -31,7 +31,9 @@ FREE_ATOMS = {
 
 
 def in_paper_units(target: str, raw: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-    """From `raw` `[molecules, 12]` in the original units; `numbers` is `[molecules, atoms]`, padded with 0."""
+    """From `raw` `[molecules, 12]` in the original units; `numbers` is `[molecules, atoms]`, padded
+    with 0.
+    """
     values = raw[:, list(UNITS).index(target)]
     if target in FREE_ATOMS:
         per_element = np.zeros(max(ELEMENTS.values()) + 1)

@@ -1,4 +1,7 @@
-"""SEGNN for atoms: train it, load it, and predict, relax and screen with it. It is also a fairchem plugin."""
+"""SEGNN for atoms: train it, load it, and predict, relax and screen with it.
+
+It is also a fairchem plugin.
+"""
 
 import importlib
 from typing import TYPE_CHECKING, Any
@@ -16,7 +19,16 @@ if TYPE_CHECKING:
     from .models.parts import register
 
 __version__ = "0.3.0"
-__all__ = ["SEGNNCalculator", "UserError", "load_model", "predict", "register", "relax", "screen", "train"]
+__all__ = [
+    "SEGNNCalculator",
+    "UserError",
+    "load_model",
+    "predict",
+    "register",
+    "relax",
+    "screen",
+    "train",
+]
 
 _HOMES = {
     "SEGNNCalculator": "inference.calculator",

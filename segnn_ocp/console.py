@@ -18,7 +18,10 @@ _commands_running: list[None] = []
 
 
 def is_command() -> bool:
-    """Whether the process is ours. In a caller's script or notebook, everything is left as it was found."""
+    """Whether the process is ours.
+
+    In a caller's script or notebook, everything is left as it was found.
+    """
     return bool(_commands_running)
 
 
@@ -48,10 +51,13 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def reporting(action: Callable[[], int | None]) -> int:
     """Run `action` and return the exit status: 2, after a short message, for a user's mistake."""
-    if isinstance(sys.stdout, io.TextIOWrapper) and (sys.stdout.errors == "strict" or sys.stdout.encoding == "ascii"):
+    if isinstance(sys.stdout, io.TextIOWrapper) and (
+        sys.stdout.errors == "strict" or sys.stdout.encoding == "ascii"
+    ):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Å must not end a run
     root = logging.getLogger()
-    handlers, root.handlers = root.handlers, [MessageHandler()]
+    handlers = root.handlers
+    root.handlers = [MessageHandler()]
     root.setLevel(os.environ.get("LOGLEVEL", "WARNING").upper())  # fairchem logs to the root logger
     log.setLevel(logging.INFO)
     _commands_running.append(None)
@@ -67,7 +73,10 @@ def reporting(action: Callable[[], int | None]) -> int:
         print(f"error: {error}", file=sys.stderr)
         return 2
     except OSError as error:
-        print(f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}", file=sys.stderr)
+        print(
+            f"error: {f'{error.filename}: ' if error.filename else ''}{error.strerror or error}",
+            file=sys.stderr,
+        )
         return 2
     except KeyboardInterrupt:
         return 130

@@ -32,7 +32,9 @@ def nearest(name: str, valid: Iterable[str], prefix: str = "") -> str:
 
 def some(names: Iterable[object], limit: int = 5) -> str:
     listed = [str(name) for name in names]
-    return ", ".join(listed[:limit]) + (f" and {len(listed) - limit} more" if len(listed) > limit else "")
+    return ", ".join(listed[:limit]) + (
+        f" and {len(listed) - limit} more" if len(listed) > limit else ""
+    )
 
 
 def one_line(error: BaseException) -> str:

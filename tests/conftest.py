@@ -17,7 +17,8 @@ from segnn_ocp.cli import main
 from segnn_ocp.data.formats.lmdb_file import LmdbFile, write_lmdb
 from tests.support import ROOT, SMALL_POTENTIAL, TINY, emt_frames, slabs
 
-gc.set_threshold(50_000)  # each search for garbage visits the millions of objects of torch and fairchem
+# each search for garbage visits the millions of objects of torch and fairchem
+gc.set_threshold(50_000)
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
 settings.load_profile("quick")
 
@@ -80,7 +81,9 @@ def _no_slurm(monkeypatch):
 
 @pytest.fixture
 def start():
-    """Start `python main.py ...`, or another Python command, as a process that the test cannot leave behind."""
+    """Start `python main.py ...`, or another Python command, as a process that the test cannot
+    leave behind.
+    """
     started = []
 
     def launch(*words, program=(ROOT / "main.py",)):
@@ -130,7 +133,9 @@ def trained(tmp_path_factory, tiny):
 def frames(tmp_path_factory):
     """Some steps of each of 24 relaxations, in one file."""
     path = tmp_path_factory.mktemp("frames") / "frames.extxyz"
-    ase.io.write(path, [frame for run in map(emt_frames, range(24)) for frame in run[:4] + run[4::5]])
+    ase.io.write(
+        path, [frame for run in map(emt_frames, range(24)) for frame in run[:4] + run[4::5]]
+    )
     return path
 
 

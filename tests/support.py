@@ -50,9 +50,16 @@ def slabs(count, seed=0):
         atoms.set_tags(tags)
         atoms.positions += rng.normal(0, 0.05, atoms.positions.shape)
         atoms.set_constraint(FixAtoms(mask=atoms.get_tags() == 0))
-        relaxed = atoms.positions + rng.normal(0, 0.1, atoms.positions.shape) * (atoms.get_tags() > 0)[:, None]
+        relaxed = (
+            atoms.positions
+            + rng.normal(0, 0.1, atoms.positions.shape) * (atoms.get_tags() > 0)[:, None]
+        )
         label = round(rng.normal(-1, 0.5), 4)
-        structures.append(Structure.from_atoms(atoms, id=str(100 - 9 * index), label=label, relaxed_positions=relaxed))
+        structures.append(
+            Structure.from_atoms(
+                atoms, id=str(100 - 9 * index), label=label, relaxed_positions=relaxed
+            )
+        )
     return structures
 
 
@@ -156,10 +163,14 @@ def emt_frames(seed):
     for _ in BFGS(atoms, logfile=None).irun(fmax=0.01):
         frames.append(atoms.copy())
         results = {"energy": atoms.get_potential_energy(), "stress": atoms.get_stress()}
-        frames[-1].calc = SinglePointCalculator(frames[-1], **results, forces=atoms.get_forces(apply_constraint=False))
+        frames[-1].calc = SinglePointCalculator(
+            frames[-1], **results, forces=atoms.get_forces(apply_constraint=False)
+        )
     return frames
 
 
 def blocks(page, language):
     """The code blocks of a page of the manual."""
-    return re.findall(rf"```{language}[^\n]*\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
+    return re.findall(
+        rf"```{language}[^\n]*\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL
+    )

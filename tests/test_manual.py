@@ -19,7 +19,12 @@ from segnn_ocp.data import oc20
 from segnn_ocp.models import parts
 from tests.support import ROOT, blocks, csv_rows
 
-TOY_SIZE = ["--optim.max_epochs=1", "--optim.num_workers=0", "--model.num_layers=1", "--model.width=8"]
+TOY_SIZE = [
+    "--optim.max_epochs=1",
+    "--optim.num_workers=0",
+    "--model.num_layers=1",
+    "--model.width=8",
+]
 reference = runpy.run_path(ROOT / "docs/tools/reference.py")
 
 
@@ -43,13 +48,17 @@ def follow(cli, monkeypatch):
             runpy.run_path(ROOT / words[0], run_name="__main__")
         elif program != "source":
             assert program == "segnn-ocp" or [program, words.pop(0)] == ["python", "main.py"]
-            outcome = cli(*words, *TOY_SIZE * ("train" in words), *["--steps=3"] * (words[0] == "relax"))
+            outcome = cli(
+                *words, *TOY_SIZE * ("train" in words), *["--steps=3"] * (words[0] == "relax")
+            )
             return outcome.out + outcome.err
         return ""
 
     def run(page):
         said, text = "", (ROOT / page).read_text()
-        for language, title, code in re.findall(r'```(\w+)(?: title="(.*?)")?\n(.*?)```', text, re.DOTALL):
+        for language, title, code in re.findall(
+            r'```(\w+)(?: title="(.*?)")?\n(.*?)```', text, re.DOTALL
+        ):
             if title:
                 Path(title).write_text(code)
             elif language == "python":
@@ -104,7 +113,9 @@ def test_every_flag_key_and_public_name_is_described():
         assert [action.dest for action in parser._actions if not action.help] == [], title
     described = reference["descriptions"]()
     for title, (model, elsewhere) in reference["sections"]().items():
-        keys = {key for key, text in described.pop(title).items() if text and not key.startswith("+")}
+        keys = {
+            key for key, text in described.pop(title).items() if text and not key.startswith("+")
+        }
         assert keys == model.model_fields.keys() - elsewhere, title
     assert described == {}
     for package in map(importlib.import_module, reference["PACKAGES"]):
@@ -125,7 +136,9 @@ def test_the_version_and_the_citation(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"segnn-ocp {segnn_ocp.__version__}\n"
-    assert "2110.02905" in yaml.safe_load((ROOT / "CITATION.cff").read_text())["references"][0]["url"]
+    assert (
+        "2110.02905" in yaml.safe_load((ROOT / "CITATION.cff").read_text())["references"][0]["url"]
+    )
 
 
 def test_links_lead_somewhere():
@@ -134,4 +147,6 @@ def test_links_lead_somewhere():
             linked = page.parent / target if target else page
             assert linked.exists(), (page.name, target)
             titles = re.findall(r"^#+ (.*)", linked.read_text(), re.MULTILINE) if anchor else []
-            assert not anchor or anchor in [re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles], anchor
+            assert not anchor or anchor in [
+                re.sub(r"[^\w -]", "", t.lower()).replace(" ", "-") for t in titles
+            ], anchor

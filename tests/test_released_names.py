@@ -1,4 +1,6 @@
-"""The first promise, against the lists of each release's modules and public names in tests/stored."""
+"""The first promise, against the lists of each release's modules and public names in
+tests/stored.
+"""
 
 import importlib
 from importlib.metadata import version

@@ -1,4 +1,7 @@
-"""Trains the shipped model `metals` from its data, and fits the lattice constants. A stopped run goes on."""
+"""Trains the shipped model `metals` from its data, and fits the lattice constants.
+
+A stopped run goes on.
+"""
 
 import argparse
 from pathlib import Path
@@ -19,13 +22,23 @@ from .trainer import MetalsTrainer
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps")
     parser.add_argument(
-        "--out", type=Path, default=Path("runs/metals"), help="for the run, metals.pt and lattices.json"
+        "data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps"
     )
-    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="changes the recipe")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        default=Path("runs/metals"),
+        help="for the run, metals.pt and lattices.json",
+    )
+    parser.add_argument(
+        "--set", action="append", default=[], metavar="KEY=VALUE", help="changes the recipe"
+    )
     arguments = parser.parse_args()
-    overrides = {key: parse_override(key, text) for key, _, text in (pair.partition("=") for pair in arguments.set)}
+    overrides = {
+        key: parse_override(key, text)
+        for key, _, text in (pair.partition("=") for pair in arguments.set)
+    }
     overrides |= {f"dataset.{split}.src": str(arguments.data) for split in ("train", "val")}
     options = RunOptions("train", arguments.out.absolute(), timestamp_id="metals", print_every=100)
     (job,) = plan_jobs(Path(__file__).with_name("recipe.yml"), overrides, None, options)
@@ -38,7 +51,10 @@ def main() -> None:
     surfaces = trainer.train_dataset.surfaces, trainer.val_dataset.surfaces
     finish(trainer.checkpoints.path(BEST), *surfaces, arguments.out / "metals.pt")
     write_fit(arguments.data, arguments.out / lattices.FILE)
-    print(f"To ship them, copy metals.pt and {lattices.FILE} from {arguments.out} to segnn_ocp/models/shipped.")
+    print(
+        f"To ship them, copy metals.pt and {lattices.FILE} from {arguments.out} to "
+        "segnn_ocp/models/shipped."
+    )
 
 
 if __name__ == "__main__":

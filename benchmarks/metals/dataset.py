@@ -1,4 +1,7 @@
-"""The data format `metal_surfaces`. A sample is one surface, with every candidate of every adsorbate on it."""
+"""The data format `metal_surfaces`.
+
+A sample is one surface, with every candidate of every adsorbate on it.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -38,7 +41,9 @@ class MetalSurfaces(StructureDataset):
         """One labelled candidate, which stands for its surface in the statistics."""
         surface = self.surfaces[index]
         group = surface.groups[index % len(surface.groups)]
-        structure = with_molecule(surface.slab, group.molecule, group.positions[group.fits[0].argmax()])
+        structure = with_molecule(
+            surface.slab, group.molecule, group.positions[group.fits[0].argmax()]
+        )
         return replace(structure, label=float(group.energies[0]))
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
@@ -50,7 +55,9 @@ class MetalSurfaces(StructureDataset):
 
     def candidates(self, index: int, epoch: int | None = None) -> Iterator[Structure]:
         """Outside training, exactly those of `screen`."""
-        surface, rng, strain = self.surfaces[index], np.random.default_rng([self.seed, epoch or 0, index]), np.eye(3)
+        surface = self.surfaces[index]
+        rng = np.random.default_rng([self.seed, epoch or 0, index])
+        strain = np.eye(3)
         slab = surface.slab
         if epoch is not None:
             strain = strain_of(self.options.strain, rng)
@@ -58,12 +65,20 @@ class MetalSurfaces(StructureDataset):
                 slab = thickened(slab, int(rng.integers(1, 4)))
             slab = varied_slab(slab, strain, rng)
         for molecule, positions, *_ in surface.groups:
-            varied = positions if epoch is None else varied_poses(molecule.name, positions, strain, rng)
+            varied = (
+                positions if epoch is None else varied_poses(molecule.name, positions, strain, rng)
+            )
             first = with_molecule(slab, molecule, varied[0])
-            yield from (replace(first, positions=np.concatenate([slab.positions, own])) for own in varied)
+            yield from (
+                replace(first, positions=np.concatenate([slab.positions, own])) for own in varied
+            )
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         """Its `energy` is filled in by the trainer, which matches the labels to the predictions."""
         structures = [structure for index in indices for structure in self.candidates(index, epoch)]
         tensors = collate(structures, self.rule, share_supports=True)
-        return Data(**tensors, sid=[s.id for s in structures], energy=torch.zeros(len(structures), dtype=torch.float64))
+        return Data(
+            **tensors,
+            sid=[s.id for s in structures],
+            energy=torch.zeros(len(structures), dtype=torch.float64),
+        )

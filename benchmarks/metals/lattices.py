@@ -13,42 +13,55 @@ from segnn_ocp.catalysis.lattices import lattice_constants
 
 from .surfaces import read_frames
 
-_RANK, _STEPS = 7, 1500
+_RANK = 7
+_STEPS = 1500
 _PENALTY = 2e-5
 _KINDS = ("A3B volume", "AB volume", "AB ratio")
 
 
 def measured(slab: Atoms) -> tuple[dict[str, int], float, float]:
-    """The counts of the elements, the volume of an atom, and c/a. In L1₀, atoms of one kind lie in rows a/√2 apart."""
-    counts, heights = Counter(slab.get_chemical_symbols()), slab.positions[:, 2]
+    """The counts of the elements, the volume of an atom, and c/a.
+
+    In L1₀, atoms of one kind lie in rows a/√2 apart.
+    """
+    counts = Counter(slab.get_chemical_symbols())
+    heights = slab.positions[:, 2]
     volume = slab.cell.area(2) * np.ptp(heights) / 2 / 4
     if set(counts.values()) != {6}:
         return counts, volume, 1.0
-    row = [atom for atom in heights.argsort()[:4] if slab.numbers[atom] == slab.numbers[heights.argmin()]]
+    row = [
+        atom
+        for atom in heights.argsort()[:4]
+        if slab.numbers[atom] == slab.numbers[heights.argmin()]
+    ]
     return counts, volume, 4 * volume / (2**0.5 * slab.get_distance(*row, mic=True)) ** 3
 
 
 def fit(slabs: list[Atoms]) -> dict[str, Any]:
     data = list(map(measured, slabs))
     metals = sorted({name for counts, _, _ in data for name in counts})
-    ordered = [[metals.index(name) for name, _ in Counter(counts).most_common()] for counts, _, _ in data]
+    ordered = [
+        [metals.index(name) for name, _ in Counter(counts).most_common()] for counts, _, _ in data
+    ]
     first, second = torch.tensor([[names[0], names[-1]] for names in ordered]).T
     share = torch.tensor([max(counts.values()) / 12 for counts, _, _ in data])
     volumes, ratios = torch.tensor([values[1:] for values in data], dtype=torch.float32).log().T
     generator = torch.Generator().manual_seed(0)
-    own = torch.stack([volumes[first == metal].median() for metal in range(len(metals))]).requires_grad_()
+    own = torch.stack(
+        [volumes[first == metal].median() for metal in range(len(metals))]
+    ).requires_grad_()
     free = (0.3 * torch.randn(len(metals), _RANK, generator=generator)).requires_grad_()
     forms = (0.01 * torch.randn(3, _RANK + 1, _RANK + 1, generator=generator)).requires_grad_()
     optimizer = torch.optim.Adam([own, free, forms], 0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
     for _ in range(_STEPS):
-        numbers, matrices = (
-            torch.nn.functional.pad(free, (1, 0), value=1.0),
-            torch.cat([forms[:1], forms[1:] + forms[1:].mT]),
-        )
+        numbers = torch.nn.functional.pad(free, (1, 0), value=1.0)
+        matrices = torch.cat([forms[:1], forms[1:] + forms[1:].mT])
         of_a3b, of_ab, of_ratio = ((numbers[first] @ matrices) * numbers[second]).sum(2)
         mean = (share * own[first].exp() + (1 - share) * own[second].exp()).log()
-        errors = (mean + of_a3b * (share == 0.75) + of_ab * (share == 0.5) - volumes).abs() * (1 + 9 * (share == 1))
+        errors = (mean + of_a3b * (share == 0.75) + of_ab * (share == 0.5) - volumes).abs() * (
+            1 + 9 * (share == 1)
+        )
         loss = errors.mean() + 0.3 * ((of_ratio - ratios).abs() * (share == 0.5)).mean()
         optimizer.zero_grad()
         (loss + _PENALTY * (free.square().sum() + 30 * forms.square().sum())).backward()
@@ -72,8 +85,14 @@ def write_fit(folder: Path, out: Path) -> None:
     errors = []
     for counts, volume, ratio in map(measured, read_frames(folder / "slabs_val.extxyz.gz")):
         a, c = lattice_constants(counts, fitted)
-        errors.append((abs((a * a * c / 4 / volume) ** (1 / 3) - 1), abs(c / a - ratio) if ratio != 1 else np.nan))
+        errors.append(
+            (
+                abs((a * a * c / 4 / volume) ** (1 / 3) - 1),
+                abs(c / a - ratio) if ratio != 1 else np.nan,
+            )
+        )
     lengths, ratios = np.nanmean(errors, axis=0)
     print(
-        f"Lattices of unseen pairs: mean error {lengths:.2%} in the cube root of the volume, and {ratios:.3f} in c/a."
+        f"Lattices of unseen pairs: mean error {lengths:.2%} in the cube root of the volume, and "
+        f"{ratios:.3f} in c/a."
     )

@@ -1,4 +1,6 @@
-"""Scores a model as it is used: `screen` on bare surfaces, against the lowest DFT energy of each adsorbate."""
+"""Scores a model as it is used: `screen` on bare surfaces, against the lowest DFT energy of each
+adsorbate.
+"""
 
 import argparse
 import csv
@@ -31,19 +33,31 @@ class Case(NamedTuple):
     error: float
     uncertainty: float
     flags: str
-    finds_site: bool | None  # whether the first choice fits the site of the lowest energy, if that names one
+    # whether the first choice fits the site of the lowest energy, if that names one
+    finds_site: bool | None
 
 
-def screened(model: str, surfaces: list[LabelledSurface], from_formulas: bool = False) -> list[Case]:
+def screened(
+    model: str, surfaces: list[LabelledSurface], from_formulas: bool = False
+) -> list[Case]:
     """Through the command, with every adsorbate on every surface."""
-    adsorbates, by_name = sorted({name for s in surfaces for name in s.labels}), {s.slab.id: s for s in surfaces}
+    adsorbates = sorted({name for s in surfaces for name in s.labels})
+    by_name = {s.slab.id: s for s in surfaces}
     with tempfile.TemporaryDirectory() as folder:
-        slabs, path = [surface.slab.to_atoms() for surface in surfaces], Path(folder, "slabs.extxyz")
+        slabs = [surface.slab.to_atoms() for surface in surfaces]
+        path = Path(folder, "slabs.extxyz")
         for atoms, name in zip(slabs, by_name, strict=True):
             atoms.info["id"] = name
         ase.io.write(path, slabs)
         sources = [f"--bulk={name}" for name in by_name] if from_formulas else [str(path)]
-        command = [sys.executable, "main.py", "screen", model, *sources, *(f"--molecule={a}" for a in adsorbates)]
+        command = [
+            sys.executable,
+            "main.py",
+            "screen",
+            model,
+            *sources,
+            *(f"--molecule={a}" for a in adsorbates),
+        ]
         started = time.perf_counter()
         table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
     pairs = len(surfaces) * len(adsorbates)
@@ -55,7 +69,9 @@ def screened(model: str, surfaces: list[LabelledSurface], from_formulas: bool = 
             energy, site = min(by_name[key[0]].labels[key[1]], key=lambda label: label.energy)
             finds_site = _is_site(row, site) if isinstance(site, str) and site else None
             error = float(row["energy_eV"]) - energy
-            cases[key] = Case(*key, error, float(row["uncertainty_eV"] or "nan"), row["flags"], finds_site)
+            cases[key] = Case(
+                *key, error, float(row["uncertainty_eV"] or "nan"), row["flags"], finds_site
+            )
     return list(cases.values())
 
 
@@ -69,9 +85,10 @@ def _is_site(row: dict[str, str], site: str) -> bool:
 def show(title: str, cases: list[Case]) -> None:
     errors, widths = np.array([(case.error, case.uncertainty) for case in cases]).T
     print(
-        f"{title:<44}{len(cases):>5} cases  MAE {np.abs(errors).mean():.3f}  median {np.median(np.abs(errors)):.3f}  "
-        f"bias {errors.mean():+.3f}  interval {np.median(widths):.2f}  covers {np.mean(np.abs(errors) <= widths):.0%}  "
-        f"flagged {np.mean([bool(case.flags) for case in cases]):.1%}"
+        f"{title:<44}{len(cases):>5} cases  MAE {np.abs(errors).mean():.3f}  median "
+        f"{np.median(np.abs(errors)):.3f}  bias {errors.mean():+.3f}  interval "
+        f"{np.median(widths):.2f}  covers {np.mean(np.abs(errors) <= widths):.0%}  flagged "
+        f"{np.mean([bool(case.flags) for case in cases]):.1%}"
     )
 
 
@@ -85,23 +102,34 @@ def show_groups(cases: Iterable[Case], group_of: Callable[[Case], str]) -> None:
 
 def _kind_of_metals(case: Case) -> str:
     kinds = {
-        next((kind for kind, metals in _KINDS.items() if metal in metals.split()), "late transition metals")
+        next(
+            (kind for kind, metals in _KINDS.items() if metal in metals.split()),
+            "late transition metals",
+        )
         for metal in Formula(case.surface).count()
     }
     return " + ".join(kind.split()[0] for kind in sorted(kinds)) if len(kinds) > 1 else kinds.pop()
 
 
 def coverage_of_other_half(cases: list[Case]) -> float:
-    """The shipped interval was set on all these cases. Here half the pairs of metals set it, and the rest test it."""
+    """The shipped interval was set on all these cases.
+
+    Here half the pairs of metals set it, and the rest test it.
+    """
     ratios = np.array([abs(case.error) / case.uncertainty for case in cases])
-    pairs, rng = np.array(["".join(sorted(Formula(case.surface).count())) for case in cases]), np.random.default_rng(0)
+    pairs = np.array(["".join(sorted(Formula(case.surface).count())) for case in cases])
+    rng = np.random.default_rng(0)
     halves = (np.isin(pairs, rng.permutation(np.unique(pairs))[::2]) for _ in range(_HALVINGS))
-    return float(np.mean([np.mean(ratios[~half] <= np.quantile(ratios[half], 0.9)) for half in halves]))
+    return float(
+        np.mean([np.mean(ratios[~half] <= np.quantile(ratios[half], 0.9)) for half in halves])
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps")
+    parser.add_argument(
+        "data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps"
+    )
     parser.add_argument("--model", default="metals")
     arguments = parser.parse_args()
     surfaces = close_packed_surfaces(arguments.data, "val")
@@ -110,11 +138,19 @@ def main() -> None:
     show_groups(cases, lambda case: case.adsorbate)
     show_groups(cases, _kind_of_metals)
     named = [case.finds_site for case in cases if case.finds_site is not None]
-    print(f"The first choice has the atoms of DFT's best site in {np.mean(named):.0%} of {len(named)} cases.")
-    print(f"Set on half the pairs of metals, the interval covers {coverage_of_other_half(cases):.1%} of the rest.")
+    print(
+        f"The first choice has the atoms of DFT's best site in {np.mean(named):.0%} of "
+        f"{len(named)} cases."
+    )
+    print(
+        "Set on half the pairs of metals, the interval covers "
+        f"{coverage_of_other_half(cases):.1%} of the rest."
+    )
     show("Slabs from --bulk", screened(arguments.model, surfaces, from_formulas=True))
     steps = screened(arguments.model, stepped_surfaces(arguments.data, "val"))
-    show_groups(steps, lambda case: "CO" if case.adsorbate == "CO" else f"({case.surface.split('_')[1]})")
+    show_groups(
+        steps, lambda case: "CO" if case.adsorbate == "CO" else f"({case.surface.split('_')[1]})"
+    )
 
 
 if __name__ == "__main__":

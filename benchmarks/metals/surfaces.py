@@ -1,4 +1,6 @@
-"""The data as `screen` sees them: bare surfaces, their candidates for each adsorbate, and the known energies."""
+"""The data as `screen` sees them: bare surfaces, their candidates for each adsorbate, and the known
+energies.
+"""
 
 import csv
 import gzip
@@ -26,7 +28,8 @@ _SAME_SITE = 0.8  # Å sideways
 
 class Label(NamedTuple):
     energy: float
-    site: str | np.ndarray  # as energies.csv names it, which may be "", or the position of the binding atom
+    # as energies.csv names it, which may be "", or the position of the binding atom
+    site: str | np.ndarray
 
 
 class Group(NamedTuple):
@@ -60,35 +63,54 @@ class LabelledSurface:
 
     def _group(self, molecule: Molecule, labels: list[Label]) -> Group:
         (pose,) = poses(molecule)
-        positions = place(self.surface, [sites[0] for sites in self.classes], molecule, pose, {}, None)
+        positions = place(
+            self.surface, [sites[0] for sites in self.classes], molecule, pose, {}, None
+        )
         order = np.roll(np.arange(len(molecule.numbers)), -pose.binding_atom)
-        fits = np.array([[self._fits(label.site, sites) for sites in self.classes] for label in labels])
+        fits = np.array(
+            [[self._fits(label.site, sites) for sites in self.classes] for label in labels]
+        )
         is_named = fits.any(1)
         energies = np.array([label.energy for label in labels])
         if self.is_close_packed:
             fits[~is_named] = True
         else:  # these have many sites, and each energy says where it lies
-            positions, energies, fits = positions[fits.any(0)], energies[is_named], fits[is_named][:, fits.any(0)]
+            positions = positions[fits.any(0)]
+            energies = energies[is_named]
+            fits = fits[is_named][:, fits.any(0)]
             is_named = is_named[is_named]
-        molecule = molecule._replace(numbers=molecule.numbers[order], positions=molecule.positions[order])
+        molecule = molecule._replace(
+            numbers=molecule.numbers[order], positions=molecule.positions[order]
+        )
         return Group(molecule, positions[:, order], energies, fits, is_named)
 
     def _fits(self, named: str | np.ndarray, sites: list[Site]) -> bool:
         if isinstance(named, np.ndarray):
             offsets = wrap_offsets(self.slab, named - np.array([site.centre for site in sites]))
             heights = offsets @ sites[0].normal
-            return bool((np.linalg.norm(offsets - np.outer(heights, sites[0].normal), axis=1) < _SAME_SITE).any())
+            return bool(
+                (
+                    np.linalg.norm(offsets - np.outer(heights, sites[0].normal), axis=1)
+                    < _SAME_SITE
+                ).any()
+            )
         if not named:
             return False
         kind, elements, *below = named.split("|")
-        kinds = (below[0].lower(), "hollow") if kind.startswith("hollow") else (kind.removesuffix("-tilt"),)
+        kinds = (
+            (below[0].lower(), "hollow")
+            if kind.startswith("hollow")
+            else (kind.removesuffix("-tilt"),)
+        )
         own = sorted(chemical_symbols[z] for z in self.slab.numbers[list(sites[0].atoms)])
         return sites[0].kind in kinds and own == sorted(elements.split("_"))
 
 
 def read_frames(path: Path) -> list[Atoms]:
     """ASE reads a compressed file far more slowly than its text."""
-    return ase.io.read(io.StringIO(gzip.decompress(path.read_bytes()).decode()), ":", format="extxyz")
+    return ase.io.read(
+        io.StringIO(gzip.decompress(path.read_bytes()).decode()), ":", format="extxyz"
+    )
 
 
 def read_energies(folder: Path) -> list[dict[str, str]]:
@@ -99,7 +121,9 @@ def read_energies(folder: Path) -> list[dict[str, str]]:
 def close_packed_surfaces(folder: Path, split: str) -> list[LabelledSurface]:
     guessed = {}
     for atoms in read_frames(folder / "sites_inferred.extxyz.gz") if split == "train" else ():
-        guessed[atoms.info["surface"], atoms.info["adsorbate"], round(atoms.info["y_relaxed"], 4)] = atoms.info["site"]
+        guessed[
+            atoms.info["surface"], atoms.info["adsorbate"], round(atoms.info["y_relaxed"], 4)
+        ] = atoms.info["site"]
     labels: dict[str, dict[str, list[Label]]] = defaultdict(lambda: defaultdict(list))
     for row in read_energies(folder):
         energy = float(row["energy_eV"])
@@ -118,22 +142,37 @@ def stepped_surfaces(folder: Path, split: str) -> list[LabelledSurface]:
     records = defaultdict(list)
     for atoms in read_frames(folder / "steps.extxyz.gz"):
         records[atoms.info["surface"]].append(atoms)
-    names = sorted(records, key=lambda name: name.split("_")[::-1])  # by facet, so that each facet is in both splits
+    # by facet, so that each facet is in both splits
+    names = sorted(records, key=lambda name: name.split("_")[::-1])
     held_out = names[1::HELD_OUT_STEPS]
-    return [_stepped(name, records[name]) for name in names if (name in held_out) == (split == "val")]
+    return [
+        _stepped(name, records[name]) for name in names if (name in held_out) == (split == "val")
+    ]
 
 
 def _stepped(name: str, records: list[Atoms]) -> LabelledSurface:
     def layout(atoms: Atoms) -> bytes:
-        return atoms.numbers[atoms.get_tags() != ADSORBATE].tobytes() + atoms.cell.array.round(1).tobytes()
+        return (
+            atoms.numbers[atoms.get_tags() != ADSORBATE].tobytes()
+            + atoms.cell.array.round(1).tobytes()
+        )
 
     layouts = [layout(atoms) for atoms in records]
-    records = [atoms for atoms, own in zip(records, layouts, strict=True) if own == max(layouts, key=layouts.count)]
+    records = [
+        atoms
+        for atoms, own in zip(records, layouts, strict=True)
+        if own == max(layouts, key=layouts.count)
+    ]
     supports = [atoms[atoms.get_tags() != ADSORBATE] for atoms in records]
     slab = Structure.from_atoms(
-        Atoms(supports[0].numbers, supports[0].positions, cell=supports[0].cell, pbc=supports[0].pbc), id=name
+        Atoms(
+            supports[0].numbers, supports[0].positions, cell=supports[0].cell, pbc=supports[0].pbc
+        ),
+        id=name,
     )
-    slab.positions += np.median([wrap_offsets(slab, atoms.positions - slab.positions) for atoms in supports], axis=0)
+    slab.positions += np.median(
+        [wrap_offsets(slab, atoms.positions - slab.positions) for atoms in supports], axis=0
+    )
     labels = defaultdict(list)
     for atoms in records:
         molecule = molecule_named(atoms.info["adsorbate"])

@@ -1,4 +1,6 @@
-"""Random changes that leave an adsorption energy as it is, since users' slabs and poses are not the data's."""
+"""Random changes that leave an adsorption energy as it is, since users' slabs and poses are not the
+data's.
+"""
 
 from dataclasses import replace
 
@@ -17,10 +19,18 @@ def thickened(slab: Structure, layers: int) -> Structure:
     bottom, middle, _ = np.array_split(order, 3)
     for step in slab.positions[bottom] - slab.positions[middle[0]]:
         offsets = (slab.positions[order[len(bottom) :]] + step)[:, None] - slab.positions
-        gaps = np.linalg.norm(wrap_offsets(slab, offsets.reshape(-1, 3)), axis=1).reshape(offsets.shape[:2])
-        if gaps.min(1).max() < 0.05 and (slab.numbers[gaps.argmin(1)] == slab.numbers[order[len(bottom) :]]).all():
+        gaps = np.linalg.norm(wrap_offsets(slab, offsets.reshape(-1, 3)), axis=1).reshape(
+            offsets.shape[:2]
+        )
+        if (
+            gaps.min(1).max() < 0.05
+            and (slab.numbers[gaps.argmin(1)] == slab.numbers[order[len(bottom) :]]).all()
+        ):
             atoms = np.concatenate([order, np.tile(bottom, layers)])
-            moves = np.repeat(np.arange(layers + 1), [len(order), *[len(bottom)] * layers])[:, None] * step
+            moves = (
+                np.repeat(np.arange(layers + 1), [len(order), *[len(bottom)] * layers])[:, None]
+                * step
+            )
             parts = {name: getattr(slab, name)[atoms] for name in ("numbers", "tags", "fixed")}
             return replace(slab, positions=slab.positions[atoms] + moves, **parts)
     return slab
@@ -32,7 +42,9 @@ def strain_of(size: float, rng: np.random.Generator) -> np.ndarray:
 
 
 def varied_slab(slab: Structure, strain: np.ndarray, rng: np.random.Generator) -> Structure:
-    """Strained, and at times as a relaxation would leave it: rumpled, with its top layer a little higher or lower."""
+    """Strained, and at times as a relaxation would leave it: rumpled, with its top layer a little
+    higher or lower.
+    """
     positions = slab.positions @ strain
     if rng.random() < 0.4:
         positions[positions[:, 2] > positions[:, 2].max() - 0.5, 2] += rng.normal(0, 0.05)
@@ -40,8 +52,13 @@ def varied_slab(slab: Structure, strain: np.ndarray, rng: np.random.Generator) -
     return replace(slab, positions=positions, cell=slab.cell @ strain)
 
 
-def varied_poses(name: str, positions: np.ndarray, strain: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """`[candidates, atoms, 3]`, the binding atom first. All are turned; some are also moved, tilted and flattened."""
+def varied_poses(
+    name: str, positions: np.ndarray, strain: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """`[candidates, atoms, 3]`, the binding atom first.
+
+    All are turned; some are also moved, tilted and flattened.
+    """
     count = len(positions)
     is_varied = (rng.random(count) < 0.4)[:, None]
     binding = positions[:, 0] @ strain + is_varied * rng.normal(0, [0.07, 0.07, 0.2], (count, 3))

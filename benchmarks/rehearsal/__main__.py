@@ -1,4 +1,6 @@
-"""Rehearses OC20 at full size with a tiny network: start, some hundred steps, a resume, evaluation and submission."""
+"""Rehearses OC20 at full size with a tiny network: start, some hundred steps, a resume, evaluation
+and submission.
+"""
 
 import argparse
 import json
@@ -31,7 +33,12 @@ def loader_rate(path: Path) -> float:
     """Records per second of one worker, with the paper's graph."""
     dataset = Is2reDataset({"format": "is2re", "src": str(path)})
     dataset.rule = InputRule(5.0)
-    batches = np.random.default_rng(0).permutation(len(dataset))[: 8 * _LOADED_BATCHES].reshape(-1, 8).tolist()
+    batches = (
+        np.random.default_rng(0)
+        .permutation(len(dataset))[: 8 * _LOADED_BATCHES]
+        .reshape(-1, 8)
+        .tolist()
+    )
     started = time.perf_counter()
     for batch in batches:
         dataset.load_batch(batch, 0)
@@ -41,17 +48,31 @@ def loader_rate(path: Path) -> float:
 def command(folder: Path, *words: str, steps: int = 0) -> float:
     """Runs it as a user does, from a cold cache. Returns when it began."""
     empty_the_cache(folder)
-    environment = {**os.environ, "SEGNN_OCP_DATA": "data", "PYTHONPATH": str(ROOT), "REHEARSAL_STEPS": str(steps)}
+    environment = {
+        **os.environ,
+        "SEGNN_OCP_DATA": "data",
+        "PYTHONPATH": str(ROOT),
+        "REHEARSAL_STEPS": str(steps),
+    }
     started = time.time()
-    done = subprocess.run([sys.executable, ROOT / "main.py", *words], cwd=folder, env=environment, capture_output=True)
+    done = subprocess.run(
+        [sys.executable, ROOT / "main.py", *words], cwd=folder, env=environment, capture_output=True
+    )
     if done.returncode != (143 if steps else 0):
         raise SystemExit(done.stderr.decode())
     return started
 
 
 def train(folder: Path, title: str, run: str, source: Path, steps: int) -> None:
-    flags = ["--mode=train", "--config-yml=configs/is2re/segnn.yml", f"--dataset.train.src={source}", *TINY]
-    started = command(folder, *flags, f"--timestamp-id={run}", "--import=benchmarks.rehearsal.probe", steps=steps)
+    flags = [
+        "--mode=train",
+        "--config-yml=configs/is2re/segnn.yml",
+        f"--dataset.train.src={source}",
+        *TINY,
+    ]
+    started = command(
+        folder, *flags, f"--timestamp-id={run}", "--import=benchmarks.rehearsal.probe", steps=steps
+    )
     probe = json.loads((folder / "probe.json").read_text())
     print(
         f"{title}: first step after {probe['first'] - started:.0f} s, step {probe['step']} after "
@@ -62,12 +83,19 @@ def train(folder: Path, title: str, run: str, source: Path, steps: int) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("records", type=Path, help="an LMDB of some real IS2RE records, such as OC20's tutorial has")
-    parser.add_argument("folder", type=Path, help="on the disk that is to be tried, with 10 GB free")
+    parser.add_argument(
+        "records", type=Path, help="an LMDB of some real IS2RE records, such as OC20's tutorial has"
+    )
+    parser.add_argument(
+        "folder", type=Path, help="on the disk that is to be tried, with 10 GB free"
+    )
     parser.add_argument("--steps", type=int, default=200)
     arguments = parser.parse_args()
-    folder, steps, count = arguments.folder.absolute(), arguments.steps, oc20.SYSTEMS["all"]
-    compact, whole = templates(arguments.records, False), templates(arguments.records, True)
+    folder = arguments.folder.absolute()
+    steps = arguments.steps
+    count = oc20.SYSTEMS["all"]
+    compact = templates(arguments.records, False)
+    whole = templates(arguments.records, True)
     for split in oc20.SYSTEMS.keys() - {"10k", "100k"}:
         write_split(folder / "data" / oc20.relative_path(split), compact, oc20.SYSTEMS[split])
     sets = {
@@ -80,7 +108,10 @@ def main() -> None:
         write_split(path, records, size)
         empty_the_cache(folder)
         rate = loader_rate(path)
-        print(f"{title}: {size:,} records in {path.stat().st_size / 1e9:.1f} GB; a worker loads {rate:.0f}/s.")
+        print(
+            f"{title}: {size:,} records in {path.stat().st_size / 1e9:.1f} GB; a worker loads "
+            f"{rate:.0f}/s."
+        )
         train(folder, title, runs[title], path, steps)
     train(folder, "Compact, resumed", runs["Compact"], sets["Compact"][0], steps // 4)
     checkpoint = f"--checkpoint=checkpoints/{runs['Compact']}/checkpoint.pt"
@@ -88,7 +119,10 @@ def main() -> None:
         started = command(folder, *words, checkpoint)
         print(f"{words[0]}: {time.time() - started:.0f} s.", flush=True)
     written = np.load(folder / "submission.npz")
-    print("Ids in the submission:", *(f"{len(set(written[f'{domain}_ids'])):,}" for domain in oc20.DOMAINS))
+    print(
+        "Ids in the submission:",
+        *(f"{len(set(written[f'{domain}_ids'])):,}" for domain in oc20.DOMAINS),
+    )
 
 
 if __name__ == "__main__":

@@ -1,4 +1,6 @@
-"""Given to a run with --import: notes when its first step ends and its memory, and stops it as SLURM would."""
+"""Given to a run with --import: notes when its first step ends and its memory, and stops it as
+SLURM would.
+"""
 
 import json
 import os
@@ -16,7 +18,12 @@ _steps: list[float] = []
 def _after_step(trainer: SEGNNTrainer) -> None:
     _steps.append(time.time())
     if len(_steps) == int(os.environ["REHEARSAL_STEPS"]):
-        found = {"first": _steps[0], "last": _steps[-1], "step": trainer.step, "bytes": process_bytes("VmHWM")}
+        found = {
+            "first": _steps[0],
+            "last": _steps[-1],
+            "step": trainer.step,
+            "bytes": process_bytes("VmHWM"),
+        }
         Path("probe.json").write_text(json.dumps(found))
         os.kill(os.getpid(), signal.SIGTERM)
     _usual(trainer)

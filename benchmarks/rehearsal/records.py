@@ -21,10 +21,19 @@ def templates(source: Path, with_edges: bool) -> list[tuple[bytes, bytes, int]]:
     """Each record, the bytes of its id within it, and its count of atoms."""
     structures = list(LmdbFile(source))
     if not with_edges:
-        return [(encode(replace(s, id=str(_MARK))), _pickled(_MARK), len(s.numbers)) for s in structures]
-    with lmdb.open(str(source), subdir=False, readonly=True, lock=False) as environment, environment.begin() as reading:
-        found = [(reading.get(b"%d" % s.index), _pickled(int(s.id)), len(s.numbers)) for s in structures]
-    return [(record, mark, atoms) for record, mark, atoms in found if record and record.count(mark) == 1]
+        return [
+            (encode(replace(s, id=str(_MARK))), _pickled(_MARK), len(s.numbers)) for s in structures
+        ]
+    with (
+        lmdb.open(str(source), subdir=False, readonly=True, lock=False) as environment,
+        environment.begin() as reading,
+    ):
+        found = [
+            (reading.get(b"%d" % s.index), _pickled(int(s.id)), len(s.numbers)) for s in structures
+        ]
+    return [
+        (record, mark, atoms) for record, mark, atoms in found if record and record.count(mark) == 1
+    ]
 
 
 def write_split(path: Path, records: Sequence[tuple[bytes, bytes, int]], count: int) -> None:

@@ -1,4 +1,7 @@
-"""An extension for mkdocstrings that shows the `>>>` examples of docstrings as code. Markdown takes them for quotes."""
+"""An extension for mkdocstrings that shows the `>>>` examples of docstrings as code.
+
+Markdown takes them for quotes.
+"""
 
 import re
 from typing import Any

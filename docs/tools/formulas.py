@@ -1,4 +1,6 @@
-"""A hook for MkDocs that turns formulas into MathML, which browsers show without a script from the internet."""
+"""A hook for MkDocs that turns formulas into MathML, which browsers show without a script from the
+internet.
+"""
 
 import html
 import re

@@ -1,4 +1,6 @@
-"""Writes the pages in docs/reference from the code: its public names, its parsers and its config schema."""
+"""Writes the pages in docs/reference from the code: its public names, its parsers and its config
+schema.
+"""
 
 import argparse
 import importlib
@@ -23,9 +25,22 @@ from segnn_ocp.tasks import DatasetOptions
 from segnn_ocp.tasks.is2re import NoisyNodes
 
 FOLDER = Path(__file__).parents[1] / "reference"
-PACKAGES = ("segnn_ocp", "segnn_ocp.nn", "segnn_ocp.testing", "segnn_ocp.tasks", "segnn_ocp.kernels")
+PACKAGES = (
+    "segnn_ocp",
+    "segnn_ocp.nn",
+    "segnn_ocp.testing",
+    "segnn_ocp.tasks",
+    "segnn_ocp.kernels",
+)
 _NOTE = "<!-- `make docs` writes this page from the code. -->"
-_TYPES = {int: "whole number", float: "number", str: "text", bool: "true or false", list: "list", dict: "section"}
+_TYPES = {
+    int: "whole number",
+    float: "number",
+    str: "text",
+    bool: "true or false",
+    list: "list",
+    dict: "section",
+}
 
 
 def library_page() -> Iterator[str]:
@@ -61,9 +76,16 @@ def commands_page() -> Iterator[str]:
     yield "A mistake in the input ends with exit status 2 and a message that names its cause."
     for title, parser in parsers().items():
         summary = str(parser.description).rstrip(".")
-        yield f"\n## `{title}`\n\n{summary[0].upper()}{summary[1:]}.\n\n| Argument | Meaning |\n|---|---|"
+        yield (
+            f"\n## `{title}`\n\n{summary[0].upper()}{summary[1:]}.\n\n| Argument | Meaning |\n"
+            "|---|---|"
+        )
         for action in parser._actions:
-            value = ",".join(map(str, action.choices)) if action.choices else action.metavar or action.dest.upper()
+            value = (
+                ",".join(map(str, action.choices))
+                if action.choices
+                else action.metavar or action.dest.upper()
+            )
             words = [*action.option_strings, *([] if action.nargs == 0 else [str(value)])]
             if action.dest != "help":
                 yield f"| `{' '.join(words)}` | {(action.help or '') % vars(action)} |"
@@ -102,7 +124,10 @@ def sections() -> dict[str, tuple[type[BaseModel], set[str]]]:
         "`task`": schema.Task,
         "`task.relax_opt`": schema.RelaxOptimizer,
     }
-    return {title: (model, common if title in formats else set()) for title, model in (plain | formats | inner).items()}
+    return {
+        title: (model, common if title in formats else set())
+        for title, model in (plain | formats | inner).items()
+    }
 
 
 def descriptions() -> dict[str, dict[str, str]]:
@@ -110,7 +135,8 @@ def descriptions() -> dict[str, dict[str, str]]:
 
 
 def _takes(annotation: Any) -> list[str]:
-    origin, parts = get_origin(annotation), get_args(annotation)
+    origin = get_origin(annotation)
+    parts = get_args(annotation)
     if origin is Annotated:
         return _takes(parts[0])
     if origin in (Union, UnionType):
@@ -121,18 +147,36 @@ def _takes(annotation: Any) -> list[str]:
 
 
 def config_page() -> Iterator[str]:
-    yield f"{_NOTE}\n\n# Config keys\n\n[Write a config](../configuration.md) explains includes, flags and sweeps."
-    yield "The defaults are those of a key that is left out. The shipped configs set many of them otherwise."
+    yield (
+        f"{_NOTE}\n\n# Config keys\n\n[Write a config](../configuration.md) explains includes, "
+        "flags and sweeps."
+    )
+    yield (
+        "The defaults are those of a key that is left out. The shipped configs set many of them "
+        "otherwise."
+    )
     described = descriptions()
     for title, (model, elsewhere) in sections().items():
         yield f"\n## {title}\n\n| Key | Takes | Default | Meaning |\n|---|---|---|---|"
         fields = {key: field for key, field in model.model_fields.items() if key not in elsewhere}
         for key, field in fields.items():
             is_plain = isinstance(field.default, str | int | float)
-            default = "required" if field.is_required() else f"`{json.dumps(field.default)}`" if is_plain else ""
+            default = (
+                "required"
+                if field.is_required()
+                else f"`{json.dumps(field.default)}`"
+                if is_plain
+                else ""
+            )
             takes = ", ".join(dict.fromkeys(_takes(field.annotation)))
-            yield f"| `{key}` | {takes} | {default.replace(chr(34), '')} | {described[title][key]} |"
-        yield from (f"| `{key[1:]}` | | | {text} |" for key, text in described[title].items() if key.startswith("+"))
+            yield (
+                f"| `{key}` | {takes} | {default.replace(chr(34), '')} | {described[title][key]} |"
+            )
+        yield from (
+            f"| `{key[1:]}` | | | {text} |"
+            for key, text in described[title].items()
+            if key.startswith("+")
+        )
 
 
 def pages() -> dict[Path, str]:

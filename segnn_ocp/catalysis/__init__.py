@@ -4,4 +4,13 @@ from .molecules import Molecule, molecule_named, poses
 from .ranking import Candidate, Ranking, rank_sites
 from .sites import Site, Surface
 
-__all__ = ["Candidate", "Molecule", "Ranking", "Site", "Surface", "molecule_named", "poses", "rank_sites"]
+__all__ = [
+    "Candidate",
+    "Molecule",
+    "Ranking",
+    "Site",
+    "Surface",
+    "molecule_named",
+    "poses",
+    "rank_sites",
+]

@@ -1,4 +1,6 @@
-"""Crystals from files, elements and formulas, each in the conventional cell that Miller indices refer to."""
+"""Crystals from files, elements and formulas, each in the conventional cell that Miller indices
+refer to.
+"""
 
 import logging
 import math
@@ -42,7 +44,10 @@ def read_bulk(source: Source) -> Bulk:
         return _of_formula(str(source))
     found = list(read_structures(path, frames=True))
     if any(not np.array_equal(frame.numbers, found[0].numbers) for frame in found):
-        raise UserError(f"{source} holds different structures, but a bulk's file must hold one, or its relaxation.")
+        raise UserError(
+            f"{source} holds different structures, but a bulk's file must hold one, or its "
+            "relaxation."
+        )
     return _standardised(system_name(path), found[-1])
 
 
@@ -53,15 +58,24 @@ def _of_formula(text: str) -> Bulk:
         counts = {}
     if not counts or not all(counts.values()):
         raise UserError(f"--bulk {text!r} is no file, element or formula such as Pt3Ni.")
-    counts, fit = {name: count // math.gcd(*counts.values()) for name, count in counts.items()}, shipped_fit()
+    counts = {name: count // math.gcd(*counts.values()) for name, count in counts.items()}
+    fit = shipped_fit()
     unknown = [name for name in counts if name not in fit["volumes"]]
     if len(counts) == 1 and unknown:
         return _natural(unknown[0])
     if unknown or sorted(counts.values()) not in ([1], [1, 1], [1, 3]):
-        cause = f"no lattice constant is known for {unknown[0]}" if unknown else "only A, AB and A3B are built"
-        raise UserError(f"--bulk {text}: {cause}. Give the crystal as a file, such as a CIF or POSCAR.")
+        cause = (
+            f"no lattice constant is known for {unknown[0]}"
+            if unknown
+            else "only A, AB and A3B are built"
+        )
+        raise UserError(
+            f"--bulk {text}: {cause}. Give the crystal as a file, such as a CIF or POSCAR."
+        )
     a, c = lattice_constants(counts, fit)
-    symbols = [name for name, count in counts.items() for _ in range(4 * count // sum(counts.values()))]
+    symbols = [
+        name for name, count in counts.items() for _ in range(4 * count // sum(counts.values()))
+    ]
     if len(counts) == 1:
         natural = (reference_states[atomic_numbers[symbols[0]]] or {}).get("symmetry")
         remark = "" if natural == "fcc" else f" In nature it is {natural}; for that, give a file."
@@ -69,7 +83,12 @@ def _of_formula(text: str) -> Bulk:
     elif 3 in counts.values():
         log.info("%s is built as the ordered alloy L12, with a = %.3f Å (estimated).", text, a)
     else:
-        log.info("%s is built as the ordered alloy L10, with a = %.3f and c = %.3f Å (estimated).", text, a, c)
+        log.info(
+            "%s is built as the ordered alloy L10, with a = %.3f and c = %.3f Å (estimated).",
+            text,
+            a,
+            c,
+        )
     cube = Atoms(symbols, scaled_positions=_FCC, cell=[a, a, c], pbc=True)
     return Bulk(text, cube, _cell_of(cube, primitive=True))
 
@@ -80,7 +99,9 @@ def _natural(element: str) -> Bulk:
     try:
         atoms = bulk(element)
     except (ValueError, RuntimeError, KeyError, TypeError) as error:
-        raise UserError(f"--bulk {element}: its crystal is not known here; give it as a file.") from error
+        raise UserError(
+            f"--bulk {element}: its crystal is not known here; give it as a file."
+        ) from error
     log.info("%s is built as ASE has it, with the measured lattice constants.", element)
     return _standardised(element, Structure.from_atoms(atoms, source=element))
 
@@ -90,14 +111,19 @@ def _standardised(name: str, structure: Structure) -> Bulk:
     check_geometry(structure)
     layout = Slab(structure, np.ones(len(structure.numbers), bool))
     if not structure.pbc.all() or max(layout.widest_gaps(layout.indices)[0]) > VACUUM:
-        raise structure.error("it is no bulk crystal: that is periodic in three directions, with no vacuum.")
+        raise structure.error(
+            "it is no bulk crystal: that is periodic in three directions, with no vacuum."
+        )
     given = Atoms(structure.numbers, structure.positions, cell=structure.cell, pbc=True)
     standard = _cell_of(given, primitive=False)
     shapes = [np.sort(atoms.cell.cellpar().reshape(2, 3), axis=1) for atoms in (given, standard)]
     if not np.allclose(shapes[0], shapes[1], rtol=0.005):
         lengths = ", ".join(f"{length:.3f}" for length in standard.cell.lengths())
         log.info(
-            "%s: Miller indices refer to its conventional cell, of %d atoms and %s Å.", name, len(standard), lengths
+            "%s: Miller indices refer to its conventional cell, of %d atoms and %s Å.",
+            name,
+            len(standard),
+            lengths,
         )
         given = standard
     return Bulk(name, given, _cell_of(given, primitive=True))
@@ -109,6 +135,8 @@ def _cell_of(atoms: Atoms, primitive: bool) -> Atoms:
     crystal = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of how spglib will report failures
-        found = spglib.standardize_cell(crystal, to_primitive=primitive, no_idealize=primitive, symprec=_TOLERANCE)
+        found = spglib.standardize_cell(
+            crystal, to_primitive=primitive, no_idealize=primitive, symprec=_TOLERANCE
+        )
     cell, fractions, numbers = found or crystal
     return Atoms(numbers, scaled_positions=fractions, cell=cell, pbc=True)

@@ -32,7 +32,11 @@ def parse_miller(given: Any) -> Miller:
     text = " ".join(map(str, given)) if is_listed else str(given)
     words = text.replace("−", "-").strip("()[]{} ").replace(",", " ").split()
     words = re.findall(r"-?.", words[0]) if len(words) == 1 else words
-    indices = [int(word) for word in words] if all(re.fullmatch(r"-?[0-9]+", word) for word in words) else []
+    indices = (
+        [int(word) for word in words]
+        if all(re.fullmatch(r"-?[0-9]+", word) for word in words)
+        else []
+    )
     if len(indices) == 4 and sum(indices[:3]) == 0:
         del indices[2]
     if len(indices) != 3 or not 0 < max(map(abs, indices)) <= _HIGHEST_INDEX:
@@ -41,15 +45,24 @@ def parse_miller(given: Any) -> Miller:
     return h, k, l
 
 
-def slabs_of(bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing: float = DILUTE) -> Iterator[Structure]:
-    """The facet faces +z. Molecules on it are at least `spacing` distances between neighbours from their images."""
+def slabs_of(
+    bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing: float = DILUTE
+) -> Iterator[Structure]:
+    """The facet faces +z. Molecules on it are at least `spacing` distances between neighbours from
+    their images.
+    """
     crystal = Structure.from_atoms(bulk.primitive)
     bond = float(edge_lengths(crystal, find_neighbors(crystal, 6.0)).min(initial=6.0))
-    extent = max(np.linalg.norm(m.positions[:, None] - m.positions, axis=2).max() for m in molecules)
+    extent = max(
+        np.linalg.norm(m.positions[:, None] - m.positions, axis=2).max() for m in molecules
+    )
     width = max(0.98 * spacing * bond, extent + _CLEARANCE)
     terminations = _terminations(bulk, miller, max(_THICKNESS * bond, _THINNEST))
     indices = ("" if max(map(abs, miller)) < 10 else ",").join(map(str, miller))
-    tops = [slab[slab.positions[:, 2] > -0.25 * bond].get_chemical_formula(empirical=True) for slab in terminations]
+    tops = [
+        slab[slab.positions[:, 2] > -0.25 * bond].get_chemical_formula(empirical=True)
+        for slab in terminations
+    ]
     for number, (slab, top) in enumerate(zip(terminations, tops, strict=True)):
         repeats = np.ceil(width / slab.cell.lengths()[:2]).astype(int)
         slab = slab * (*repeats, 1)
@@ -59,13 +72,19 @@ def slabs_of(bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing:
         ending = f"-{top}" if len(tops) > 1 else ""
         if tops.count(top) > 1:
             ending += f"-{tops[: number + 1].count(top)}"
-        yield Structure.from_atoms(slab, source=bulk.name, index=number, id=f"{bulk.name}({indices}){ending}")
+        yield Structure.from_atoms(
+            slab, source=bulk.name, index=number, id=f"{bulk.name}({indices}){ending}"
+        )
 
 
 def _basis(bulk: Bulk, miller: Miller) -> tuple[np.ndarray, np.ndarray]:
-    """The facet's outward normal, and lattice vectors: the two shortest in it, and one to the next such plane."""
-    normal, vectors = np.array(miller) @ bulk.conventional.cell.reciprocal(), bulk.primitive.cell.array.copy()
-    planes = np.round(6 * vectors @ normal).astype(int)  # that each crosses; centred cells give thirds and halves
+    """The facet's outward normal, and lattice vectors: the two shortest in it, and one to the next
+    such plane.
+    """
+    normal = np.array(miller) @ bulk.conventional.cell.reciprocal()
+    vectors = bulk.primitive.cell.array.copy()
+    # that each crosses; centred cells give thirds and halves
+    planes = np.round(6 * vectors @ normal).astype(int)
     while np.count_nonzero(planes) > 1:  # Euclid's algorithm
         smaller, larger = np.abs(planes).argsort()[1:]
         times = planes[larger] // planes[smaller]
@@ -74,7 +93,9 @@ def _basis(bulk: Bulk, miller: Miller) -> tuple[np.ndarray, np.ndarray]:
     first, second, across = vectors[np.abs(planes).argsort()]
     first, second, _ = minkowski_reduce([first, second, normal], [True, True, False])[0]
     second *= np.sign(np.cross(first, second) @ normal)
-    return normal / np.linalg.norm(normal), np.array([first, second, across * np.sign(across @ normal)])
+    return normal / np.linalg.norm(normal), np.array(
+        [first, second, across * np.sign(across @ normal)]
+    )
 
 
 def _terminations(bulk: Bulk, miller: Miller, thickness: float) -> list[Atoms]:
@@ -82,13 +103,19 @@ def _terminations(bulk: Bulk, miller: Miller, thickness: float) -> list[Atoms]:
     normal, vectors = _basis(bulk, miller)
     ahead = vectors[0] / np.linalg.norm(vectors[0])
     turn = np.stack([ahead, np.cross(normal, ahead), normal], axis=1)
-    layer = Atoms(bulk.primitive.numbers, bulk.primitive.positions @ turn, cell=(vectors @ turn).round(12), pbc=True)
+    layer = Atoms(
+        bulk.primitive.numbers,
+        bulk.primitive.positions @ turn,
+        cell=(vectors @ turn).round(12),
+        pbc=True,
+    )
     layer.wrap()
     period = layer.cell[2, 2]
     periods = math.ceil(thickness / period)
     stack = layer * (1, 1, periods + 3)
     stack.cell[2] = 0, 0, 1e3
-    heights, found = stack.positions[:, 2], []
+    heights = stack.positions[:, 2]
+    found = []
     prints: list[np.ndarray] = []
     planes = np.sort(heights)[::-1]
     planes = planes[np.concatenate([[True], -np.diff(planes) > _SAME_PLANE])]
@@ -103,11 +130,16 @@ def _terminations(bulk: Bulk, miller: Miller, thickness: float) -> list[Atoms]:
 
 
 def _fingerprint(slab: Atoms) -> np.ndarray:
-    """Sums over atoms and pairs that fade with depth. No turn, mirror or shift along the surface changes them."""
+    """Sums over atoms and pairs that fade with depth.
+
+    No turn, mirror or shift along the surface changes them.
+    """
     structure = Structure.from_atoms(slab)
     edges = find_neighbors(structure, 6.0)
-    weights, fading = np.exp(slab.positions[:, 2] / 3), (1 - edge_lengths(structure, edges) / 6.0) ** 2
+    weights = np.exp(slab.positions[:, 2] / 3)
+    fading = (1 - edge_lengths(structure, edges) / 6.0) ** 2
     kinds = [weights * (1.5 + np.sin(k * slab.numbers)) for k in (1, 2, 3)]
     return np.array(
-        [own.sum() for own in kinds] + [own[edges.receivers] * own[edges.senders] @ fading for own in kinds]
+        [own.sum() for own in kinds]
+        + [own[edges.receivers] * own[edges.senders] @ fading for own in kinds]
     )

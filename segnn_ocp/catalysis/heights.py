@@ -1,4 +1,7 @@
-"""How high adsorbates start in a model's training data. A direct model expects the same of new ones."""
+"""How high adsorbates start in a model's training data.
+
+A direct model expects the same of new ones.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
@@ -10,7 +13,8 @@ from ..structures.anomalies import known_adsorbate
 from ..structures.neighbors import find_neighbors
 from ..structures.structure import Structure
 
-# By the binding element and its count of surface neighbours, as in "N 3": the height and the bond length, in Å.
+# By the binding element and its count of surface neighbours, as in "N 3": the height and the bond
+# length, in Å.
 Heights = Mapping[str, Sequence[float]]
 _REACH = 4.0  # Å
 _FIRST_SHELL = 1.15
@@ -28,8 +32,11 @@ def measure_heights(structures: Iterable[Structure]) -> dict[str, list[float]]:
         across = adsorbate[i] & ~adsorbate[j]
         if not across.any():
             continue
-        vectors = (structure.positions[j] - structure.positions[i] + shifts @ structure.cell)[across]
-        lengths, owners = np.linalg.norm(vectors, axis=1), i[across]
+        vectors = (structure.positions[j] - structure.positions[i] + shifts @ structure.cell)[
+            across
+        ]
+        lengths = np.linalg.norm(vectors, axis=1)
+        owners = i[across]
         binding = owners[lengths.argmin()]
         shell = (owners == binding) & (lengths < _FIRST_SHELL * lengths.min())
         key = f"{chemical_symbols[structure.numbers[binding]]} {shell.sum()}"
@@ -37,10 +44,18 @@ def measure_heights(structures: Iterable[Structure]) -> dict[str, list[float]]:
     return {key: np.median(values, axis=0).tolist() for key, values in found.items()}
 
 
-def start_height(heights: Heights, element: int, count: int, radius: float, usual_bond: float) -> float:
-    """Above `count` atoms at `radius` from their centre: as in training, or else with the nearest known bond length."""
+def start_height(
+    heights: Heights, element: int, count: int, radius: float, usual_bond: float
+) -> float:
+    """Above `count` atoms at `radius` from their centre: as in training, or else with the nearest
+    known bond length.
+    """
     prefix = f"{chemical_symbols[element]} "
-    known = {int(key.removeprefix(prefix)): values for key, values in heights.items() if key.startswith(prefix)}
+    known = {
+        int(key.removeprefix(prefix)): values
+        for key, values in heights.items()
+        if key.startswith(prefix)
+    }
     if count in known:
         return known[count][0]
     bond = known[min(known, key=lambda other: abs(other - count))][1] if known else usual_bond

@@ -23,15 +23,19 @@ def read_slabs(sources: Iterable[Source]) -> Iterator[Structure]:
 
 def read_molecule(source: Source) -> Molecule:
     if isinstance(source, Atoms):
-        name, found = source.get_chemical_formula(), [Structure.from_atoms(source.copy())]
+        name = source.get_chemical_formula()
+        found = [Structure.from_atoms(source.copy())]
     elif not isinstance(source, str | os.PathLike):
         raise UserError(f"a molecule is a name, a file or Atoms, not {type(source).__name__}.")
     elif os.path.isfile(source):
-        name, found = system_name(Path(source)), list(read_structures(Path(source)))
+        name = system_name(Path(source))
+        found = list(read_structures(Path(source)))
     else:
         return molecule_named(str(source))
     if len(found) != 1:
-        raise UserError(f"{source} holds {len(found)} structures, but a molecule's file must hold one.")
+        raise UserError(
+            f"{source} holds {len(found)} structures, but a molecule's file must hold one."
+        )
     found[0].check()
     return Molecule(name, found[0].numbers, _in_one_piece(found[0]))
 
@@ -39,9 +43,12 @@ def read_molecule(source: Source) -> Molecule:
 def _in_one_piece(molecule: Structure) -> np.ndarray:
     """A periodic box may cut it. Each atom goes to its image nearest to those that are placed."""
     positions = molecule.positions.copy()
-    placed, rest = [0], list(range(1, len(positions)))
+    placed = [0]
+    rest = list(range(1, len(positions)))
     while rest:
-        offsets = wrap_offsets(molecule, (positions[rest][:, None] - positions[placed]).reshape(-1, 3))
+        offsets = wrap_offsets(
+            molecule, (positions[rest][:, None] - positions[placed]).reshape(-1, 3)
+        )
         nearest = int(np.linalg.norm(offsets, axis=1).argmin())
         atom, anchor = divmod(nearest, len(placed))
         positions[rest[atom]] = positions[placed[anchor]] + offsets[nearest]

@@ -1,4 +1,6 @@
-"""Lattice constants of 37 metals and their ordered alloys, from a small fit to those of the shipped model's data."""
+"""Lattice constants of 37 metals and their ordered alloys, from a small fit to those of the shipped
+model's data.
+"""
 
 import json
 from collections.abc import Mapping
@@ -20,10 +22,13 @@ def shipped_fit() -> dict[str, Any]:
 def lattice_constants(counts: Mapping[str, int], fit: Mapping[str, Any]) -> tuple[float, float]:
     """a and c in Å, of the cell of four atoms of fcc, of L1₂ (A3B) or of L1₀ (AB).
 
-    The volume is the mean of the metals' own. It and c/a are corrected by products of a few numbers for each metal.
+    The volume is the mean of the metals' own. It and c/a are corrected by products of a few numbers
+    for each metal.
     """
-    total, names = sum(counts.values()), sorted(counts, key=counts.__getitem__, reverse=True)
-    volume, ratio = sum(count * fit["volumes"][name] for name, count in counts.items()) / total, 1.0
+    total = sum(counts.values())
+    names = sorted(counts, key=counts.__getitem__, reverse=True)
+    volume = sum(count * fit["volumes"][name] for name, count in counts.items()) / total
+    ratio = 1.0
     if len(names) == 2:
         first, second = (np.array(fit["metals"][name]) for name in names)
         is_layered = len(set(counts.values())) == 1

@@ -26,7 +26,8 @@ class Molecule(NamedTuple):
     name: str
     numbers: np.ndarray
     positions: np.ndarray
-    binding: tuple[int, ...] = ()  # the one or two atoms through which it binds, if its name says so
+    # the one or two atoms through which it binds, if its name says so
+    binding: tuple[int, ...] = ()
 
 
 class Pose(NamedTuple):
@@ -43,7 +44,11 @@ class Pose(NamedTuple):
 
     @property
     def binding_atoms(self) -> list[int]:
-        return [self.binding_atom] if self.second_atom is None else [self.binding_atom, self.second_atom]
+        return (
+            [self.binding_atom]
+            if self.second_atom is None
+            else [self.binding_atom, self.second_atom]
+        )
 
 
 def molecule_named(name: str) -> Molecule:
@@ -62,8 +67,14 @@ def molecule_named(name: str) -> Molecule:
         return isomers[0]._replace(name=name)
     if isomers:
         readings = " or ".join(isomer.name for isomer in isomers)
-        raise UserError(f"which molecule is {name!r}? It may be {readings}. For another isomer give SMILES or a file.")
-    raise UserError(f"no molecule or file is called {name!r}; {nearest(name, names)[:200]} SMILES start with smiles:")
+        raise UserError(
+            f"which molecule is {name!r}? It may be {readings}. For another isomer give SMILES or "
+            "a file."
+        )
+    raise UserError(
+        f"no molecule or file is called {name!r}; {nearest(name, names)[:200]} SMILES start with "
+        "smiles:"
+    )
 
 
 def _known(name: str) -> Molecule | None:
@@ -73,7 +84,9 @@ def _known(name: str) -> Molecule | None:
     if name in atomic_numbers and name != "X":
         return Molecule(name, np.array([atomic_numbers[name]]), np.zeros((1, 3)))
     if own in intermediates.NAMES:
-        return Molecule(name, *intermediates.intermediate(own), intermediates.THROUGH_TWO_ATOMS.get(own, (0,)))
+        return Molecule(
+            name, *intermediates.intermediate(own), intermediates.THROUGH_TWO_ATOMS.get(own, (0,))
+        )
     if name in g2.names:
         atoms = g2[name]
         return Molecule(name, atoms.numbers, atoms.positions)
@@ -81,22 +94,32 @@ def _known(name: str) -> Molecule | None:
 
 
 def _starred(text: str) -> Molecule:
-    """Chemists write *OH for adsorbed hydroxyl, but SMILES leave hydrogens out, so that there *O is hydroxyl."""
+    """Chemists write *OH for adsorbed hydroxyl, but SMILES leave hydrogens out, so that there *O is
+    hydroxyl.
+    """
     bare = text.strip("*")
     molecule = _known(bare) if text.count("*") == 1 else None
     if molecule and re.search(r"H|\d", bare):  # which is no valid SMILES
         return molecule
     if molecule:
         raise UserError(
-            f"{text!r} may be adsorbed {bare}, or SMILES, which add hydrogens. Write {bare} or {_SMILES}{text}."
+            f"{text!r} may be adsorbed {bare}, or SMILES, which add hydrogens. Write {bare} or "
+            f"{_SMILES}{text}."
         )
     return _of_smiles(text)
 
 
 def _of_smiles(text: str) -> Molecule:
     molecule = Molecule(text, *from_smiles(text))
-    through = " and ".join(chemical_symbols[z] for z in molecule.numbers[list(_anchors(molecule, ())[0])])
-    log.info("The SMILES %s is %s, bound through %s.", text, Symbols(molecule.numbers).get_chemical_formula(), through)
+    through = " and ".join(
+        chemical_symbols[z] for z in molecule.numbers[list(_anchors(molecule, ())[0])]
+    )
+    log.info(
+        "The SMILES %s is %s, bound through %s.",
+        text,
+        Symbols(molecule.numbers).get_chemical_formula(),
+        through,
+    )
     return molecule
 
 
@@ -108,17 +131,24 @@ def _is_formula_of(name: str, molecule: Molecule) -> bool:
 
 
 def _has_one_reading(name: str, molecule: Molecule) -> bool:
-    """OC is CO and OH2 is water, but HNC is not HCN, and beyond three atoms the spelling may mean any isomer."""
-    count, elements = len(molecule.numbers), len(set(molecule.numbers.tolist()))
+    """OC is CO and OH2 is water, but HNC is not HCN, and beyond three atoms the spelling may mean
+    any isomer.
+    """
+    count = len(molecule.numbers)
+    elements = len(set(molecule.numbers.tolist()))
     return count == 2 or (count == 3 and (elements < 3 or name == molecule.name[::-1]))
 
 
 def binding_atoms(molecule: Molecule, asked: Sequence[str | int]) -> list[int]:
-    """Each index, and for each element its least saturated atom. By default the least saturated of all."""
+    """Each index, and for each element its least saturated atom.
+
+    By default the least saturated of all.
+    """
     chosen = [atom for name in map(str, asked) for atom in _atoms_called(molecule, name)[:1]]
     if asked and not chosen:
         raise UserError(
-            f"{molecule.name} has no atom {' or '.join(map(str, asked))}; give an element or an index from 0."
+            f"{molecule.name} has no atom {' or '.join(map(str, asked))}; give an element or an "
+            "index from 0."
         )
     return list(dict.fromkeys(chosen)) or _least_saturated_first(molecule)[:1]
 
@@ -129,30 +159,44 @@ def _atoms_called(molecule: Molecule, name: str) -> list[int]:
 
 
 def _least_saturated_first(molecule: Molecule) -> list[int]:
-    numbers, positions = molecule.numbers, molecule.positions
+    numbers = molecule.numbers
+    positions = molecule.positions
     reach = BOND_STRETCH * covalent_radii[numbers]
-    bonds = (np.linalg.norm(positions[:, None] - positions, axis=2) < reach[:, None] + reach).sum(1) - 1
+    bonds = (np.linalg.norm(positions[:, None] - positions, axis=2) < reach[:, None] + reach).sum(
+        1
+    ) - 1
     free = np.array([_VALENCES.get(z, 1) for z in numbers.tolist()]) - bonds
-    return np.lexsort((numbers == 1, ~np.isin(numbers, (7, 8, 15, 16)), -free)).tolist()  # then lone pairs
+    # then lone pairs
+    return np.lexsort((numbers == 1, ~np.isin(numbers, (7, 8, 15, 16)), -free)).tolist()
 
 
 def poses(
-    molecule: Molecule, binding: Sequence[str | int] = (), turns: int = 1, tilts: Sequence[float] = (0,)
+    molecule: Molecule,
+    binding: Sequence[str | int] = (),
+    turns: int = 1,
+    tilts: Sequence[float] = (0,),
 ) -> list[Pose]:
-    """Upright means that the rest of the molecule points away from the surface. Poses that coincide come once."""
+    """Upright means that the rest of the molecule points away from the surface.
+
+    Poses that coincide come once.
+    """
     found: list[Pose] = []
     for atom, *second in _anchors(molecule, binding):
         offsets = molecule.positions - molecule.positions[[atom, *second]].mean(0)
         if second:
             upright = _standing_on_both(offsets, offsets[second[0]])
         else:
-            upright = _upright(offsets, _bond_directions(molecule, atom) if molecule.binding else offsets)
+            upright = _upright(
+                offsets, _bond_directions(molecule, atom) if molecule.binding else offsets
+            )
         count = 2 * turns if second and turns % 2 else turns  # the two may swap places
         for tilt in tilts:
             tilted = upright @ _rotation(tilt, 2, 1 if second else 0).T
             for turn in np.arange(count) * 360 / count:
                 positions = tilted @ _rotation(turn, 0, 1).T
-                if not any(_coincide(positions, other.positions, molecule.numbers) for other in found):
+                if not any(
+                    _coincide(positions, other.positions, molecule.numbers) for other in found
+                ):
                     found.append(Pose(atom, tilt, float(turn), positions, *second))
     return found
 
@@ -183,7 +227,8 @@ def _standing_on_both(offsets: np.ndarray, along: np.ndarray) -> np.ndarray:
 
 
 def _bond_directions(molecule: Molecule, atom: int) -> np.ndarray:
-    offsets, radii = molecule.positions - molecule.positions[atom], covalent_radii[molecule.numbers]
+    offsets = molecule.positions - molecule.positions[atom]
+    radii = covalent_radii[molecule.numbers]
     lengths = np.linalg.norm(offsets, axis=1)
     bonded = (lengths > 0) & (lengths < BOND_STRETCH * (radii + radii[atom]))
     return offsets[bonded] / lengths[bonded, None]
@@ -192,17 +237,22 @@ def _bond_directions(molecule: Molecule, atom: int) -> np.ndarray:
 def _upright(offsets: np.ndarray, raised: np.ndarray) -> np.ndarray:
     """The sum of the vectors `raised` comes to point along z."""
     flat = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
-    up = raised.sum(0) if np.linalg.norm(raised.sum(0)) > 0.3 else flat  # CO2 on its carbon lies down
+    # CO2 on its carbon lies down
+    up = raised.sum(0) if np.linalg.norm(raised.sum(0)) > 0.3 else flat
     up = up / np.linalg.norm(up)
     sideways = offsets - np.outer(offsets @ up, up)
     widest = sideways[np.round(np.linalg.norm(sideways, axis=1), 3).argmax()]
-    ahead = widest if np.linalg.norm(widest) > 1e-3 else np.cross(up, np.eye(3)[np.abs(up).argmin()])
+    ahead = (
+        widest if np.linalg.norm(widest) > 1e-3 else np.cross(up, np.eye(3)[np.abs(up).argmin()])
+    )
     ahead = ahead / np.linalg.norm(ahead)
     return offsets @ np.stack([ahead, np.cross(up, ahead), up]).T
 
 
 def _rotation(degrees: float, start: int, towards: int) -> np.ndarray:
-    matrix, cos, sin = np.eye(3), np.cos(np.radians(degrees)), np.sin(np.radians(degrees))
+    matrix = np.eye(3)
+    cos = np.cos(np.radians(degrees))
+    sin = np.sin(np.radians(degrees))
     matrix[[start, start, towards, towards], [start, towards, start, towards]] = cos, -sin, sin, cos
     return matrix
 

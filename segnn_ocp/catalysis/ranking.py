@@ -38,7 +38,9 @@ class Candidate(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, float]:
-        """Sorts by energy, but sound results first: a relaxation that went wrong can end at any energy."""
+        """Sorts by energy, but sound results first: a relaxation that went wrong can end at any
+        energy.
+        """
         return max((_SEVERITY.get(flag, 0) for flag in self.flags.split()), default=0), self.energy
 
     @property
@@ -67,7 +69,9 @@ def rank_sites(
     relaxation: Settings | None = None,
     batch_atoms: int = BATCH_ATOMS,
 ) -> Iterator[Ranking]:
-    """One for each slab and molecule, as soon as it is known. docs/screening.md describes the options."""
+    """One for each slab and molecule, as soon as it is known. docs/screening.md describes the
+    options.
+    """
     if predictor.target != "energy":
         raise UserError(f"the checkpoint predicts {some(predictor.targets)}, not an energy.")
     if relaxation and not predictor.has_forces:
@@ -77,8 +81,12 @@ def rank_sites(
     all_poses = [poses(molecule, binding_atoms, orientations, tilts) for molecule in molecules]
     known = predictor.members[0].training_data
     heights = known.get("start_heights", {})
-    if not (heights or height or predictor.has_forces or known.get("card")):  # a shipped model learned usual bonds
-        log.warning("the checkpoint records no starting heights, so bonds get their usual lengths; --height sets one.")
+    if not (heights or height or predictor.has_forces or known.get("card")):
+        # a shipped model learned usual bonds
+        log.warning(
+            "the checkpoint records no starting heights, so bonds get their usual lengths; "
+            "--height sets one."
+        )
 
     def rank_slab(slab: Structure) -> Iterator[Ranking]:
         adsorbed = _adsorbed_on(slab)
@@ -87,7 +95,9 @@ def rank_sites(
         if not wanted:
             raise slab.error(f"it has no site of the kind {' or '.join(kinds)}.")
         classes = (
-            surface.equivalent_sites(wanted) if isinstance(surface, Particle) else equivalent_sites(surface, wanted)
+            surface.equivalent_sites(wanted)
+            if isinstance(surface, Particle)
+            else equivalent_sites(surface, wanted)
         )
         firsts = [sites[0] for sites in classes]
         for molecule, own_poses in zip(molecules, all_poses, strict=True):
@@ -95,9 +105,17 @@ def rank_sites(
             for pose in own_poses:
                 placed = place(surface, firsts, molecule, pose, heights, height)
                 for sites, positions in zip(classes, placed, strict=True):
-                    unscored.append(Candidate(0.0, 0.0, sites, pose, with_molecule(slab, molecule, positions)))
+                    unscored.append(
+                        Candidate(0.0, 0.0, sites, pose, with_molecule(slab, molecule, positions))
+                    )
             if predictor.has_forces:
-                scored = _relaxed(predictor, unscored, len(molecule.numbers), relaxation or Settings(), batch_atoms)
+                scored = _relaxed(
+                    predictor,
+                    unscored,
+                    len(molecule.numbers),
+                    relaxation or Settings(),
+                    batch_atoms,
+                )
             else:
                 scored = _predicted(predictor, unscored, slab, surface.adsorbed, batch_atoms)
             yield Ranking(surface, molecule, sorted(scored, key=lambda candidate: candidate.rank))
@@ -105,7 +123,9 @@ def rank_sites(
     return (ranking for slab in slabs for ranking in rank_slab(slab))
 
 
-def _surface_of(slab: Structure, face: Literal["top", "bottom"] | None, adsorbed: np.ndarray | None) -> Surface:
+def _surface_of(
+    slab: Structure, face: Literal["top", "bottom"] | None, adsorbed: np.ndarray | None
+) -> Surface:
     if not is_particle(slab):
         return Surface(slab, face, adsorbed)
     if face:
@@ -119,15 +139,25 @@ def _adsorbed_on(slab: Structure) -> np.ndarray | None:
     adsorbed = adsorbate_of(slab) if IS_NONMETAL[slab.numbers].any() else None
     if adsorbed is not None:
         formula = replace(slab, numbers=slab.numbers[adsorbed]).formula
-        log.warning("%s", slab.error(f"it seems to carry an adsorbate, {formula}; each molecule is added beside that."))
+        log.warning(
+            "%s",
+            slab.error(
+                f"it seems to carry an adsorbate, {formula}; each molecule is added beside that."
+            ),
+        )
     return adsorbed
 
 
 def _predicted(
-    predictor: Predictor, candidates: list[Candidate], slab: Structure, adsorbed: np.ndarray, batch_atoms: int
+    predictor: Predictor,
+    candidates: list[Candidate],
+    slab: Structure,
+    adsorbed: np.ndarray,
+    batch_atoms: int,
 ) -> Iterator[Candidate]:
     """On a slab that carries molecules, the energy with the new one less the energy without it."""
-    structures, old = [c.structure for c in candidates], tuple(np.flatnonzero(adsorbed).tolist())
+    structures = [c.structure for c in candidates]
+    old = tuple(np.flatnonzero(adsorbed).tolist())
     together = Selection(indices=(*old, *range(len(adsorbed), len(structures[0].numbers))))
 
     def both(model: Predictor) -> tuple[list[Prediction], list[Prediction]]:
@@ -152,12 +182,19 @@ def _predicted(
 
 
 def _relaxed(
-    predictor: Predictor, candidates: list[Candidate], count: int, settings: Settings, batch_atoms: int
+    predictor: Predictor,
+    candidates: list[Candidate],
+    count: int,
+    settings: Settings,
+    batch_atoms: int,
 ) -> Iterator[Candidate]:
-    selection, structures = parse_selection(f"last:{count}"), [c.structure for c in candidates]
+    selection = parse_selection(f"last:{count}")
+    structures = [c.structure for c in candidates]
     starts = [with_roles(structure, "geometry", selection) for structure in structures]
     if not starts[0].constraints:  # as in OC20, all but the top layers stay
-        starts = [replace(start, fixed=start.fixed | (start.tags == SUBSURFACE)) for start in starts]
+        starts = [
+            replace(start, fixed=start.fixed | (start.tags == SUBSURFACE)) for start in starts
+        ]
     for result in relax(predictor, starts, settings, batch_atoms):
         end = replace(result.start, positions=result.atoms.positions)
         flags = result.flags(end.tags == ADSORBATE)

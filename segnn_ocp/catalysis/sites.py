@@ -17,10 +17,13 @@ from ..structures.structure import Structure
 Kind = Literal["top", "bridge", "fcc", "hcp", "hollow"]
 KINDS = get_args(Kind)
 # In distances between nearest neighbours:
-_COVERED = 0.76  # sideways from a higher atom. fcc(100)'s second layer has 0.71, the foot of a (211) step 0.82.
+# sideways from a higher atom. fcc(100)'s second layer has 0.71, the foot of a (211) step 0.82.
+_COVERED = 0.76
 BRIDGED = 1.25  # bcc(110)'s long bridge has 1.15, a square's diagonal 1.41
 _REGULAR = 1.12  # the longest side of a close-packed triangle, over its shortest
-_PIT_DEPTH, _PIT_RADIUS = 0.53, 0.85  # an atom below a ring of others: bcc(100)'s second layer, the Mo of MoS2
+# an atom below a ring of others: bcc(100)'s second layer, the Mo of MoS2
+_PIT_DEPTH = 0.53
+_PIT_RADIUS = 0.85
 TAKEN = 1.6  # Å sideways from an adsorbed atom, within which a site is not free
 _MARGIN = 8.0  # Å of repeated slab round the cell
 
@@ -35,45 +38,62 @@ class Site(NamedTuple):
 
 
 class Surface:
-    """One face of a slab. Its own frame has z along the outward normal; all that it hands out is in the slab's."""
+    """One face of a slab. Its own frame has z along the outward normal; all that it hands out is in
+    the slab's.
+    """
 
     def __init__(
-        self, slab: Structure, face: Literal["top", "bottom"] | None = None, adsorbed: np.ndarray | None = None
+        self,
+        slab: Structure,
+        face: Literal["top", "bottom"] | None = None,
+        adsorbed: np.ndarray | None = None,
     ) -> None:
-        """`top` is where the cell's vector through the vacuum points. By default that, unless only it is fixed.
+        """`top` is where the cell's vector through the vacuum points. By default that, unless only
+        it is fixed.
 
         `adsorbed` marks the atoms of molecules that the slab already carries.
         """
         check_geometry(slab)
-        self.slab, layout = slab, Slab(slab, np.ones(len(slab.numbers), bool))
+        self.slab = slab
+        layout = Slab(slab, np.ones(len(slab.numbers), bool))
         if layout.axis is None or len(layout.sheets) > 1:
             raise slab.error(
-                "it is no single slab, which is periodic in two directions with 5 Å of vacuum in the third, "
-                "and no particle of four or more metal atoms with vacuum all round."
+                "it is no single slab, which is periodic in two directions with 5 Å of vacuum in "
+                "the third, and no particle of four or more metal atoms with vacuum all round."
             )
         box = search_box(slab)
         lattice = np.delete(box, layout.axis, axis=0)
         normal = np.linalg.inv(box)[:, layout.axis] * layout.periods[layout.axis]
-        whole = slab.positions + np.outer(layout.heights - slab.positions @ normal, box[layout.axis]) / (
-            box[layout.axis] @ normal
-        )
+        whole = slab.positions + np.outer(
+            layout.heights - slab.positions @ normal, box[layout.axis]
+        ) / (box[layout.axis] @ normal)
         highest = layout.heights.argmax()
-        whole += slab.positions[highest] - whole[highest]  # a slab that the cell cuts in two is joined
+        # a slab that the cell cuts in two is joined
+        whole += slab.positions[highest] - whole[highest]
         self.thickness = float(np.ptp(layout.heights))
         self.vacuum = layout.period - self.thickness if layout.period else np.inf
         normal *= -1 if normal @ slab.cell[layout.axis] < 0 else 1
         heights = whole @ normal
-        if face == "bottom" or (face is None and slab.fixed[heights.argmax()] and not slab.fixed[heights.argmin()]):
+        if face == "bottom" or (
+            face is None and slab.fixed[heights.argmax()] and not slab.fixed[heights.argmin()]
+        ):
             normal = -normal
-        self.normal, first = normal, lattice[0] / np.linalg.norm(lattice[0])
+        self.normal = normal
+        first = lattice[0] / np.linalg.norm(lattice[0])
         self.frame = np.stack([first, np.cross(normal, first), normal])
         self.cell = (lattice @ self.frame.T)[:, :2]
-        self.lattice = minkowski_reduce(np.vstack([lattice @ self.frame.T, [0, 0, 1]]), [True, True, False])[0][:2, :2]
+        self.lattice = minkowski_reduce(
+            np.vstack([lattice @ self.frame.T, [0, 0, 1]]), [True, True, False]
+        )[0][:2, :2]
         self.local = self.wrapped(whole @ self.frame.T)
         spacings = 1 / np.linalg.norm(np.linalg.inv(self.lattice), axis=0)
-        cells = np.array(list(product(*(range(-n, n + 1) for n in np.ceil(_MARGIN / spacings).astype(int)))))
+        cells = np.array(
+            list(product(*(range(-n, n + 1) for n in np.ceil(_MARGIN / spacings).astype(int))))
+        )
         cells = cells[np.abs(cells).sum(1).argsort(kind="stable")]  # the cell itself comes first
-        self.points = (self.local + np.pad(cells @ self.lattice, ((0, 0), (0, 1)))[:, None]).reshape(-1, 3)
+        self.points = (
+            self.local + np.pad(cells @ self.lattice, ((0, 0), (0, 1)))[:, None]
+        ).reshape(-1, 3)
         self.owners = np.tile(np.arange(len(self.local)), len(cells))
         self.tree = KDTree(self.points)
         self.adsorbed = np.zeros(len(self.local), bool) if adsorbed is None else adsorbed
@@ -81,7 +101,8 @@ class Surface:
         self.bond = self._spacing(self._support)
 
     def wrapped(self, local: np.ndarray, lattice: np.ndarray | None = None) -> np.ndarray:
-        lattice, moved = self.lattice if lattice is None else lattice, local.copy()
+        lattice = self.lattice if lattice is None else lattice
+        moved = local.copy()
         moved[..., :2] -= np.floor(local[..., :2] @ np.linalg.inv(lattice) + 1e-6) @ lattice
         return moved
 
@@ -99,11 +120,13 @@ class Surface:
 
     def _exposed(self) -> np.ndarray:
         """Indices into `points`, of the support's atoms that can be seen from above."""
-        support, is_exposed = self.points[self._support], ~self.adsorbed
+        support = self.points[self._support]
+        is_exposed = ~self.adsorbed
         around = KDTree(support[:, :2]).query_ball_point(self.local[:, :2], _PIT_RADIUS * self.bond)
         for atom in np.flatnonzero(is_exposed):
             offsets = (support[around[atom]] - self.local[atom]) / self.bond
-            sideways, heights = offsets[:, :2], offsets[:, 2]
+            sideways = offsets[:, :2]
+            heights = offsets[:, 2]
             is_covered = (heights[np.hypot(*sideways.T) <= _COVERED] >= 0.25).any()
             rim = sideways[heights > _PIT_DEPTH]
             is_exposed[atom] = not (is_covered or (len(rim) > 2 and np.hypot(*rim.mean(0)) < 0.2))
@@ -111,11 +134,16 @@ class Surface:
 
     def sites(self) -> list[Site]:
         """Every free site of one cell, and the top of each molecule that is there already."""
-        sites, taken = self._support_sites(), self.points[self.adsorbed[self.owners]]
+        sites = self._support_sites()
+        taken = self.points[self.adsorbed[self.owners]]
         if not len(taken):
             return sites
-        offsets = taken - self.wrapped(np.array([site.centre for site in sites]) @ self.frame.T)[:, None]
-        is_taken = ((np.linalg.norm(offsets[..., :2], axis=2) < TAKEN) & (np.abs(offsets[..., 2] - 1.5) < 2)).any(1)
+        offsets = (
+            taken - self.wrapped(np.array([site.centre for site in sites]) @ self.frame.T)[:, None]
+        )
+        is_taken = (
+            (np.linalg.norm(offsets[..., :2], axis=2) < TAKEN) & (np.abs(offsets[..., 2] - 1.5) < 2)
+        ).any(1)
         tips = []
         for atom in np.flatnonzero(self.adsorbed).tolist():
             beside = np.linalg.norm(self.points[:, :2] - self.local[atom, :2], axis=1) < TAKEN
@@ -135,9 +163,13 @@ class Surface:
         areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         areas *= np.sign(areas[:, 2:])
         sides = np.linalg.norm(corners[:, [0, 0, 1]] - corners[:, [1, 2, 2]], axis=2)
-        touching: dict[tuple[int, ...], list[int]] = defaultdict(list)  # the triangles at each atom and bridge
-        across: dict[tuple[int, ...], list[int]] = defaultdict(list)  # those at each side too long for a bridge
-        for number, (triangle, short) in enumerate(zip(triangles.tolist(), sides < BRIDGED * spacing, strict=True)):
+        # the triangles at each atom and bridge
+        touching: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        # those at each side too long for a bridge
+        across: dict[tuple[int, ...], list[int]] = defaultdict(list)
+        for number, (triangle, short) in enumerate(
+            zip(triangles.tolist(), sides < BRIDGED * spacing, strict=True)
+        ):
             for pair, is_bridge in zip(combinations(triangle, 2), short, strict=True):
                 (touching if is_bridge else across)[pair].append(number)
             for corner in triangle:
@@ -152,20 +184,40 @@ class Surface:
 
     def _leader(self, ring: tuple[int, ...]) -> int:
         count = len(self.local)
-        return min(ring, key=lambda point: (point % count, self.points[point, 0] + 0.37 * self.points[point, 1]))
+        return min(
+            ring,
+            key=lambda point: (point % count, self.points[point, 0] + 0.37 * self.points[point, 1]),
+        )
 
     def _site(self, ring: tuple[int, ...], area: np.ndarray, spacing: float) -> Site:
         corners = self.points[list(ring)]
-        centre, normal = corners.sum(0) / len(ring), area / np.sqrt(area @ area)
+        centre = corners.sum(0) / len(ring)
+        normal = area / np.sqrt(area @ area)
         kind: Kind = "top" if len(ring) == 1 else "bridge" if len(ring) == 2 else "hollow"
         if len(ring) == 3:
             sides = np.linalg.norm(corners - corners[[1, 2, 0]], axis=1)
             if sides.max() < _REGULAR * sides.min():
-                depth = max(self.bond**2 - spacing**2 / 3, 0) ** 0.5  # of an atom that is bonded to all three
-                kind = "hcp" if self.tree.query(centre - depth * normal)[0] < 0.3 * self.bond else "fcc"
+                # of an atom that is bonded to all three
+                depth = max(self.bond**2 - spacing**2 / 3, 0) ** 0.5
+                kind = (
+                    "hcp"
+                    if self.tree.query(centre - depth * normal)[0] < 0.3 * self.bond
+                    else "fcc"
+                )
         offsets = corners - centre
         radius = float(np.sqrt((offsets**2).sum() / len(ring)))
-        heading = offsets[(offsets @ [1, 0.01, 10]).argmax()] if radius else np.eye(3)[int(abs(normal[0]) > 0.95)]
+        heading = (
+            offsets[(offsets @ [1, 0.01, 10]).argmax()]
+            if radius
+            else np.eye(3)[int(abs(normal[0]) > 0.95)]
+        )
         heading = heading - (heading @ normal) * normal
-        vectors = np.stack([self.wrapped(centre, self.cell), normal, heading / np.sqrt(heading @ heading)]) @ self.frame
-        return Site(kind, tuple(sorted(self.owners[list(ring)].tolist())), vectors[0], radius, *vectors[1:])
+        vectors = (
+            np.stack(
+                [self.wrapped(centre, self.cell), normal, heading / np.sqrt(heading @ heading)]
+            )
+            @ self.frame
+        )
+        return Site(
+            kind, tuple(sorted(self.owners[list(ring)].tolist())), vectors[0], radius, *vectors[1:]
+        )

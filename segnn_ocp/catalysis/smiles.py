@@ -16,30 +16,44 @@ def from_smiles(text: str) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
         from rdkit import Chem, rdBase
         from rdkit.Chem import rdDistGeom
     except ImportError as error:
-        raise UserError(f"{text!r} is taken for SMILES, which needs RDKit: pip install rdkit") from error
+        raise UserError(
+            f"{text!r} is taken for SMILES, which needs RDKit: pip install rdkit"
+        ) from error
     with rdBase.BlockLogs():
         parsed = Chem.MolFromSmiles(text) if text and len(text.split()) == 1 else None
         if parsed is None:
-            raise UserError(f"{text!r} is neither a known molecule nor valid SMILES, such as *OC for methoxy.")
+            raise UserError(
+                f"{text!r} is neither a known molecule nor valid SMILES, such as *OC for methoxy."
+            )
         molecule = Chem.AddHs(parsed)
         stars = [atom for atom in molecule.GetAtoms() if not atom.GetAtomicNum()]
-        binding = list(dict.fromkeys(other.GetIdx() for star in stars for other in star.GetNeighbors()))
+        binding = list(
+            dict.fromkeys(other.GetIdx() for star in stars for other in star.GetNeighbors())
+        )
         numbers = np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()])
         if len(Chem.GetMolFrags(molecule)) > 1 or Chem.GetFormalCharge(molecule):
             raise UserError(f"the SMILES {text!r} must be one molecule with no net charge.")
         if len(binding) > 2 or not numbers.any() or not numbers[binding].all():
             raise UserError(f"the SMILES {text!r} must have its * on one atom or on two.")
-        for star in stars:  # RDKit has no bond lengths for a star, and silicon takes up to four bonds
+        for star in stars:
+            # RDKit has no bond lengths for a star, and silicon takes up to four bonds
             star.SetAtomicNum(14)
             star.SetNoImplicit(True)
         with suppress(RuntimeError, ValueError):
             Chem.SanitizeMol(molecule)
-            rdDistGeom.EmbedMultipleConfs(molecule, _CONFORMERS if len(binding) == 2 else 1, randomSeed=1)
+            rdDistGeom.EmbedMultipleConfs(
+                molecule, _CONFORMERS if len(binding) == 2 else 1, randomSeed=1
+            )
     shapes = [conformer.GetPositions() for conformer in molecule.GetConformers()]
     if not shapes:
-        raise UserError(f"RDKit finds no shape for the SMILES {text!r}; give the molecule as a file.")
+        raise UserError(
+            f"RDKit finds no shape for the SMILES {text!r}; give the molecule as a file."
+        )
     best = shapes[0]
     if len(binding) == 2:  # both bonds to the surface must end on neighbouring atoms of it
-        best = min(shapes, key=lambda shape: abs(np.linalg.norm(np.ptp(shape[numbers == 0], axis=0)) - _BRIDGE))
+        best = min(
+            shapes,
+            key=lambda shape: abs(np.linalg.norm(np.ptp(shape[numbers == 0], axis=0)) - _BRIDGE),
+        )
     places = (numbers > 0).cumsum() - 1
     return numbers[numbers > 0], best[numbers > 0], tuple(places[binding].tolist())

@@ -10,4 +10,6 @@ from . import commands, training
 def main(arguments: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if arguments is None else arguments)
     is_command = bool(words) and not words[0].startswith("-")
-    return reporting(lambda: commands.run(words) if is_command else training.run(words or ["--help"]))
+    return reporting(
+        lambda: commands.run(words) if is_command else training.run(words or ["--help"])
+    )

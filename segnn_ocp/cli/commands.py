@@ -27,7 +27,11 @@ def overview() -> str:
 def run(words: list[str]) -> int:
     name, *rest = words
     if name not in COMMANDS:
-        hint = f"did you mean --mode {name}?" if name in ("train", "validate") else nearest(name, COMMANDS)
+        hint = (
+            f"did you mean --mode {name}?"
+            if name in ("train", "validate")
+            else nearest(name, COMMANDS)
+        )
         raise UserError(f"unknown command {name!r}; {hint}")
     parser = Parser(prog=f"segnn-ocp {name}", description=COMMANDS[name].__doc__)
     parser.add_import_option()

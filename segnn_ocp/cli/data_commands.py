@@ -11,16 +11,29 @@ from .parsing import Parser
 
 FILES_HELP = "structure files, LMDBs, folders or glob patterns"
 SLAB_HELP = "the bare slab, or several; the adsorbate is then whatever it lacks"
-ADSORBATE_HELP = "where the geometry leaves it open: elements (H,C,O), indices from 0 (36,37 or 36-40) or last:N"
+ADSORBATE_HELP = (
+    "where the geometry leaves it open: elements (H,C,O), indices from 0 (36,37 or 36-40) or last:N"
+)
 SHOWN_PROBLEMS = 20
 
 
 def _add_label_options(parser: Parser) -> None:
     add = parser.add_argument
-    add("--energy-key", help="the label's key in the files, or its column in --labels (default: y_relaxed)")
+    add(
+        "--energy-key",
+        help="the label's key in the files, or its column in --labels (default: y_relaxed)",
+    )
     add("--labels", type=Path, metavar="TABLE", help="names and energies, as CSV or .xlsx")
-    add("--energy-unit", metavar="UNIT", help="eV (default), meV, hartree, rydberg, kJ/mol or kcal/mol")
-    add("--allow-unconverged", action="store_true", help="take the last energy of any finished VASP job")
+    add(
+        "--energy-unit",
+        metavar="UNIT",
+        help="eV (default), meV, hartree, rydberg, kJ/mol or kcal/mol",
+    )
+    add(
+        "--allow-unconverged",
+        action="store_true",
+        help="take the last energy of any finished VASP job",
+    )
     add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
     add("--slab", action="append", metavar="FILE", help=SLAB_HELP)
 
@@ -33,8 +46,12 @@ _FORCE_OPTIONS = {
     "--forces-unit": "such as hartree/bohr (default: the energy's unit per Å)",
     "--length-unit": "Å (default), bohr or nm",
     "--stress-unit": "such as GPa, kbar or bar (default: the energy's unit per Å³)",
-    "--stress-sign": "what is positive: tension (default, as in ASE) or pressure (as in VASP and LAMMPS)",
-    "--species": "the elements of the types 0, 1 and so on, such as Cu,O, where a format has only numbers",
+    "--stress-sign": (
+        "what is positive: tension (default, as in ASE) or pressure (as in VASP and LAMMPS)"
+    ),
+    "--species": (
+        "the elements of the types 0, 1 and so on, such as Cu,O, where a format has only numbers"
+    ),
     "--cell": "for CP2K's files: three lengths or nine components in Å, or none for a molecule",
 }
 _NOT_WITH_FORCES = (
@@ -57,23 +74,40 @@ def _add_force_options(parser: Parser) -> None:
     add("--forces", action="store_true", help="take every frame with its energy, forces and stress")
     for flag, text in _FORCE_OPTIONS.items():
         add(flag, metavar=flag.split("-")[-1].upper(), help=text)
-    add("--allow-mixed-states", action="store_true", help="accept frames of different charge or spin")
-    add("--total-energies", action="store_true", help="for OC20's frames: do not subtract the references in N.txt")
+    add(
+        "--allow-mixed-states",
+        action="store_true",
+        help="accept frames of different charge or spin",
+    )
+    add(
+        "--total-energies",
+        action="store_true",
+        help="for OC20's frames: do not subtract the references in N.txt",
+    )
 
 
 def _force_options(parser: Parser, arguments: argparse.Namespace) -> Any:
     """None without --forces."""
     given = {name: value for name, value in vars(arguments).items() if value}
-    own = [flag[2:].replace("-", "_") for flag in (*_FORCE_OPTIONS, "--allow-mixed-states", "--total-energies")]
+    own = [
+        flag[2:].replace("-", "_")
+        for flag in (*_FORCE_OPTIONS, "--allow-mixed-states", "--total-energies")
+    ]
     for name in given.keys() & (_NOT_WITH_FORCES if arguments.forces else own):
-        parser.error(f"--{name.replace('_', '-')} {'does not go with' if arguments.forces else 'needs'} --forces")
+        parser.error(
+            f"--{name.replace('_', '-')} {'does not go with' if arguments.forces else 'needs'} "
+            "--forces"
+        )
     if not arguments.forces:
         return None
 
     from ..config.schema import validated
     from ..data.forces.options import FrameOptions
 
-    return validated(FrameOptions, {name: value for name, value in given.items() if name in FrameOptions.model_fields})
+    return validated(
+        FrameOptions,
+        {name: value for name, value in given.items() if name in FrameOptions.model_fields},
+    )
 
 
 def convert(parser: Parser, words: list[str]) -> None:
@@ -88,14 +122,46 @@ def convert(parser: Parser, words: list[str]) -> None:
         help="or X.extxyz; with --forces, X.extxyz, X.aselmdb or a folder",
     )
     _add_label_options(parser)
-    add("--adsorption-energies", action="store_true", help="take the labels from adslab, bare slab and gas jobs")
-    add("--gas", action="append", default=[], help="for that, a reference by its formula or path; may be repeated")
-    add("--trajectory", action="store_true", help="each file is one relaxation: first geometry, last energy")
+    add(
+        "--adsorption-energies",
+        action="store_true",
+        help="take the labels from adslab, bare slab and gas jobs",
+    )
+    add(
+        "--gas",
+        action="append",
+        default=[],
+        help="for that, a reference by its formula or path; may be repeated",
+    )
+    add(
+        "--trajectory",
+        action="store_true",
+        help="each file is one relaxation: first geometry, last energy",
+    )
     add("--no-labels", action="store_true", help="for structures that are only to be predicted")
-    add("--references", type=Path, metavar="TABLE", help="energies to subtract, by structure name or per element")
-    add("--reference-by", action="append", default=[], metavar="KEY", help="look references up by this key's value")
-    add("--trust-tags", action="store_true", help="look for no adsorbate, and keep the tags as they are")
-    add("--skip-bad", action="store_true", help="convert the good records, and list the others in X_skipped.csv")
+    add(
+        "--references",
+        type=Path,
+        metavar="TABLE",
+        help="energies to subtract, by structure name or per element",
+    )
+    add(
+        "--reference-by",
+        action="append",
+        default=[],
+        metavar="KEY",
+        help="look references up by this key's value",
+    )
+    add(
+        "--trust-tags",
+        action="store_true",
+        help="look for no adsorbate, and keep the tags as they are",
+    )
+    add(
+        "--skip-bad",
+        action="store_true",
+        help="convert the good records, and list the others in X_skipped.csv",
+    )
     add(
         "--skip-anomalies",
         action="store_true",
@@ -103,7 +169,9 @@ def convert(parser: Parser, words: list[str]) -> None:
     )
     add("--val-fraction", type=float, metavar="F", help="write X_train.lmdb and X_val.lmdb")
     add("--test-fraction", type=float, default=0.0, metavar="F", help="also write X_test.lmdb")
-    add("--split-by", metavar="KEY", help="keep structures that share this key's value in one split")
+    add(
+        "--split-by", metavar="KEY", help="keep structures that share this key's value in one split"
+    )
     add("--seed", type=int, default=0, help="of the split")
     add("--force", action="store_true", help="replace existing output")
     _add_force_options(parser)
@@ -129,7 +197,9 @@ def convert(parser: Parser, words: list[str]) -> None:
     if arguments.gas and not arguments.adsorption_energies:
         parser.error("--gas needs --adsorption-energies")
     for name in (
-        ("labels", "references", "no_labels", "adsorbate", "trust_tags") if arguments.adsorption_energies else ()
+        ("labels", "references", "no_labels", "adsorbate", "trust_tags")
+        if arguments.adsorption_energies
+        else ()
     ):
         if getattr(arguments, name):
             parser.error(f"--{name.replace('_', '-')} does not go with --adsorption-energies")
@@ -146,13 +216,23 @@ def convert(parser: Parser, words: list[str]) -> None:
         arguments.references,
         arguments.reference_by,
     )
-    split = conversion.Split(val, arguments.test_fraction, arguments.split_by, arguments.seed) if splits else None
-    files, out, overwrite, skip_bad = arguments.files, arguments.out, arguments.force, arguments.skip_bad
+    split = (
+        conversion.Split(val, arguments.test_fraction, arguments.split_by, arguments.seed)
+        if splits
+        else None
+    )
+    files = arguments.files
+    out = arguments.out
+    overwrite = arguments.force
+    skip_bad = arguments.skip_bad
     if of_frames and not out.suffix:
         from ..data.forces.shards import convert_to_shards
 
         if split:
-            parser.error("a folder of LMDBs cannot be split; convert the training and the validation files apart")
+            parser.error(
+                "a folder of LMDBs cannot be split; convert the training and the validation "
+                "files apart"
+            )
         counts = {out: convert_to_shards(files, out, of_frames, overwrite, skip_bad)}
     elif of_frames:
         from ..data.forces.convert import convert_frames
@@ -163,7 +243,11 @@ def convert(parser: Parser, words: list[str]) -> None:
     else:
         unit = parse_unit(arguments.energy_unit)
         adsorbate = chosen_adsorbate(arguments.adsorbate, arguments.slab, arguments.trust_tags)
-        labeller = None if arguments.no_labels else Labeller(*label_options, unit, arguments.allow_unconverged)
+        labeller = (
+            None
+            if arguments.no_labels
+            else Labeller(*label_options, unit, arguments.allow_unconverged)
+        )
         counts = conversion.convert(
             files,
             out,
@@ -188,12 +272,27 @@ def _convert_jobs(arguments: argparse.Namespace, split: Any) -> dict[Path, int]:
     from ..data.problems import Problems
 
     check_output(arguments.out, split, arguments.force)
-    unit, problems = parse_unit(arguments.energy_unit), Problems()
-    labeller = Labeller(arguments.energy_key, trajectory=True, unit=unit, allow_unconverged=arguments.allow_unconverged)
-    pairing = Pairing(read_jobs(arguments.files, labeller, problems), arguments.gas, arguments.slab or (), problems)
+    unit = parse_unit(arguments.energy_unit)
+    problems = Problems()
+    labeller = Labeller(
+        arguments.energy_key,
+        trajectory=True,
+        unit=unit,
+        allow_unconverged=arguments.allow_unconverged,
+    )
+    pairing = Pairing(
+        read_jobs(arguments.files, labeller, problems),
+        arguments.gas,
+        arguments.slab or (),
+        problems,
+    )
     structures = pairing.labelled()
     for title, counts in (("Reaction", pairing.reactions), ("Bare slab", pairing.slabs)):
-        print(*(f"{title} of {count:,} job(s): {name}\n" for name, count in counts.items()), sep="", end="")
+        print(
+            *(f"{title} of {count:,} job(s): {name}\n" for name, count in counts.items()),
+            sep="",
+            end="",
+        )
     skips = arguments.skip_bad, arguments.skip_anomalies
     return write_converted(structures, problems, arguments.files[0], arguments.out, split, *skips)
 
@@ -219,12 +318,16 @@ def check(parser: Parser, words: list[str]) -> None:
         unit=parse_unit(arguments.energy_unit),
         allow_unconverged=arguments.allow_unconverged,
     )
-    summary = summarise(arguments.files, labeller, chosen_adsorbate(arguments.adsorbate, arguments.slab))
+    summary = summarise(
+        arguments.files, labeller, chosen_adsorbate(arguments.adsorbate, arguments.slab)
+    )
     if summary.sizes:
         print(*(f"{name:<24}{value}" for name, value in summary.rows().items()), sep="\n")
         print("".join(f"  {problem}\n" for problem in summary.problems[:SHOWN_PROBLEMS]), end="")
     if summary.problems:
-        raise UserError(f"{len(summary.problems):,} bad record(s); the first is {summary.problems[0]}")
+        raise UserError(
+            f"{len(summary.problems):,} bad record(s); the first is {summary.problems[0]}"
+        )
 
 
 def _check_frames(files: list[str], options: Any) -> None:
@@ -234,9 +337,20 @@ def _check_frames(files: list[str], options: Any) -> None:
     frames, problems = read_frames(files, options)
     if frames:
         suspects = find_suspects(frames)
-        rows = {**summary_rows(frames, options), "suspects": f"{len(suspects)} kind(s)" if suspects else "none"}
-        print(*(f"{name:<24}{value}" for name, value in rows.items()), *(f"  {entry}" for entry in suspects), sep="\n")
-        print(f"{'bad records':<24}{len(problems):,}", *(f"  {why}" for _, why in problems[:SHOWN_PROBLEMS]), sep="\n")
+        rows = {
+            **summary_rows(frames, options),
+            "suspects": f"{len(suspects)} kind(s)" if suspects else "none",
+        }
+        print(
+            *(f"{name:<24}{value}" for name, value in rows.items()),
+            *(f"  {entry}" for entry in suspects),
+            sep="\n",
+        )
+        print(
+            f"{'bad records':<24}{len(problems):,}",
+            *(f"  {why}" for _, why in problems[:SHOWN_PROBLEMS]),
+            sep="\n",
+        )
     if problems:
         raise UserError(f"{len(problems):,} bad record(s); the first is {problems[0][1]}")
     if not frames:
@@ -254,7 +368,11 @@ def download(parser: Parser, words: list[str]) -> None:
         help="for oc20: 10k, 100k, all, val, test, val_id, ... (default: all val test); "
         "for oc20-s2ef: 200k, 2M, 20M, all, val, val_id, ... (default: 2M val_id)",
     )
-    add("--compact", action="store_true", help="for oc20: drop the stored edges, which leaves 8 KB of a record's 140")
+    add(
+        "--compact",
+        action="store_true",
+        help="for oc20: drop the stored edges, which leaves 8 KB of a record's 140",
+    )
     add("--archive", type=Path, help="a copy that is already on disk")
     add("--url", help="of a mirror")
     add("--md5", help="for oc20: the checksum of an archive other than the official one")
@@ -267,7 +385,10 @@ def download(parser: Parser, words: list[str]) -> None:
         from ..data.oc20_archive import download_oc20
 
         paths = download_oc20(
-            arguments.data_dir, arguments.splits or ["all", "val", "test"], *origin, arguments.compact
+            arguments.data_dir,
+            arguments.splits or ["all", "val", "test"],
+            *origin,
+            arguments.compact,
         )
     elif arguments.dataset == "oc20-s2ef":
         from ..data.oc20_archive import download_s2ef
@@ -276,7 +397,9 @@ def download(parser: Parser, words: list[str]) -> None:
     elif arguments.splits or arguments.md5:
         parser.error("--splits and --md5 apply only to oc20")
     else:
-        paths = [adapters[arguments.dataset].load()(arguments.data_dir, arguments.archive, arguments.url)]
+        paths = [
+            adapters[arguments.dataset].load()(arguments.data_dir, arguments.archive, arguments.url)
+        ]
     print(*(f"Ready: {path}" for path in paths), sep="\n")
     if arguments.data_dir != data_root():
         print(f"Set SEGNN_OCP_DATA to {arguments.data_dir.absolute()} so that the configs find it.")

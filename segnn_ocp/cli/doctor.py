@@ -12,10 +12,15 @@ def doctor(parser: Parser, words: list[str]) -> None:
 
     failures = []
     for finding in examine():
-        print(f"{finding.topic:<17}{'FAILED: ' if finding.remedy else ''}{finding.text}", flush=True)
+        print(
+            f"{finding.topic:<17}{'FAILED: ' if finding.remedy else ''}{finding.text}", flush=True
+        )
         if finding.remedy:
             print(f"{'':<17}{finding.remedy}", flush=True)
             failures.append(finding)
     if failures:
-        raise UserError(f"{len(failures)} check(s) failed; the first is {failures[0].topic}. {failures[0].remedy}")
+        raise UserError(
+            f"{len(failures)} check(s) failed; the first is {failures[0].topic}. "
+            f"{failures[0].remedy}"
+        )
     print("All checks passed.")

@@ -13,7 +13,9 @@ _DEVICE_HELP = "such as cpu or cuda:1 (default: a GPU if there is one)"
 _CHECKPOINT_SUFFIXES = (".pt", ".pth", ".ckpt")
 
 
-def add_model_arguments(parser: Parser, files_name: str, files_help: str, needs_files: bool = True) -> None:
+def add_model_arguments(
+    parser: Parser, files_name: str, files_help: str, needs_files: bool = True
+) -> None:
     add = parser.add_argument
     add(
         "checkpoint",
@@ -25,17 +27,28 @@ def add_model_arguments(parser: Parser, files_name: str, files_help: str, needs_
     add("--device", help=_DEVICE_HELP)
 
 
-def checkpoints_and_sources(parser: Parser, arguments: argparse.Namespace) -> tuple[list[str], list[str]]:
+def checkpoints_and_sources(
+    parser: Parser, arguments: argparse.Namespace
+) -> tuple[list[str], list[str]]:
     further = [name for name in arguments.files if name.lower().endswith(_CHECKPOINT_SUFFIXES)]
     sources = [name for name in arguments.files if name not in further]
     if not sources and not getattr(arguments, "bulks", None):
-        parser.error(f"give structure files after the checkpoints{', or --bulk' if 'bulks' in arguments else ''}")
+        parser.error(
+            "give structure files after the "
+            f"checkpoints{', or --bulk' if 'bulks' in arguments else ''}"
+        )
     return [arguments.checkpoint, *further], sources
 
 
-def call_library(function: Callable, parser: Parser, arguments: argparse.Namespace, **replaced: Any) -> None:
+def call_library(
+    function: Callable, parser: Parser, arguments: argparse.Namespace, **replaced: Any
+) -> None:
     """Each flag is the function's argument of the same name."""
-    options = {name: value for name, value in vars(arguments).items() if name not in ("checkpoint", "files")}
+    options = {
+        name: value
+        for name, value in vars(arguments).items()
+        if name not in ("checkpoint", "files")
+    }
     function(*checkpoints_and_sources(parser, arguments), **(options | replaced))
 
 
@@ -43,14 +56,42 @@ def predict(parser: Parser, words: list[str]) -> None:
     """print predictions for structure files as CSV"""
     add_model_arguments(parser, "FILE", FILES_HELP)
     add = parser.add_argument
-    add("--out", type=Path, metavar="CSV", help="write here, whole or not at all, instead of to standard output")
-    add("--relaxed", type=Path, metavar="X.extxyz", help="also write the predicted relaxed structures")
-    add("--forces", type=Path, metavar="X.extxyz", help="also write the structures with a force model's results")
-    add("--out-structures", type=Path, metavar="X.extxyz", help="also write the structures with all predictions")
+    add(
+        "--out",
+        type=Path,
+        metavar="CSV",
+        help="write here, whole or not at all, instead of to standard output",
+    )
+    add(
+        "--relaxed",
+        type=Path,
+        metavar="X.extxyz",
+        help="also write the predicted relaxed structures",
+    )
+    add(
+        "--forces",
+        type=Path,
+        metavar="X.extxyz",
+        help="also write the structures with a force model's results",
+    )
+    add(
+        "--out-structures",
+        type=Path,
+        metavar="X.extxyz",
+        help="also write the structures with all predictions",
+    )
     add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
     add("--slab", metavar="FILE", help=SLAB_HELP)
-    add("--trust-tags", action="store_true", help="take the files' tags as the atoms' roles, unchecked")
-    add("--skip-bad", action="store_true", help="list the records that cannot be predicted, and predict the rest")
+    add(
+        "--trust-tags",
+        action="store_true",
+        help="take the files' tags as the atoms' roles, unchecked",
+    )
+    add(
+        "--skip-bad",
+        action="store_true",
+        help="list the records that cannot be predicted, and predict the rest",
+    )
     arguments = parser.read(words)
 
     from ..library import prediction
@@ -61,8 +102,12 @@ def predict(parser: Parser, words: list[str]) -> None:
 def export(parser: Parser, words: list[str]) -> None:
     """write a checkpoint as a torch.export program, or in the form of another host"""
     parser.add_argument("checkpoint", type=Path, metavar="MODEL", help="metals, or a checkpoint")
-    parser.add_argument("--out", type=Path, required=True, metavar="F.pt2", help="the file to write")
-    parser.add_argument("--to", choices=["pt2", "fairchem1", "fairchem2"], default="pt2", help="default: pt2")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="F.pt2", help="the file to write"
+    )
+    parser.add_argument(
+        "--to", choices=["pt2", "fairchem1", "fairchem2"], default="pt2", help="default: pt2"
+    )
     arguments = parser.read(words)
 
     from ..library.arguments import refuse_overwriting
@@ -72,7 +117,9 @@ def export(parser: Parser, words: list[str]) -> None:
         from ..inference.export import export as write_program
 
         metadata = write_program(arguments.checkpoint, arguments.out)
-        print(f"Inputs: {', '.join(metadata['inputs'])}. Outputs: {', '.join(metadata['outputs'])}.")
+        print(
+            f"Inputs: {', '.join(metadata['inputs'])}. Outputs: {', '.join(metadata['outputs'])}."
+        )
     elif arguments.to == "fairchem1":
         from ..storage.checkpoint import read_checkpoint, write_checkpoint
 
@@ -86,27 +133,40 @@ def export(parser: Parser, words: list[str]) -> None:
 
 def report(parser: Parser, words: list[str]) -> None:
     """draw a run's learning curves and errors, and list its worst systems"""
-    parser.add_argument("run", type=Path, metavar="RUN", help="its results/<id> folder, its id, or its checkpoint")
+    parser.add_argument(
+        "run", type=Path, metavar="RUN", help="its results/<id> folder, its id, or its checkpoint"
+    )
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="default: results/<id>/report")
     arguments = parser.read(words)
 
     from ..results.report import write_report
 
     page, worst = write_report(arguments.run, arguments.out)
-    print("Worst systems:", *("".join(f"{cell:>16}" for cell in row) for row in worst[:6]), f"Report: {page}", sep="\n")
+    print(
+        "Worst systems:",
+        *("".join(f"{cell:>16}" for cell in row) for row in worst[:6]),
+        f"Report: {page}",
+        sep="\n",
+    )
 
 
 def _read_four_splits(parser: Parser, words: list[str], kind: str) -> argparse.Namespace:
-    parser.add_argument("--checkpoint", type=Path, nargs="+", required=True, help="several form an ensemble")
+    parser.add_argument(
+        "--checkpoint", type=Path, nargs="+", required=True, help="several form an ensemble"
+    )
     for domain in ("id", "ood-ads", "ood-cat", "ood-both"):
-        parser.add_argument(f"--{domain}", metavar="PATH", help=f"default: OC20's {kind}_{domain.replace('-', '_')}")
+        parser.add_argument(
+            f"--{domain}", metavar="PATH", help=f"default: OC20's {kind}_{domain.replace('-', '_')}"
+        )
     parser.add_argument("--device", help=_DEVICE_HELP)
     return parser.read(words)
 
 
 def evaluate(parser: Parser, words: list[str]) -> None:
     """score a checkpoint on OC20's four validation splits, beside the paper"""
-    parser.add_argument("--out", type=Path, metavar="JSON", help="default: evaluation.json among the run's results")
+    parser.add_argument(
+        "--out", type=Path, metavar="JSON", help="default: evaluation.json among the run's results"
+    )
     arguments = _read_four_splits(parser, words, "val")
 
     from ..inference.predictor import Predictor
@@ -115,18 +175,27 @@ def evaluate(parser: Parser, words: list[str]) -> None:
     from ..storage.atomic import write_json
 
     splits = leaderboard.open_splits("val", vars(arguments))
-    scores = leaderboard.evaluate(Predictor(arguments.checkpoint, arguments.device, trust=False), splits)
+    scores = leaderboard.evaluate(
+        Predictor(arguments.checkpoint, arguments.device, trust=False), splits
+    )
     print(leaderboard.format_table(scores))
     out = arguments.out or results_folder(arguments.checkpoint[0]) / "evaluation.json"
-    record = {"format_version": leaderboard.FORMAT_VERSION, "checkpoints": list(map(str, arguments.checkpoint))}
+    record = {
+        "format_version": leaderboard.FORMAT_VERSION,
+        "checkpoints": list(map(str, arguments.checkpoint)),
+    }
     write_json(out, {**record, "scores": scores, "published": leaderboard.published_scores()})
     print(f"Saved: {out}")
 
 
 def submission(parser: Parser, words: list[str]) -> None:
     """predict OC20's four test splits and write the leaderboard's file"""
-    parser.add_argument("--out", type=Path, required=True, metavar="F.npz", help="the file to write")
-    parser.add_argument("--allow-partial", action="store_true", help="accept counts other than the official ones")
+    parser.add_argument(
+        "--out", type=Path, required=True, metavar="F.npz", help="the file to write"
+    )
+    parser.add_argument(
+        "--allow-partial", action="store_true", help="accept counts other than the official ones"
+    )
     arguments = _read_four_splits(parser, words, "test")
 
     from ..inference.predictor import Predictor
@@ -135,4 +204,7 @@ def submission(parser: Parser, words: list[str]) -> None:
     splits = leaderboard.open_splits("test", vars(arguments))
     predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
     leaderboard.write_submission(predictor, splits, arguments.out, arguments.allow_partial)
-    print(f'Wrote {arguments.out}. Upload it as "OC20 IS2RE Test" at {leaderboard.LEADERBOARD} (five tries a month).')
+    print(
+        f'Wrote {arguments.out}. Upload it as "OC20 IS2RE Test" at {leaderboard.LEADERBOARD} '
+        "(five tries a month)."
+    )

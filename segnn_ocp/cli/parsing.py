@@ -9,7 +9,9 @@ from ..errors import UserError, nearest
 
 class Parser(argparse.ArgumentParser):
     def __init__(self, **settings: Any) -> None:
-        super().__init__(allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings)
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
+        )
 
     def error(self, message: str) -> NoReturn:
         raise UserError(f"{message} (see {self.prog} --help)")
@@ -27,7 +29,9 @@ class Parser(argparse.ArgumentParser):
 
     def add_import_option(self) -> None:
         text = "a file or module of yours that registers a layer or another part; may be repeated"
-        self.add_argument("--import", dest="imports", action="append", default=[], metavar="FILE", help=text)
+        self.add_argument(
+            "--import", dest="imports", action="append", default=[], metavar="FILE", help=text
+        )
 
     def flags(self) -> list[str]:
         return [flag for action in self._actions for flag in action.option_strings]

@@ -12,9 +12,25 @@ def relax(parser: Parser, words: list[str]) -> None:
     """relax structures with a force model, and print their energies as CSV"""
     add_model_arguments(parser, "FILE", FILES_HELP)
     add = parser.add_argument
-    add("--out", type=Path, required=True, metavar="X.extxyz", help="the relaxed structures; or a .traj file")
-    add("--fmax", type=positive(float), default=0.03, help="the largest force that counts as converged, in eV/Å")
-    add("--steps", type=positive(int), default=300, help="the most steps of one relaxation (default: 300)")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="X.extxyz",
+        help="the relaxed structures; or a .traj file",
+    )
+    add(
+        "--fmax",
+        type=positive(float),
+        default=0.03,
+        help="the largest force that counts as converged, in eV/Å",
+    )
+    add(
+        "--steps",
+        type=positive(int),
+        default=300,
+        help="the most steps of one relaxation (default: 300)",
+    )
     add("--cell", action="store_true", help="relax the cell too")
     add("--adsorbate", metavar="ATOMS", help=f"the atoms to watch, {ADSORBATE_HELP}")
     add("--slab", metavar="FILE", help=SLAB_HELP)
@@ -26,10 +42,15 @@ def relax(parser: Parser, words: list[str]) -> None:
 
 
 def screen(parser: Parser, words: list[str]) -> None:
-    """put molecules on every site of slabs or particles, and print the sites as CSV, lowest energy first"""
+    """put molecules on every site of slabs or particles, and print the sites as CSV, lowest energy
+    first
+    """
     add_model_arguments(parser, "SLAB", FILES_HELP, needs_files=False)
     add = parser.add_argument
-    crystal = "a crystal to cut slabs from: an element, a formula A3B or AB of metals, or a file; may be repeated"
+    crystal = (
+        "a crystal to cut slabs from: an element, a formula A3B or AB of metals, or a file; may "
+        "be repeated"
+    )
     add("--bulk", dest="bulks", action="append", default=[], metavar="CRYSTAL", help=crystal)
     facet = "a facet of each crystal, such as 100 or 1-10 (default: 111); may be repeated"
     add("--miller", dest="millers", action="append", default=[], metavar="HKL", help=facet)
@@ -58,19 +79,55 @@ def screen(parser: Parser, words: list[str]) -> None:
         metavar="DEGREES",
         help="from upright (default: 0); may be repeated",
     )
-    add("--sites", dest="kinds", default="top,bridge,fcc,hcp,hollow", metavar="KINDS", help="default: %(default)s")
-    add("--height", type=positive(float), help="of the binding atom, in Å (default: as in the training data)")
-    add("--face", choices=["top", "bottom"], help="default: where the cell's vector through the vacuum points")
+    add(
+        "--sites",
+        dest="kinds",
+        default="top,bridge,fcc,hcp,hollow",
+        metavar="KINDS",
+        help="default: %(default)s",
+    )
+    add(
+        "--height",
+        type=positive(float),
+        help="of the binding atom, in Å (default: as in the training data)",
+    )
+    add(
+        "--face",
+        choices=["top", "bottom"],
+        help="default: where the cell's vector through the vacuum points",
+    )
     add("--fmax", type=positive(float), help="for a force model, in eV/Å (default: 0.03)")
     add("--steps", type=positive(int), help="for a force model (default: 300)")
     add("--out", type=Path, metavar="CSV", help="write here instead of to standard output")
-    add("--out-structures", type=Path, metavar="F", help="the best as .extxyz or .traj, or as POSCARs in this folder")
-    add("--best", type=positive(int), metavar="N", help="structures for each slab and molecule (default: 1)")
-    add("--plot", type=Path, nargs="?", const=Path("sites"), metavar="F", help="a folder (default: sites), or a .png")
+    add(
+        "--out-structures",
+        type=Path,
+        metavar="F",
+        help="the best as .extxyz or .traj, or as POSCARs in this folder",
+    )
+    add(
+        "--best",
+        type=positive(int),
+        metavar="N",
+        help="structures for each slab and molecule (default: 1)",
+    )
+    add(
+        "--plot",
+        type=Path,
+        nargs="?",
+        const=Path("sites"),
+        metavar="F",
+        help="a folder (default: sites), or a .png",
+    )
     arguments = parser.read(words)
 
     from ..library import screening
 
     call_library(
-        screening.screen, parser, arguments, tilts=arguments.tilts or [0], out=arguments.out or sys.stdout, keep=False
+        screening.screen,
+        parser,
+        arguments,
+        tilts=arguments.tilts or [0],
+        out=arguments.out or sys.stdout,
+        keep=False,
     )

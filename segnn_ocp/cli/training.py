@@ -9,21 +9,37 @@ from .commands import overview
 from .parsing import Parser, positive
 
 _TOP_LEVEL_KEYS = ("--trainer", "--logger", "--imports", "--loss_functions", "--targets")
-_PICK_A_RUN = {"--checkpoint": True, "--timestamp-id": True, "--sweep-yml": True, "--finetune": False}
+_PICK_A_RUN = {
+    "--checkpoint": True,
+    "--timestamp-id": True,
+    "--sweep-yml": True,
+    "--finetune": False,
+}
 
 
 def _parser() -> Parser:
     parser = Parser(
         prog="segnn-ocp",
-        usage="%(prog)s --mode MODE --config-yml FILE [--section.key=VALUE ...]\n       %(prog)s COMMAND ...",
+        usage=(
+            "%(prog)s --mode MODE --config-yml FILE [--section.key=VALUE ...]\n       %(prog)s "
+            "COMMAND ..."
+        ),
         description="Train, validate or predict with SEGNN through fairchem's trainer.",
         epilog=overview(),
     )
     add = parser.add_argument
     add("--mode", choices=["train", "validate", "predict", "run-relaxations"], help="what to do")
-    add("--config-yml", type=Path, help="your own config, or a shipped one such as configs/is2re/demo.yml")
+    add(
+        "--config-yml",
+        type=Path,
+        help="your own config, or a shipped one such as configs/is2re/demo.yml",
+    )
     add("--checkpoint", type=Path, help="to validate or predict with, to resume, or to fine-tune")
-    add("--finetune", action="store_true", help="start a new schedule even if the checkpoint could be resumed")
+    add(
+        "--finetune",
+        action="store_true",
+        help="start a new schedule even if the checkpoint could be resumed",
+    )
     add("--run-dir", type=Path, help="where checkpoints/, results/ and logs/ go (default: here)")
     add("--identifier", default="", help="a name to append to the run's id")
     add("--timestamp-id", help="the run's id; a run of that id is resumed")
@@ -46,12 +62,17 @@ def _parser() -> Parser:
     add("--slurm-account", help="the account to charge")
     add("--slurm-qos", help="the quality of service")
     add("--slurm-mem", type=positive(int), help="GB per node (default: 8 per rank)")
-    add("--slurm-timeout", type=positive(float), help="hours until it saves and requeues (default: 72, or the limit)")
+    add(
+        "--slurm-timeout",
+        type=positive(float),
+        help="hours until it saves and requeues (default: 72, or the limit)",
+    )
     return parser
 
 
 def _overrides(parser: Parser, words: list[str]) -> dict[str, str]:
-    overrides, rest = {}, iter(words)
+    overrides = {}
+    rest = iter(words)
     for word in rest:
         flag, has_value, value = word.partition("=")
         if not flag.startswith("--") or ("." not in flag and flag not in _TOP_LEVEL_KEYS):
@@ -66,7 +87,8 @@ def _overrides(parser: Parser, words: list[str]) -> dict[str, str]:
 
 def _command_to_repeat(words: list[str]) -> list[str]:
     program = Path(sys.argv[0])
-    kept, rest = [sys.executable, str(program)] if program.suffix == ".py" else [str(program)], iter(words)
+    kept = [sys.executable, str(program)] if program.suffix == ".py" else [str(program)]
+    rest = iter(words)
     for word in rest:
         flag, has_value, _ = word.partition("=")
         if flag not in _PICK_A_RUN:
@@ -78,7 +100,8 @@ def _command_to_repeat(words: list[str]) -> list[str]:
 
 def run(words: list[str]) -> int:
     parser = _parser()
-    # argparse takes an unknown flag whose value holds a space for a positional; both end up in the rest.
+    # argparse takes an unknown flag whose value holds a space for a positional; both end up in the
+    # rest.
     arguments, rest = parser.parse_known_args(words)
     texts = _overrides(parser, rest)
     if arguments.mode is None or arguments.config_yml is None:
@@ -89,7 +112,8 @@ def run(words: list[str]) -> int:
     from ..library.training import train
 
     options = vars(arguments)
-    config, overrides = options.pop("config_yml"), {key: parse_override(key, text) for key, text in texts.items()}
+    config = options.pop("config_yml")
+    overrides = {key: parse_override(key, text) for key, text in texts.items()}
 
     def start() -> None:
         runs = train(config, overrides=overrides, command=_command_to_repeat(words), **options)

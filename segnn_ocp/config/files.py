@@ -54,17 +54,23 @@ _Loader.add_constructor("tag:yaml.org,2002:int", _unless_a_time(_Loader.construc
 _Loader.add_constructor("tag:yaml.org,2002:float", _unless_a_time(_Loader.construct_yaml_float))
 # YAML 1.1 takes 1e-4 for text.
 _Loader.add_implicit_resolver(
-    "tag:yaml.org,2002:float", re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), list("-+.0123456789")
+    "tag:yaml.org,2002:float",
+    re.compile(r"^[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"),
+    list("-+.0123456789"),
 )
 
 
 def find_config(name: str | Path, beside: Path | None = None) -> Path:
-    """Look beside the including file, then in the working folder, then among the shipped configs."""
+    """Look beside the including file, then in the working folder, then among the
+    shipped configs.
+    """
     for folder in filter(None, [beside, Path(), shipped_root()]):
         path = folder / Path(name).expanduser()
         if path.is_file():
             return path
-    shipped = (str(path.relative_to(shipped_root())) for path in shipped_root().glob("configs/**/*.yml"))
+    shipped = (
+        str(path.relative_to(shipped_root())) for path in shipped_root().glob("configs/**/*.yml")
+    )
     raise UserError(f"no config file {name}; {nearest(str(name), shipped)}")
 
 
@@ -85,7 +91,10 @@ def read_config(path: Path, including: tuple[Path, ...] = ()) -> Config:
         raise UserError(f"{path} includes itself.")
     own = read_yaml(path)
     if not isinstance(own, dict):
-        raise UserError(f"{path} is empty or is not a config: it must hold sections such as `model:` and `optim:`.")
+        raise UserError(
+            f"{path} is empty or is not a config: it must hold sections such as `model:` and "
+            "`optim:`."
+        )
     return with_includes(own, path.parent, (*including, path.resolve()))
 
 
@@ -98,11 +107,16 @@ def with_includes(own: Config, folder: Path, including: tuple[Path, ...] = ()) -
 
 def included_files(own: Config, folder: Path) -> list[Path]:
     names = own.get("includes") or []
-    return [find_config(str(name), folder) for name in (names if isinstance(names, list) else [names])]
+    return [
+        find_config(str(name), folder) for name in (names if isinstance(names, list) else [names])
+    ]
 
 
 def merge(base: Config, changes: Config) -> Config:
-    """`null` removes a section or list. A section that names another model or logger replaces the old one."""
+    """`null` removes a section or list.
+
+    A section that names another model or logger replaces the old one.
+    """
     if "name" in base and changes.get("name", base["name"]) != base["name"]:
         base = {}
     merged = copy.deepcopy(base)
@@ -126,7 +140,9 @@ def with_overrides(config: Config, overrides: dict[str, Any]) -> Config:
         section: Any = config
         for part in parents:
             key = _entry(section, part, dotted)
-            if not isinstance(section[key] if isinstance(section, list) else section.get(key), dict | list):
+            if not isinstance(
+                section[key] if isinstance(section, list) else section.get(key), dict | list
+            ):
                 section[key] = {}
             section = section[key]
         section[_entry(section, last, dotted)] = copy.deepcopy(overrides[dotted])
@@ -137,7 +153,9 @@ def _entry(section: Config | list, part: str, dotted: str) -> Any:
     if isinstance(section, dict):
         return part
     if not part.isdecimal() or int(part) >= len(section):
-        raise UserError(f"--{dotted}: {part!r} should be a position in a list, from 0 to {len(section) - 1}.")
+        raise UserError(
+            f"--{dotted}: {part!r} should be a position in a list, from 0 to {len(section) - 1}."
+        )
     return int(part)
 
 
@@ -161,13 +179,16 @@ def parse_override(dotted: str, text: str) -> Any:
 
 
 def read_sweep(name: str | Path) -> list[dict[str, Any]]:
-    """The overrides of each job: the grid over a mapping's lists, or the union of a list of such grids."""
+    """The overrides of each job: the grid over a mapping's lists, or the union of a list of such
+    grids.
+    """
     path = find_config(name)
     content = read_yaml(path)
     grids = content if isinstance(content, list) else [content]
     if not grids or not all(isinstance(grid, dict) and grid for grid in grids):
         raise UserError(
-            f"{path} is not a sweep: give keys with lists of values, such as `optim.lr_initial: [1e-4, 1e-3]`."
+            f"{path} is not a sweep: give keys with lists of values, such as `optim.lr_initial: "
+            "[1e-4, 1e-3]`."
         )
     jobs = []
     for axes in map(_axes, grids):

@@ -1,4 +1,6 @@
-"""What a resumed run says of the settings that the user has changed, and which of them it cannot take."""
+"""What a resumed run says of the settings that the user has changed, and which of them it cannot
+take.
+"""
 
 import logging
 from typing import Any
@@ -21,7 +23,11 @@ def _flat(value: Any, key: str) -> dict[str, Any]:
         value = dict(enumerate(value))
     if not isinstance(value, dict):
         return {key: value}
-    return {name: leaf for part, inner in value.items() for name, leaf in _flat(inner, f"{key}.{part}").items()}
+    return {
+        name: leaf
+        for part, inner in value.items()
+        for name, leaf in _flat(inner, f"{key}.{part}").items()
+    }
 
 
 def _settings(config: dict[str, Any]) -> dict[str, Any]:
@@ -35,7 +41,9 @@ def _settings(config: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def report_changes(saved: dict[str, Any], current: dict[str, Any], defaults: dict[str, Any]) -> bool:
+def report_changes(
+    saved: dict[str, Any], current: dict[str, Any], defaults: dict[str, Any]
+) -> bool:
     """Takes two trainers' configs, and says whether the optimiser's state still fits.
 
     `defaults` holds those of the `optim` keys, since an older checkpoint lacks the newer ones.
@@ -46,15 +54,25 @@ def report_changes(saved: dict[str, Any], current: dict[str, Any], defaults: dic
     for key, value in new_transforms.items():
         if old_transforms.get(key) != value and not key.endswith(".file"):
             raise UserError(
-                f"a resumed run cannot take dataset.train.{key}={value}: its weights were trained for another. "
-                "Give --finetune and a new --timestamp-id to start from them."
+                f"a resumed run cannot take dataset.train.{key}={value}: its weights were trained "
+                "for another. Give --finetune and a new --timestamp-id to start from them."
             )
-    old, new, usual = _settings(saved), _settings(current), _flat(defaults, "optim")
-    changed = [k for k in old | new if k not in _FILLED_IN and old.get(k, usual.get(k)) != new.get(k, usual.get(k))]
+    old = _settings(saved)
+    new = _settings(current)
+    usual = _flat(defaults, "optim")
+    changed = [
+        k
+        for k in old | new
+        if k not in _FILLED_IN and old.get(k, usual.get(k)) != new.get(k, usual.get(k))
+    ]
     if changed:
         log.info(
-            "The resumed run takes %s.", ", ".join(f"{key}={new.get(key)} (was {old.get(key)})" for key in changed)
+            "The resumed run takes %s.",
+            ", ".join(f"{key}={new.get(key)} (was {old.get(key)})" for key in changed),
         )
     if restarts := [key for key in changed if key in _RESTART_OPTIMIZER]:
-        log.warning("with another %s it cannot keep the optimiser's state, which starts afresh.", restarts[0])
+        log.warning(
+            "with another %s it cannot keep the optimiser's state, which starts afresh.",
+            restarts[0],
+        )
     return not restarts

@@ -24,7 +24,9 @@ class Schedule(Strict):
     min_lr: NonNegativeFloat = 0.0
 
     def factor(self, step: int, total_steps: int, scores: Sequence[float] = ()) -> float:
-        """The multiple of `lr_initial` for the update that follows `step` earlier ones, and these validations."""
+        """The multiple of `lr_initial` for the update that follows `step` earlier ones, and these
+        validations.
+        """
         done = step / total_steps
         if done < self.warmup:
             return min((step + 1) / (self.warmup * total_steps), 1.0)
@@ -36,18 +38,26 @@ class Schedule(Strict):
         return self.gamma ** sum(done >= m for m in self.milestones) if self.kind == "step" else 1.0
 
     def _plateaus(self, scores: Sequence[float]) -> int:
-        sign, best, waited, count = 1 if self.mode == "min" else -1, None, 0, 0
+        sign = 1 if self.mode == "min" else -1
+        best = None
+        waited = 0
+        count = 0
         for score in scores:
             improved = best is None or sign * score < sign * best * (1 - sign * self.threshold)
             best, waited = (score, 0) if improved else (best, waited + 1)
             if waited > self.patience:
-                count, waited = count + 1, 0
+                count = count + 1
+                waited = 0
         return count
 
     def for_stock_trainer(self, rate: float, total_steps: int) -> dict[str, Any]:
         """The nearest schedule in the `optim` keys of fairchem's own trainer."""
         if self.kind == "cosine":
-            shape = {"pct_start": self.warmup, "div_factor": 25, "final_div_factor": 0.04 / (self.final_factor or 1e-6)}
+            shape = {
+                "pct_start": self.warmup,
+                "div_factor": 25,
+                "final_div_factor": 0.04 / (self.final_factor or 1e-6),
+            }
             return {
                 "scheduler": "OneCycleLR",
                 "max_lr": rate,

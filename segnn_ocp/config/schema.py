@@ -55,7 +55,8 @@ class Optim(Strict):
     relaxed_position_weight: list[NonNegativeFloat] | None = Field(None, min_length=2, max_length=2)
     freeze_layers: NonNegativeInt | None = None
     eval_amp: bool | None = None
-    load_balancing: Literal["atoms"] | None = None  # always on, where sizes are known without reading
+    # always on, where sizes are known without reading
+    load_balancing: Literal["atoms"] | None = None
     # fairchem's default schedule, in steps
     lr_milestones: list[NonNegativeInt] | None = None
     lr_gamma: PositiveFloat | None = None
@@ -64,11 +65,19 @@ class Optim(Strict):
 
     @model_validator(mode="after")
     def _one_schedule(self) -> "Optim":
-        given = [v is not None for v in (self.lr_milestones, self.lr_gamma, self.warmup_steps, self.warmup_factor)]
+        given = [
+            v is not None
+            for v in (self.lr_milestones, self.lr_gamma, self.warmup_steps, self.warmup_factor)
+        ]
         if any(given) and (self.schedule or not all(given)):
-            raise ValueError("give either schedule, or all of lr_milestones, lr_gamma, warmup_steps and warmup_factor")
+            raise ValueError(
+                "give either schedule, or all of lr_milestones, lr_gamma, warmup_steps and "
+                "warmup_factor"
+            )
         if any(step < 100 for step in self.lr_milestones or []):
-            raise ValueError("fairchem's lr_milestones count steps and must be 100 or more; or use schedule")
+            raise ValueError(
+                "fairchem's lr_milestones count steps and must be 100 or more; or use schedule"
+            )
         return self
 
 
@@ -164,7 +173,8 @@ def metric_name(target: str, metric: str) -> str:
 def schema_of(constructor: type, typed: bool) -> type[BaseModel]:
     """A section whose keys are a class's keyword arguments.
 
-    With `**kwargs` it has those of its base classes too, and any others if no base class says what they are.
+    With `**kwargs` it has those of its base classes too, and any others if no base class says what
+    they are.
     """
     fields: dict[str, Any] = {}
     takes_more = True
@@ -173,7 +183,8 @@ def schema_of(constructor: type, typed: bool) -> type[BaseModel]:
         _self, *parameters = inspect.signature(initializer).parameters.values()
         for parameter in parameters:
             if parameter.kind not in (parameter.VAR_KEYWORD, parameter.VAR_POSITIONAL):
-                missing = None if depth else ...  # the subclass may supply what its base class requires
+                # the subclass may supply what its base class requires
+                missing = None if depth else ...
                 default = missing if parameter.default is parameter.empty else parameter.default
                 fields.setdefault(parameter.name, (hints.get(parameter.name, Any), default))
         takes_more = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
@@ -187,7 +198,11 @@ class _Open(Strict):
 
 
 def _initializers(constructor: type) -> list[Any]:
-    bases = [base for base in constructor.__mro__ if base.__module__ not in ("builtins", "torch.nn.modules.module")]
+    bases = [
+        base
+        for base in constructor.__mro__
+        if base.__module__ not in ("builtins", "torch.nn.modules.module")
+    ]
     return [vars(base)["__init__"] for base in bases if "__init__" in vars(base)]
 
 
@@ -201,7 +216,9 @@ def validated(schema: type[Model], section: Any, prefix: str = "") -> Model:
     key = ".".join(filter(None, [prefix, *path]))
     if error["type"] == "extra_forbidden":
         parent = key.removesuffix(path[-1])
-        raise UserError(f"unknown key {key}; {nearest(path[-1], _keys_at(schema, path[:-1]), parent)}")
+        raise UserError(
+            f"unknown key {key}; {nearest(path[-1], _keys_at(schema, path[:-1]), parent)}"
+        )
     if error["type"] == "missing":
         raise UserError(f"the key {key} is missing.")
     problem = error["msg"].removeprefix("Value error, ")
@@ -217,6 +234,10 @@ def _keys_at(schema: type[BaseModel], path: list[str]) -> list[str]:
 
 
 def _model_inside(annotation: Any) -> type[BaseModel] | None:
-    if not get_args(annotation) and isinstance(annotation, type) and issubclass(annotation, BaseModel):
+    if (
+        not get_args(annotation)
+        and isinstance(annotation, type)
+        and issubclass(annotation, BaseModel)
+    ):
         return annotation
     return next(filter(None, map(_model_inside, get_args(annotation))), None)

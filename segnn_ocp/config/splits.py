@@ -8,7 +8,10 @@ _LMDB_FORMATS = (None, "lmdb", "single_point_lmdb", "oc22_lmdb")
 
 
 def split_settings(sections: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """Complete settings for each split that has data. Without a `val`, `train.holdout` makes one."""
+    """Complete settings for each split that has data.
+
+    Without a `val`, `train.holdout` makes one.
+    """
     train = sections.get("train") or {}
     inherited = {key: value for key, value in train.items() if key not in _NOT_INHERITED}
     splits = {}
@@ -21,7 +24,9 @@ def split_settings(sections: dict[str, Any]) -> dict[str, dict[str, Any]]:
         if settings.get("format") == "oc22_lmdb":
             settings["total_energies"] = True
         if settings.get("format") in _LMDB_FORMATS:
-            settings["format"] = "s2ef" if "forces" in (settings.get("key_mapping") or {}).values() else "is2re"
+            settings["format"] = (
+                "s2ef" if "forces" in (settings.get("key_mapping") or {}).values() else "is2re"
+            )
         splits[split] = settings
     if "train" in splits and splits["train"].get("holdout"):
         if "val" not in splits:

@@ -1,4 +1,7 @@
-"""The spellings of fairchem's own configs, turned into ours. What is left over is refused by the schema."""
+"""The spellings of fairchem's own configs, turned into ours.
+
+What is left over is refused by the schema.
+"""
 
 import copy
 
@@ -12,7 +15,9 @@ def translated(written: Config) -> Config:
     config = copy.deepcopy(written)
     if isinstance(config.get("logger"), str):
         config["logger"] = {"name": config["logger"]}
-    datasets, task, optim = config.get("dataset"), config.get("task"), config.get("optim")
+    datasets = config.get("dataset")
+    task = config.get("task")
+    optim = config.get("optim")
     if isinstance(datasets, dict):
         _datasets(datasets)
         if isinstance(task, dict) and "relax_dataset" in task:
@@ -40,27 +45,39 @@ def _optimizer(optim: Config) -> None:
     if (decay := optim.pop("weight_decay", None)) is not None:
         parameters = optim["optimizer_params"] = optim.get("optimizer_params") or {}
         if parameters.setdefault("weight_decay", decay) != decay:
-            raise UserError("optim.weight_decay and optim.optimizer_params.weight_decay differ; give only one.")
+            raise UserError(
+                "optim.weight_decay and optim.optimizer_params.weight_decay differ; give only one."
+            )
 
 
 def _scheduler(optim: Config) -> None:
     if (name := optim.pop("scheduler", None)) is None:
         return
     if optim.get("schedule"):
-        raise UserError("give either optim.scheduler or optim.schedule; null removes an included one.")
+        raise UserError(
+            "give either optim.scheduler or optim.schedule; null removes an included one."
+        )
     if name == "ReduceLROnPlateau":
         settings = {key: optim.pop(key) for key in _PLATEAU_KEYS if key in optim}
         optim["schedule"] = {"kind": "plateau", "gamma": settings.pop("factor", 0.1), **settings}
     elif name != "Null":
-        raise UserError(f"optim.scheduler: {name} is not offered. Take ReduceLROnPlateau, Null, or optim.schedule.")
+        raise UserError(
+            f"optim.scheduler: {name} is not offered. Take ReduceLROnPlateau, Null, or "
+            "optim.schedule."
+        )
 
 
 def _loss_keys(optim: Config, losses: object) -> None:
     """Older configs repeat the loss under `optim`."""
     terms = [term for term in losses if isinstance(term, dict)] if isinstance(losses, list) else []
     for target, stem in (("energy", "energy"), ("forces", "force")):
-        loss: Config = next((term[target] for term in terms if isinstance(term.get(target), dict)), {})
-        for key, actual in ((f"loss_{stem}", loss.get("fn")), (f"{stem}_coefficient", loss.get("coefficient", 1))):
+        loss: Config = next(
+            (term[target] for term in terms if isinstance(term.get(target), dict)), {}
+        )
+        for key, actual in (
+            (f"loss_{stem}", loss.get("fn")),
+            (f"{stem}_coefficient", loss.get("coefficient", 1)),
+        ):
             if optim.pop(key, actual) != actual:
                 raise UserError(f"optim.{key} contradicts loss_functions; set the loss there.")
 

@@ -1,4 +1,6 @@
-"""The rule for a resume: a run keeps its stored settings, apart from those that the user has typed or edited."""
+"""The rule for a resume: a run keeps its stored settings, apart from those that the user has typed
+or edited.
+"""
 
 import copy
 import glob
@@ -16,15 +18,25 @@ from .stock_keys import our_key, translated
 
 _OF_THE_LOSS = ("outputs", "loss_functions", "evaluation_metrics")
 _STORED_SECTIONS = (*_OF_THE_LOSS, "optim", "dataset", "seed")
-_STEP_SCHEDULE = {f"optim.{key}" for key in ("lr_milestones", "lr_gamma", "warmup_steps", "warmup_factor")}
+_STEP_SCHEDULE = {
+    f"optim.{key}" for key in ("lr_milestones", "lr_gamma", "warmup_steps", "warmup_factor")
+}
 _MISSING = object()
 
 
-def with_stored_settings(written: Config, checkpoint: Checkpoint, chosen: Iterable[str], folder: Path) -> Config:
-    """`chosen` has the dotted keys that count as they are written now. The model's are always the checkpoint's."""
-    current, saved = translated(written), checkpoint["config"]
+def with_stored_settings(
+    written: Config, checkpoint: Checkpoint, chosen: Iterable[str], folder: Path
+) -> Config:
+    """`chosen` has the dotted keys that count as they are written now.
+
+    The model's are always the checkpoint's.
+    """
+    current = translated(written)
+    saved = checkpoint["config"]
     keys = _with_dependent_keys({our_key(key) for key in chosen}, current, saved)
-    config = copy.deepcopy({**current, **{name: saved[name] for name in _OF_THE_LOSS if name in saved}})
+    config = copy.deepcopy(
+        {**current, **{name: saved[name] for name in _OF_THE_LOSS if name in saved}}
+    )
     config["optim"] = _stored_optim(checkpoint)
     config["seed"] = saved.get("cmd", {}).get("seed") or 0
     if "segnn_ocp" in checkpoint and isinstance(current.get("dataset"), dict):
@@ -37,12 +49,21 @@ def with_stored_settings(written: Config, checkpoint: Checkpoint, chosen: Iterab
 
 def kept_settings(written: Config, resumed: Config) -> list[str]:
     """For a message: where the resumed run differs from the config as it reads now."""
-    current, kept = translated(written), []
-    for section in ("optim", "loss_functions", "dataset.train.noisy_nodes", "dataset.train.holdout", "seed"):
+    current = translated(written)
+    kept = []
+    for section in (
+        "optim",
+        "loss_functions",
+        "dataset.train.noisy_nodes",
+        "dataset.train.holdout",
+        "seed",
+    ):
         for key, value in leaves(_value_at(current, section), section).items():
             stored = _value_at(resumed, key)
             if value not in (_MISSING, None) and not _covers(stored, value) and stored != 0:
-                kept.append(f"{key}={None if stored is _MISSING else stored} (the config has {value})")
+                kept.append(
+                    f"{key}={None if stored is _MISSING else stored} (the config has {value})"
+                )
     return kept
 
 
@@ -51,13 +72,17 @@ def _covers(stored: Any, written: Any) -> bool:
     if isinstance(stored, dict) and isinstance(written, dict):
         return all(_covers(stored.get(key), value) for key, value in written.items())
     if isinstance(stored, list) and isinstance(written, list):
-        return (len(stored) >= len(written) > 0 and all(map(_covers, stored, written))) or stored == written
+        return (
+            len(stored) >= len(written) > 0 and all(map(_covers, stored, written))
+        ) or stored == written
     return bool(stored == written)
 
 
 def _with_dependent_keys(keys: set[str], current: Config, saved: Config) -> set[str]:
     """Some settings make sense only together."""
-    if "optim.optimizer" in keys and _value_at(current, "optim.optimizer") != saved["optim"].get("optimizer"):
+    if "optim.optimizer" in keys and _value_at(current, "optim.optimizer") != saved["optim"].get(
+        "optimizer"
+    ):
         keys.add("optim.optimizer_params")
     has_step_schedule = "lr_milestones" in saved["optim"]
     changes_schedule = any(key.startswith("optim.schedule") for key in keys)
@@ -71,10 +96,17 @@ def _with_dependent_keys(keys: set[str], current: Config, saved: Config) -> set[
 def _stored_optim(checkpoint: Checkpoint) -> Config:
     """Without what the trainer had filled in."""
     optim = copy.deepcopy(
-        {key: value for key, value in checkpoint["config"]["optim"].items() if key in Optim.model_fields}
+        {
+            key: value
+            for key, value in checkpoint["config"]["optim"].items()
+            if key in Optim.model_fields
+        }
     )
     steps_per_epoch = checkpoint.get("segnn_ocp", {}).get("steps_per_epoch")
-    if not steps_per_epoch or optim.get("eval_every") == optim.get("eval_every_epochs", 1) * steps_per_epoch:
+    if (
+        not steps_per_epoch
+        or optim.get("eval_every") == optim.get("eval_every_epochs", 1) * steps_per_epoch
+    ):
         optim.pop("eval_every", None)
     if optim.get("optimizer_params", {}).get("fused"):
         del optim["optimizer_params"]["fused"]
@@ -82,42 +114,65 @@ def _stored_optim(checkpoint: Checkpoint) -> Config:
 
 
 def _stored_datasets(saved: Config, current: Config, chosen: set[str], folder: Path) -> Config:
-    """The format is never the checkpoint's to choose: some of fairchem's readers run code from their files."""
-    stored, now = _without_bookkeeping(saved["dataset"]), split_settings(current).get("train", {})
-    if stored.get("format") != now.get("format", stored.get("format")) or not isinstance(current.get("train"), dict):
+    """The format is never the checkpoint's to choose: some of fairchem's readers run code from
+    their files.
+    """
+    stored = _without_bookkeeping(saved["dataset"])
+    now = split_settings(current).get("train", {})
+    if stored.get("format") != now.get("format", stored.get("format")) or not isinstance(
+        current.get("train"), dict
+    ):
         return current
     names_source = bool(chosen & {"dataset", "dataset.train", "dataset.train.src"})
     is_elsewhere = names_source and _paths(now.get("src"), folder) != _paths(stored["src"], folder)
     stored.pop("format")
-    if "file" in str(stored.get("transforms")):  # which may have moved, and the checkpoint holds its values
+    if "file" in str(stored.get("transforms")):
+        # which may have moved, and the checkpoint holds its values
         stored["transforms"] = current["train"].get("transforms", {})
-    if is_elsewhere or not _exists(stored["src"]):  # how to read the files is then the config's business
+    if is_elsewhere or not _exists(stored["src"]):
+        # how to read the files is then the config's business
         train = {key: value for key, value in current["train"].items() if key != "noisy_nodes"}
-        of_training = {key: stored[key] for key in ("noisy_nodes", "transforms", "holdout") if stored.get(key)}
+        of_training = {
+            key: stored[key] for key in ("noisy_nodes", "transforms", "holdout") if stored.get(key)
+        }
         return {**current, "train": train | of_training}
-    sections = {**current, "train": {**stored, **{key: now[key] for key in ["format"] if key in now}}}
+    sections = {
+        **current,
+        "train": {**stored, **{key: now[key] for key in ["format"] if key in now}},
+    }
     for split in ("val", "test"):
         section = _without_bookkeeping(saved.get(f"{split}_dataset") or {})
         if not section or (section.get("holdout") and section["src"] == stored["src"]):
             sections.pop(split, None)
         elif _exists(section["src"]):
             own = {
-                key: value for key, value in section.items() if key in ("src", "first_n") or stored.get(key) != value
+                key: value
+                for key, value in section.items()
+                if key in ("src", "first_n") or stored.get(key) != value
             }
-            sections[split] = {key: value for key, value in own.items() if key not in ("format", "transforms")}
+            sections[split] = {
+                key: value for key, value in own.items() if key not in ("format", "transforms")
+            }
     return sections
 
 
 def _without_bookkeeping(section: Config) -> Config:
-    return copy.deepcopy({key: value for key, value in section.items() if key not in ("split", "use_train_settings")})
+    return copy.deepcopy(
+        {key: value for key, value in section.items() if key not in ("split", "use_train_settings")}
+    )
 
 
 def _paths(source: Any, folder: Path) -> list[Path]:
-    return [data_path(str(name), folder).resolve() for name in (source if isinstance(source, list) else [source])]
+    return [
+        data_path(str(name), folder).resolve()
+        for name in (source if isinstance(source, list) else [source])
+    ]
 
 
 def _exists(source: str | list[str]) -> bool:
-    return all(path.exists() or glob.glob(str(path), recursive=True) for path in _paths(source, Path()))
+    return all(
+        path.exists() or glob.glob(str(path), recursive=True) for path in _paths(source, Path())
+    )
 
 
 def _value_at(config: Any, key: str) -> Any:

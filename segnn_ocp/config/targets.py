@@ -27,16 +27,24 @@ class TargetSection(Strict):
         if self.level == "system" and self.type == "vector":
             self.pooling = self.pooling or "sum"
         if self.level == "system" and not self.pooling:
-            raise ValueError("give pooling: sum if it doubles with the cell, as an energy does, or else pooling: mean")
+            raise ValueError(
+                "give pooling: sum if it doubles with the cell, as an energy does, or else "
+                "pooling: mean"
+            )
         return self
 
 
 def with_targets_spread(written: Config, saved_model: Config | None) -> Config:
-    """An output, loss or metric that the config states itself stays. Without `targets`, a checkpoint's count."""
+    """An output, loss or metric that the config states itself stays.
+
+    Without `targets`, a checkpoint's count.
+    """
     config = copy.deepcopy(written)
     sections = config.pop("targets", None) or (saved_model or {}).get("targets") or {}
     if not isinstance(sections, dict):
-        raise UserError("targets needs a description under each name, such as `gap: {pooling: mean}`.")
+        raise UserError(
+            "targets needs a description under each name, such as `gap: {pooling: mean}`."
+        )
     if isinstance(config.get("model"), dict) and config["model"].get("targets"):
         raise UserError("describe the targets in the top-level section `targets`, not under model.")
     for name, section in sections.items():
@@ -45,8 +53,15 @@ def with_targets_spread(written: Config, saved_model: Config | None) -> Config:
     datasets = config.get("dataset")
     for split, section in datasets.items() if isinstance(datasets, dict) else ():
         if isinstance(section, dict) and set(section.get("targets") or ()) - sections.keys():
-            raise UserError(f"describe the targets in the top-level section `targets`, not under dataset.{split}.")
-    if not config.get("outputs") and isinstance(config.get("model"), dict) and not config["model"].get("target", True):
+            raise UserError(
+                "describe the targets in the top-level section `targets`, not under "
+                f"dataset.{split}."
+            )
+    if (
+        not config.get("outputs")
+        and isinstance(config.get("model"), dict)
+        and not config["model"].get("target", True)
+    ):
         raise UserError("say what to learn under `targets`, as in --targets.gap.pooling=mean.")
     return config
 
@@ -58,7 +73,9 @@ def _add_target(config: Config, name: str, target: TargetSection) -> None:
         raise UserError(f"targets: {error}.") from error
     if name == "energy":
         if target.unit not in ("", "eV"):
-            raise UserError(f"targets.energy is in eV; give an energy in {target.unit} another name.")
+            raise UserError(
+                f"targets.energy is in eV; give an energy in {target.unit} another name."
+            )
         target.unit = "eV"
     kind = target.model_dump(include={"level", "type", "pooling", "unit"}, exclude_none=True)
     _section(config, "model", "targets")[name] = kind
@@ -68,8 +85,17 @@ def _add_target(config: Config, name: str, target: TargetSection) -> None:
     _section(config, "evaluation_metrics", "metrics").setdefault(name, ["mae", "rmse"])
     losses = config["loss_functions"] = config.get("loss_functions") or []
     if not any(name in term for term in losses):
-        losses.append({name: {"fn": "mae" if target.type == "scalar" else "l2mae", "coefficient": target.weight or 1}})
-    elif target.weight and not any(term.get(name, {}).get("coefficient") == target.weight for term in losses):
+        losses.append(
+            {
+                name: {
+                    "fn": "mae" if target.type == "scalar" else "l2mae",
+                    "coefficient": target.weight or 1,
+                }
+            }
+        )
+    elif target.weight and not any(
+        term.get(name, {}).get("coefficient") == target.weight for term in losses
+    ):
         raise UserError(f"targets.{name}.weight contradicts loss_functions; give only one.")
 
 
@@ -85,13 +111,19 @@ def _section(config: Config, *path: str) -> dict[str, Any]:
 
 def rename_energy(config: Config, name: str) -> None:
     """Lets `model.target` alone turn a config for the energy into one for another scalar."""
-    config["outputs"] = {name if old == "energy" else old: output for old, output in config["outputs"].items()}
+    config["outputs"] = {
+        name if old == "energy" else old: output for old, output in config["outputs"].items()
+    }
     for term in config["loss_functions"]:
         if "energy" in term:
             term[name] = term.pop("energy")
     evaluation = config["evaluation_metrics"]
-    metrics = [metric for metric in evaluation["metrics"].pop("energy", []) if "energy" not in metric] or ["mae"]
+    metrics = [
+        metric for metric in evaluation["metrics"].pop("energy", []) if "energy" not in metric
+    ] or ["mae"]
     evaluation["metrics"] = {name: metrics, **evaluation["metrics"]}
     if evaluation.get("primary_metric", "").startswith("energy_"):
         metric = evaluation["primary_metric"].removeprefix("energy_")
-        evaluation["primary_metric"] = metric_name(name, metric if metric in metrics else metrics[0])
+        evaluation["primary_metric"] = metric_name(
+            name, metric if metric in metrics else metrics[0]
+        )

@@ -1,4 +1,6 @@
-"""`dataset.train.transforms`, in fairchem's form: how labels are shifted and scaled for the model."""
+"""`dataset.train.transforms`, in fairchem's form: how labels are shifted and scaled for
+the model.
+"""
 
 from pydantic import ConfigDict, Field, NonNegativeInt, PositiveFloat, PositiveInt, model_validator
 

@@ -36,12 +36,15 @@ class Summary:
         self.tagged += bool(structure.tags.any())
         self.relaxed += structure.relaxed_positions is not None
         if structure.label is None:
-            self.unlabelled.append(str(structure.error("it has no label, though other records do.")))
+            self.unlabelled.append(
+                str(structure.error("it has no label, though other records do."))
+            )
         else:
             self.labels.append(structure.label)
 
     def rows(self) -> dict[str, str]:
-        sizes, labels = np.array(self.sizes or [0]), np.array(self.labels)
+        sizes = np.array(self.sizes or [0])
+        labels = np.array(self.labels)
         statistics = "none"
         if len(labels):
             statistics = (
@@ -50,8 +53,14 @@ class Summary:
             )
         return {
             "systems": f"{len(self.sizes):,}",
-            "atoms": f"{sizes.sum():,} in all, {sizes.min()} to {sizes.max()} per system, mean {sizes.mean():.1f}",
-            "elements": f"{len(self.elements)}: {' '.join(chemical_symbols[z] for z in sorted(self.elements))}",
+            "atoms": (
+                f"{sizes.sum():,} in all, {sizes.min()} to {sizes.max()} per system, mean "
+                f"{sizes.mean():.1f}"
+            ),
+            "elements": (
+                f"{len(self.elements)}: "
+                f"{' '.join(chemical_symbols[z] for z in sorted(self.elements))}"
+            ),
             "labels": statistics,
             "adsorbates": str(self.roles),
             "with tags": f"{self.tagged:,}",
@@ -61,8 +70,11 @@ class Summary:
         }
 
 
-def summarise(sources: Sequence[str], labeller: Labeller, adsorbate: Selection | None = None) -> Summary:
-    summary, problems = Summary(), Problems()
+def summarise(
+    sources: Sequence[str], labeller: Labeller, adsorbate: Selection | None = None
+) -> Summary:
+    summary = Summary()
+    problems = Problems()
     questions: list[UserError] = []
 
     def checked(structure: Structure) -> Structure:
@@ -75,12 +87,20 @@ def summarise(sources: Sequence[str], labeller: Labeller, adsorbate: Selection |
             summary.roles.add(replace(structure, tags=0 * structure.tags, roles_from="unclear"))
         return structure
 
-    good = (s for path in labeller.files(sources) for s in problems.sift(path, labeller.records(path), checked))
+    good = (
+        s
+        for path in labeller.files(sources)
+        for s in problems.sift(path, labeller.records(path), checked)
+    )
     deque(tqdm(good, "Checking", unit=" systems", delay=2, mininterval=2), maxlen=0)
-    summary.problems = [problem for _, problem in problems] + (summary.unlabelled if summary.labels else [])
+    summary.problems = [problem for _, problem in problems] + (
+        summary.unlabelled if summary.labels else []
+    )
     if questions:
         warnings.warn(
-            f"{len(questions):,} adsorbate(s) unclear; the first is {questions[0]}", DataWarning, stacklevel=2
+            f"{len(questions):,} adsorbate(s) unclear; the first is {questions[0]}",
+            DataWarning,
+            stacklevel=2,
         )
     warn_if_total_energies(np.array(summary.labels), some(sources, 1))
     return summary

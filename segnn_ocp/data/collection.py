@@ -48,7 +48,8 @@ def reads_whole_files() -> bool:
 
 
 def _read(path: Path, labeller: Labeller | FrameLabeller | EveryFrame) -> list[Structure]:
-    known, key = _already_read[-1] if _already_read else {}, (path.resolve(), repr(labeller))
+    known = _already_read[-1] if _already_read else {}
+    key = (path.resolve(), repr(labeller))
     if key not in known:
         structures = list(labeller.read(path))
         for structure in structures:
@@ -60,7 +61,9 @@ def _read(path: Path, labeller: Labeller | FrameLabeller | EveryFrame) -> list[S
 class Collection:
     """LMDBs stay on disk; other files are read into memory and checked at once."""
 
-    def __init__(self, sources: Sequence[str], labeller: Labeller | FrameLabeller | EveryFrame) -> None:
+    def __init__(
+        self, sources: Sequence[str], labeller: Labeller | FrameLabeller | EveryFrame
+    ) -> None:
         self.labeller = labeller
         self._parts: list[LmdbFile | list[Structure]] = []
         self.files = labeller.files(sources)
@@ -73,7 +76,9 @@ class Collection:
         self._name = some(sources, 1)
 
     def warn_of_repeated_ids(self) -> None:
-        """Of a large LMDB only the first records are read: shards that each count from 0 show there."""
+        """Of a large LMDB only the first records are read: shards that each count from 0 show
+        there.
+        """
         each = max(_IDS_CHECKED // len(self._parts), 2)
         ids = []
         for part in self._parts:
@@ -96,7 +101,9 @@ class Collection:
     def file_digests(self) -> Iterator[bytes]:
         shards = [part for part in self._parts if isinstance(part, LmdbFile)]
         unchecked = sum(shard.path.stat().st_size for shard in shards if not shard.checksum)
-        return (shard.digest(unchecked <= _CHECKED_BYTES or reads_whole_files()) for shard in shards)
+        return (
+            shard.digest(unchecked <= _CHECKED_BYTES or reads_whole_files()) for shard in shards
+        )
 
     def records_on_disk(self) -> int:
         return sum(len(part) for part in self._parts if isinstance(part, LmdbFile))

@@ -39,14 +39,24 @@ class Split:
     seed: int = 0
 
     def assign(self, groups: list[str]) -> list[str]:
-        """Groups are shuffled by a hash, so the result does not depend on the order of the files."""
-        order = sorted(set(groups), key=lambda group: hashlib.sha256(f"{self.seed}/{group}".encode()).digest())
+        """Groups are shuffled by a hash, so the result does not depend on the order of
+        the files.
+        """
+        order = sorted(
+            set(groups), key=lambda group: hashlib.sha256(f"{self.seed}/{group}".encode()).digest()
+        )
         counts = {
-            name: max(round(share * len(order)), 1) for name, share in (("val", self.val), ("test", self.test)) if share
+            name: max(round(share * len(order)), 1)
+            for name, share in (("val", self.val), ("test", self.test))
+            if share
         }
         if sum(counts.values()) >= len(order):
-            raise UserError(f"{len(order)} group(s) of {self.key or 'structures'} are too few for that split.")
-        held_out = dict(zip(order, [name for name, count in counts.items() for _ in range(count)], strict=False))
+            raise UserError(
+                f"{len(order)} group(s) of {self.key or 'structures'} are too few for that split."
+            )
+        held_out = dict(
+            zip(order, [name for name, count in counts.items() for _ in range(count)], strict=False)
+        )
         return [held_out.get(group, "train") for group in groups]
 
 
@@ -62,21 +72,32 @@ def convert(
     keep_tags: bool = False,
     skip_anomalies: bool = False,
 ) -> dict[Path, int]:
-    """Write `out`, or with a split `<out>_train.lmdb` and so on. Returns each file's count of systems."""
+    """Write `out`, or with a split `<out>_train.lmdb` and so on.
+
+    Returns each file's count of systems.
+    """
     check_output(out, split, overwrite)
     problems = Problems()
 
     def prepared(structure: Structure) -> Structure:
         check_geometry(labeller.require(structure) if labeller else structure)
         if not keep_tags:
-            structure = for_storage(replace(structure, companions=companions), as_selection(adsorbate))
+            structure = for_storage(
+                replace(structure, companions=companions), as_selection(adsorbate)
+            )
         return structure
 
-    files, read = (labeller.files(sources), labeller.records) if labeller else (find_files(sources), read_records)
+    files, read = (
+        (labeller.files(sources), labeller.records)
+        if labeller
+        else (find_files(sources), read_records)
+    )
     companions = Companions(files)
     good = (structure for path in files for structure in problems.sift(path, read(path), prepared))
     structures = list(tqdm(good, "Reading", unit=" systems", delay=2, mininterval=2))
-    return write_converted(structures, problems, some(sources, 1), out, split, skip_bad, skip_anomalies)
+    return write_converted(
+        structures, problems, some(sources, 1), out, split, skip_bad, skip_anomalies
+    )
 
 
 def check_output(out: Path, split: Split | None, overwrite: bool) -> None:
@@ -98,14 +119,17 @@ def write_converted(
         raise refusal(problems, len(structures))
     if not structures:
         raise UserError(f"{origin} holds no adsorbate on a surface.")
-    paths, structures = output_paths(out, split, overwrite=True), _checked_relaxations(structures, skip_anomalies)
+    paths = output_paths(out, split, overwrite=True)
+    structures = _checked_relaxations(structures, skip_anomalies)
     if tally := RoleTally(structures):
         log.info("Adsorbate: %s.", tally)
     warn_of_repeated_ids((s.id for s in structures), origin)
     warn_if_total_energies(np.array([s.label for s in structures if s.label is not None]), origin)
     destinations = [""] * len(structures)
     if split:
-        destinations = split.assign([group_of(structure, split.key or "id") for structure in structures])
+        destinations = split.assign(
+            [group_of(structure, split.key or "id") for structure in structures]
+        )
     with ExitStack() as stack:
         writer_of: Any = lmdb_writer if out.suffix.lower() == ".lmdb" else _text_writer
         writers = {name: stack.enter_context(writer_of(path)) for name, path in paths.items()}
@@ -118,7 +142,8 @@ def write_converted(
 
 class _TextWriter:
     def __init__(self, file: IO[str]) -> None:
-        self.file, self.count = file, 0
+        self.file = file
+        self.count = 0
 
     def add(self, structure: Structure) -> None:
         from ase.io.extxyz import write_xyz
@@ -149,26 +174,37 @@ def _checked_relaxations(structures: list[Structure], skip: bool) -> list[Struct
         names = [s.id for s, own in zip(structures, faults, strict=True) if fault in own]
         fate = "They are left out" if skip else "--skip-anomalies leaves them out"
         log.warning("%d relaxation(s) ended %s: %s. %s.", len(names), fault, some(names, 8), fate)
-    kept = [structure for structure, own in zip(structures, faults, strict=True) if not (skip and own)]
+    kept = [
+        structure for structure, own in zip(structures, faults, strict=True) if not (skip and own)
+    ]
     if not kept:
         raise UserError("every relaxation has an anomaly, so nothing is left to write.")
     return kept
 
 
 def group_of(structure: Structure, key: str) -> str:
-    """Without a key called `slab`, slabs of one formula and area count as one, so that none is on both sides."""
+    """Without a key called `slab`, slabs of one formula and area count as one, so that none is on
+    both sides.
+    """
     if key != "slab" or key in structure.info:
         return str(group_value(structure, key))
     adsorbate = known_adsorbate(structure)
     support = np.ones(len(structure.numbers), bool) if adsorbate is None else ~adsorbate
     slab = Slab(structure, support)
-    return f"{np.bincount(structure.numbers[support]).tolist()} {0 if slab.axis is None else round(slab.area)}"
+    return (
+        f"{np.bincount(structure.numbers[support]).tolist()} "
+        f"{0 if slab.axis is None else round(slab.area)}"
+    )
 
 
 def output_paths(out: Path, split: Split | None, overwrite: bool) -> dict[str, Path]:
     """By the name of the split, or without one under the empty name."""
     shares = {"train": 1, "val": split.val, "test": split.test} if split else {"": 1}
-    paths = {name: out.with_stem(f"{out.stem}_{name}") if name else out for name, share in shares.items() if share}
+    paths = {
+        name: out.with_stem(f"{out.stem}_{name}") if name else out
+        for name, share in shares.items()
+        if share
+    }
     for path in paths.values():
         if path.exists() and not overwrite:
             raise UserError(f"{path} exists; give --force to replace it.")
@@ -180,4 +216,6 @@ def refusal(problems: Problems, good: int) -> UserError:
     if len(problems) == 1:
         return UserError(problems[0][1] + remedy)
     problems.show()
-    return UserError(f"{len(problems):,} bad records, listed above.{remedy} The first is {problems[0][1]}")
+    return UserError(
+        f"{len(problems):,} bad records, listed above.{remedy} The first is {problems[0][1]}"
+    )

@@ -1,4 +1,7 @@
-"""The demo set: adsorbates relaxed on small alloy slabs with ASE's EMT, a toy potential. It is not DFT."""
+"""The demo set: adsorbates relaxed on small alloy slabs with ASE's EMT, a toy potential.
+
+It is not DFT.
+"""
 
 from collections.abc import Iterator
 from itertools import count, islice
@@ -35,23 +38,31 @@ def ensure_demo_file(path: Path) -> None:
         if not path.exists():
             size = SIZES[path.name]
             structures = islice(emt_relaxations(seed=list(SIZES).index(path.name)), size)
-            write_lmdb(path, tqdm(structures, f"Relaxing with EMT for {path.name}", size, mininterval=2))
+            write_lmdb(
+                path, tqdm(structures, f"Relaxing with EMT for {path.name}", size, mininterval=2)
+            )
 
 
 def emt_relaxations(seed: int) -> Iterator[Structure]:
-    """Each label is the energy of the relaxed system less those of the relaxed slab and the free atom."""
-    rng, ids = np.random.default_rng(seed), count(seed * 10_000)
+    """Each label is the energy of the relaxed system less those of the relaxed slab and the free
+    atom.
+    """
+    rng = np.random.default_rng(seed)
+    ids = count(seed * 10_000)
     free_atoms = {symbol: _relax(Atoms(symbol))[0] for symbol in ADSORBATES}
     while True:
         slab = _slab(rng)
         slab_energy, slab.positions = _relax(slab)
         for symbol in ADSORBATES:
-            system, site = slab.copy(), str(rng.choice(list(SITE_HEIGHTS)))
+            system = slab.copy()
+            site = str(rng.choice(list(SITE_HEIGHTS)))
             add_adsorbate(system, symbol, SITE_HEIGHTS[site], site, offset=rng.integers(2, size=2))
             system.set_tags([*slab.get_tags(), 2])
             energy, relaxed = _relax(system)
             label = energy - slab_energy - free_atoms[symbol]
-            yield Structure.from_atoms(system, id=str(next(ids)), label=label, relaxed_positions=relaxed)
+            yield Structure.from_atoms(
+                system, id=str(next(ids)), label=label, relaxed_positions=relaxed
+            )
 
 
 def _slab(rng: np.random.Generator) -> Atoms:

@@ -17,7 +17,9 @@ TIMEOUT_SECONDS = 60
 
 
 def byte_progress(title: str, total: int | None, done: int = 0) -> tqdm:
-    return tqdm(desc=title, total=total, initial=done, unit="B", unit_scale=True, delay=1, mininterval=2)
+    return tqdm(
+        desc=title, total=total, initial=done, unit="B", unit_scale=True, delay=1, mininterval=2
+    )
 
 
 def partial_path(target: Path) -> Path:
@@ -32,7 +34,8 @@ def fetch(url: str, target: Path, md5: str | None = None) -> Path:
     partial = partial_path(target)
     target.parent.mkdir(parents=True, exist_ok=True)
     partial.touch()
-    failures, furthest = 0, partial.stat().st_size
+    failures = 0
+    furthest = partial.stat().st_size
     while True:
         try:
             _continue(url, partial)
@@ -83,4 +86,7 @@ def verify(path: Path, md5: str | None) -> None:
             digest.update(block)
             bar.update(len(block))
     if digest.hexdigest() != md5.lower():
-        raise UserError(f"{path} is damaged: its MD5 is {digest.hexdigest()}, not {md5}. Delete it and download again.")
+        raise UserError(
+            f"{path} is damaged: its MD5 is {digest.hexdigest()}, not {md5}. Delete it and "
+            "download again."
+        )

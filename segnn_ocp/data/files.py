@@ -80,7 +80,9 @@ def format_by_content(path: Path) -> str | None:
 
 
 def takes_any_units(path: Path) -> bool:
-    """Whether the file holds numbers as their owner put them in, and not as a DFT code defines them."""
+    """Whether the file holds numbers as their owner put them in, and not as a DFT code defines
+    them.
+    """
     kind = format_by_name(path) or format_by_content(path) or uncompressed(path).suffix.lower()
     return kind in ("extxyz", "traj", "db", "lmdb", "md17", "n2p2", ".json")
 
@@ -94,42 +96,76 @@ def system_name(path: Path) -> str:
 
 
 def sibling(path: Path, word: str) -> Path | None:
-    """The same job's file of another kind, unless it is empty: CONTCAR.gz for OUTCAR, a.poscar for a.outcar."""
+    """The same job's file of another kind, unless it is empty: CONTCAR.gz for OUTCAR, a.poscar for
+    a.outcar.
+    """
     name = uncompressed(path).name
     spellings = [_JOB_FILE.sub(spelt, name) for spelt in (word.upper(), word, word.capitalize())]
-    others = (path.with_name(stem + suffix) for suffix in ("", *COMPRESSIONS) for stem in spellings if stem != name)
+    others = (
+        path.with_name(stem + suffix)
+        for suffix in ("", *COMPRESSIONS)
+        for stem in spellings
+        if stem != name
+    )
     return next((other for other in others if other.is_file() and other.stat().st_size), None)
 
 
-def find_files(sources: Sequence[str], preference: Sequence[str] = INITIAL_FIRST, frames: bool = False) -> list[Path]:
-    """Expand files, folders and glob patterns, keeping their order. With `frames`, folders give force data too."""
+def find_files(
+    sources: Sequence[str], preference: Sequence[str] = INITIAL_FIRST, frames: bool = False
+) -> list[Path]:
+    """Expand files, folders and glob patterns, keeping their order.
+
+    With `frames`, folders give force data too.
+    """
     files = []
     for source in sources:
         path = Path(source).expanduser()
-        matches = [path] if path.exists() else sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)
+        matches = (
+            [path]
+            if path.exists()
+            else sorted(map(Path, glob.glob(str(path), recursive=True)), key=_natural)
+        )
         if not matches:
             raise UserError(f"{source} does not exist.")
         for match in matches:
             files += _in_folder(match, preference, frames) if match.is_dir() else [match]
     # CP2K's forces look like positions, and are read with those.
     positions = {path: cp2k.companion(path, "frc", "pos") for path in files}
-    return list(dict.fromkeys(positions[path] or path for path in files)) if any(positions.values()) else files
+    return (
+        list(dict.fromkeys(positions[path] or path for path in files))
+        if any(positions.values())
+        else files
+    )
 
 
 def _natural(path: Path) -> list[list[int | str]]:
-    return [[int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", part))] for part in path.parts]
+    return [
+        [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", part))]
+        for part in path.parts
+    ]
 
 
 def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Path]:
     def visible(path: Path) -> bool:
-        return not any(part.startswith(".") for part in path.relative_to(folder).parts) and not path.is_dir()
+        return (
+            not any(part.startswith(".") for part in path.relative_to(folder).parts)
+            and not path.is_dir()
+        )
 
     found = sorted(filter(visible, folder.rglob("*")), key=_natural)
-    files = [path for path in found if path.exists() and (format_by_name(path) or (frames and format_by_content(path)))]
+    files = [
+        path
+        for path in found
+        if path.exists() and (format_by_name(path) or (frames and format_by_content(path)))
+    ]
     if not files:
-        raise UserError(f"{folder} holds no structure files (extxyz, traj, db, aselmdb, CIF, VASP or LMDB).")
+        raise UserError(
+            f"{folder} holds no structure files (extxyz, traj, db, aselmdb, CIF, VASP or LMDB)."
+        )
     if any(path.name == "type.raw" for path in files):
-        found = [path for path in found if path.suffix not in (".raw", ".npy") and path.name != "nopbc"]
+        found = [
+            path for path in found if path.suffix not in (".raw", ".npy") and path.name != "nopbc"
+        ]
     ranks = {
         path: (not path.stat().st_size, preference.index(name))
         for path in files
@@ -138,11 +174,20 @@ def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Pa
     chosen = {path.parent: path for path in sorted(ranks, key=ranks.__getitem__, reverse=True)}
     others = sorted(set(found).difference(files), key=_natural)
     skipped = [
-        path.relative_to(folder) for path in others if not _COMPANIONS.fullmatch(uncompressed(path).name.lower())
+        path.relative_to(folder)
+        for path in others
+        if not _COMPANIONS.fullmatch(uncompressed(path).name.lower())
     ]
     if skipped:
-        log.info("%s: skipped %d file(s) of no known structure format: %s.", folder, len(skipped), some(skipped))
+        log.info(
+            "%s: skipped %d file(s) of no known structure format: %s.",
+            folder,
+            len(skipped),
+            some(skipped),
+        )
     if len(ranks) > len(chosen):
         names = some(sorted({uncompressed(path).name for path in chosen.values()}))
-        log.info("%s: %s stands for each VASP job; the job's other files are skipped.", folder, names)
+        log.info(
+            "%s: %s stands for each VASP job; the job's other files are skipped.", folder, names
+        )
     return [path for path in files if path not in ranks or chosen[path.parent] == path]

@@ -14,7 +14,14 @@ from ..errors import UserError, some
 from ..storage.text import read_text
 from ..structures.neighbors import check_geometry
 from ..structures.structure import Structure
-from .files import RELAXATION_FIRST, RELAXATION_FORMATS, find_files, format_by_content, format_by_name, system_name
+from .files import (
+    RELAXATION_FIRST,
+    RELAXATION_FORMATS,
+    find_files,
+    format_by_content,
+    format_by_name,
+    system_name,
+)
 from .formats import espresso
 from .formats.vasp.settings import settings_of
 from .labels import Labeller
@@ -39,31 +46,51 @@ class Job(NamedTuple):
 
     def is_called(self, name: str) -> bool:
         path = Path(self.start.source).resolve()
-        return name.rstrip("/") == self.name or Path(name).expanduser().resolve() in (path, path.parent)
+        return name.rstrip("/") == self.name or Path(name).expanduser().resolve() in (
+            path,
+            path.parent,
+        )
 
 
 def _code_of(path: Path) -> str | None:
     kind = format_by_name(path) or format_by_content(path)
-    return "VASP" if kind in RELAXATION_FORMATS else "Quantum ESPRESSO" if kind == "espresso-out" else None
+    return (
+        "VASP"
+        if kind in RELAXATION_FORMATS
+        else "Quantum ESPRESSO"
+        if kind == "espresso-out"
+        else None
+    )
 
 
 def read_jobs(sources: Sequence[str], labeller: Labeller, problems: Problems) -> list[Job]:
-    """Beside a DFT code's output, other structure files are taken for its input. Elsewhere each is one relaxation."""
+    """Beside a DFT code's output, other structure files are taken for its input.
+
+    Elsewhere each is one relaxation.
+    """
     codes = {path: _code_of(path) for path in find_files(sources, RELAXATION_FIRST, frames=True)}
     with_output = {path.parent for path, code in codes.items() if code}
     files = [path for path, code in codes.items() if code or path.parent not in with_output]
     root = Path(os.path.commonpath([path.absolute().parent for path in files]))
-    in_folder, jobs, idle = Counter(path.parent for path in files), [], []
+    in_folder = Counter(path.parent for path in files)
+    jobs = []
+    idle = []
     for path in tqdm(files, "Reading", unit=" jobs", delay=2, mininterval=2):
         folder = path.absolute().parent.relative_to(root)
-        name = (folder if in_folder[path.parent] == 1 and folder.parts else folder / system_name(path)).as_posix()
+        name = (
+            folder if in_folder[path.parent] == 1 and folder.parts else folder / system_name(path)
+        ).as_posix()
         for structure in problems.sift(path, labeller.records(path), _checked):
             if structure.label is None:
                 idle.append(name)
             else:
-                jobs.append(Job(replace(structure, id=name), structure.label, _settings(path, codes[path])))
+                jobs.append(
+                    Job(replace(structure, id=name), structure.label, _settings(path, codes[path]))
+                )
     if idle:
-        log.warning("%d job(s) have a structure but no energy, and are left out: %s.", len(idle), some(idle))
+        log.warning(
+            "%d job(s) have a structure but no energy, and are left out: %s.", len(idle), some(idle)
+        )
     if not jobs and not problems:
         raise UserError(f"{some(sources, 1)} holds no finished job.")
     return jobs
@@ -77,4 +104,7 @@ def _checked(structure: Structure) -> Structure:
 def _settings(path: Path, code: str | None) -> dict[str, str]:
     if code is None:
         return {}
-    return {"the code": code, **(settings_of(path) if code == "VASP" else espresso.settings_in(read_text(path)))}
+    return {
+        "the code": code,
+        **(settings_of(path) if code == "VASP" else espresso.settings_in(read_text(path))),
+    }

@@ -36,7 +36,9 @@ TOTAL_ENERGY_HINT = 20.0  # eV; OC20's adsorption energies stay within ±10
 
 @dataclass(frozen=True)
 class Labeller:
-    """Where labels come from: a table, else a key, else `y_relaxed`, else the end of a relaxation."""
+    """Where labels come from: a table, else a key, else `y_relaxed`, else the end of a
+    relaxation.
+    """
 
     energy_key: str | None = None
     table: Path | None = None
@@ -82,28 +84,43 @@ class Labeller:
                 return frames
             if not self._announced:
                 self._announced.append(path)
-                log.info("%s: read as one relaxation of %d frames, as is every such .traj file.", path, len(frames))
+                log.info(
+                    "%s: read as one relaxation of %d frames, as is every such .traj file.",
+                    path,
+                    len(frames),
+                )
         return [_relaxation(path, frames, self.energy_key)]
 
     def _vasp_job(self, path: Path) -> Structure:
         with parsing(path):
             job = read_job(path)
         if not job.finished:
-            raise UserError(f"{path} is truncated: VASP did not finish it, so its last energy is no label.")
+            raise UserError(
+                f"{path} is truncated: VASP did not finish it, so its last energy is no label."
+            )
         if fault := fault_of(job):
             self._accept(path, fault)
         elif is_single_point(job):
-            message = "some VASP jobs are single points (NSW = 0), so their geometry is taken for the initial one."
+            message = (
+                "some VASP jobs are single points (NSW = 0), so their geometry is taken for the "
+                "initial one."
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
         frames = list(raising(as_records(path, in_electronvolts(job.frames))))
         frames[-1].info.update(job.energies[-1])
         structure = _relaxation(path, frames, self.energy_key)
-        return structure if job.has_last_positions and not fault else replace(structure, relaxed_positions=None)
+        return (
+            structure
+            if job.has_last_positions and not fault
+            else replace(structure, relaxed_positions=None)
+        )
 
     def _espresso_job(self, path: Path) -> Structure:
         text = read_text(path)
         if not espresso.is_finished(text):
-            raise UserError(f"{path} is truncated: pw.x did not finish it, so its last energy is no label.")
+            raise UserError(
+                f"{path} is truncated: pw.x did not finish it, so its last energy is no label."
+            )
         if fault := espresso.fault_of(text):
             self._accept(path, fault)
         frames = list(raising(read_records(path)))
@@ -121,15 +138,23 @@ class Labeller:
     def label(self, structure: Structure) -> Structure:
         key = self.energy_key or LABEL_KEY
         if self.table:
-            label, unit = _look_up(self._labels[0], structure), self._labels[1]
+            label = _look_up(self._labels[0], structure)
+            unit = self._labels[1]
         else:
-            label = _energy(structure, key) if self.energy_key or structure.label is None else structure.label
-            unit = agreed_unit(structure.energy_unit or unit_named_in(key), self.unit, structure.source)
+            label = (
+                _energy(structure, key)
+                if self.energy_key or structure.label is None
+                else structure.label
+            )
+            unit = agreed_unit(
+                structure.energy_unit or unit_named_in(key), self.unit, structure.source
+            )
             label = None if label is None else label * IN_EV[unit or "eV"]
         if label is not None and self.references:
             if unit not in (None, "eV") and self._references[1] is None:
                 raise structure.error(
-                    f"its energy is in {unit}, and {self.references} names no unit. Put it in the header, as in E (eV)."
+                    f"its energy is in {unit}, and {self.references} names no unit. Put it in the "
+                    "header, as in E (eV)."
                 )
             label -= self._reference(structure)
         return replace(structure, label=label)
@@ -138,28 +163,42 @@ class Labeller:
         if structure.label is not None:
             return structure
         if self.table:
-            raise structure.error(f"it has no label: {self.table} lists {some(self._labels[0], 3)}, but not its name.")
+            raise structure.error(
+                f"it has no label: {self.table} lists {some(self._labels[0], 3)}, but not its name."
+            )
         numeric = [key for key, value in structure.info.items() if isinstance(value, float)]
         raise structure.error(
-            f"it has no label {self.energy_key or LABEL_KEY}{f' (it has {some(numeric)})' if numeric else ''}. "
-            "Name one with --energy-key or --labels in convert, or --dataset.train.energy_key in training."
+            "it has no label "
+            f"{self.energy_key or LABEL_KEY}{f' (it has {some(numeric)})' if numeric else ''}. "
+            "Name one with --energy-key or --labels in convert, or --dataset.train.energy_key in "
+            "training."
         )
 
     def _is_relaxation(self, frames: list[Structure]) -> bool:
         same_atoms = all(np.array_equal(frame.numbers, frames[0].numbers) for frame in frames)
-        named = any(key in frame.info for frame in frames for key in (LABEL_KEY, "sid", "id", "name"))
+        named = any(
+            key in frame.info for frame in frames for key in (LABEL_KEY, "sid", "id", "name")
+        )
         return len(frames) > 1 and same_atoms and not named and "energy" in frames[-1].info
 
     @cached_property
     def _labels(self) -> tuple[dict[str, float], str | None]:
-        return read_energies_and_unit(self.table, self.energy_key, self.unit) if self.table else ({}, None)
+        return (
+            read_energies_and_unit(self.table, self.energy_key, self.unit)
+            if self.table
+            else ({}, None)
+        )
 
     @cached_property
     def _references(self) -> tuple[dict[str, float], str | None]:
         if self.references is None:
             return {}, None
         energies, stated = read_energies_and_unit(self.references, None, None)
-        return (energies, stated) if stated else read_energies_and_unit(self.references, None, self.unit)
+        return (
+            (energies, stated)
+            if stated
+            else read_energies_and_unit(self.references, None, self.unit)
+        )
 
     def _reference(self, structure: Structure) -> float:
         table = self._references[0]
@@ -177,7 +216,12 @@ class Labeller:
 
 
 def group_value(structure: Structure, key: str) -> object:
-    known = {"formula": structure.formula, "file": structure.source, "id": structure.id, **structure.info}
+    known = {
+        "formula": structure.formula,
+        "file": structure.source,
+        "id": structure.id,
+        **structure.info,
+    }
     if key not in known:
         raise structure.error(f"it has no key {key!r}; it has {some(known, 10)}.")
     return known[key]
@@ -208,18 +252,28 @@ def _look_up(table: dict[str, float], structure: Structure) -> float | None:
 
 
 def _relaxation(path: Path, frames: list[Structure], energy_key: str | None) -> Structure:
-    first, last = frames[0], frames[-1]
+    first = frames[0]
+    last = frames[-1]
     if not np.array_equal(first.numbers, last.numbers):
-        raise last.error("its atoms differ from the first frame's, so the file is not one relaxation.")
+        raise last.error(
+            "its atoms differ from the first frame's, so the file is not one relaxation."
+        )
     identifier = system_name(path) if first.id.endswith("@0") else first.id
     label = _energy(last, energy_key or "energy")
-    return replace(first, id=identifier, label=label, relaxed_positions=last.positions, info=first.info | last.info)
+    return replace(
+        first,
+        id=identifier,
+        label=label,
+        relaxed_positions=last.positions,
+        info=first.info | last.info,
+    )
 
 
 def warn_if_total_energies(labels: np.ndarray, source: str) -> None:
     if len(labels) and (typical := float(np.median(np.abs(labels)))) > TOTAL_ENERGY_HINT:
         message = (
-            f"{source}: labels of about {typical:,.0f} eV look like total energies. IS2RE models learn adsorption "
-            "energies: `segnn-ocp convert --adsorption-energies` makes those. Or fit element references."
+            f"{source}: labels of about {typical:,.0f} eV look like total energies. IS2RE models "
+            "learn adsorption energies: `segnn-ocp convert --adsorption-energies` makes those. "
+            "Or fit element references."
         )
         warnings.warn(message, DataWarning, stacklevel=2)

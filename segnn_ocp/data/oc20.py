@@ -16,8 +16,14 @@ SYSTEMS = {
     "10k": 10_000,
     "100k": 100_000,
     "all": 460_328,
-    **{f"val_{domain}": n for domain, n in zip(DOMAINS, (24_943, 24_961, 24_963, 24_987), strict=True)},
-    **{f"test_{domain}": n for domain, n in zip(DOMAINS, (24_948, 24_930, 24_965, 24_985), strict=True)},
+    **{
+        f"val_{domain}": n
+        for domain, n in zip(DOMAINS, (24_943, 24_961, 24_963, 24_987), strict=True)
+    },
+    **{
+        f"test_{domain}": n
+        for domain, n in zip(DOMAINS, (24_948, 24_930, 24_965, 24_985), strict=True)
+    },
 }
 
 

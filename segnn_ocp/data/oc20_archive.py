@@ -30,7 +30,9 @@ GROUPS = {group: [f"{group}_{domain}" for domain in oc20.DOMAINS] for group in (
 
 def expand_splits(names: Sequence[str], known: Collection[str] | None = None) -> list[str]:
     known = oc20.SYSTEMS if known is None else known
-    splits = [split for name in names for part in name.split(",") for split in GROUPS.get(part, [part])]
+    splits = [
+        split for name in names for part in name.split(",") for split in GROUPS.get(part, [part])
+    ]
     for split in splits:
         if split not in known:
             raise UserError(f"unknown split {split!r}; {nearest(split, known)}")
@@ -45,7 +47,10 @@ def download_oc20(
     md5: str | None = None,
     compact: bool = False,
 ) -> list[Path]:
-    """Return the IS2RE splits' LMDBs under `root`. Those already there are only made compact, if asked."""
+    """Return the IS2RE splits' LMDBs under `root`.
+
+    Those already there are only made compact, if asked.
+    """
     targets = {split: root / oc20.relative_path(split) for split in expand_splits(splits)}
     missing = {split: path for split, path in targets.items() if not path.exists()}
     if missing:
@@ -62,7 +67,10 @@ def download_oc20(
         _unpack(local, missing)
     bulky = [path for path in targets.values() if compact and LmdbFile(path).has_stored_edges()]
     if set(bulky) - set(missing.values()):
-        log.warning("a run that began on the files as they were cannot be resumed on the compact ones; fine-tune it.")
+        log.warning(
+            "a run that began on the files as they were cannot be resumed on the compact ones; "
+            "fine-tune it."
+        )
     list(in_parallel(_make_compact, bulky, "Compacting"))
     return list(targets.values())
 
@@ -73,22 +81,36 @@ def _require_file(archive: Path | None) -> None:
 
 
 def _make_compact(path: Path) -> None:
-    """Without the stored edges, which are never used. The file is replaced only when the new one is whole."""
+    """Without the stored edges, which are never used.
+
+    The file is replaced only when the new one is whole.
+    """
     records = LmdbFile(path)
     require_space(path.parent, len(records) * _COMPACT_BYTES, f"the compact form of {path}")
     write_lmdb(path, records)
 
 
 def download_s2ef(
-    root: Path, splits: Sequence[str], archive: Path | None = None, url: str | None = None, md5: str | None = None
+    root: Path,
+    splits: Sequence[str],
+    archive: Path | None = None,
+    url: str | None = None,
+    md5: str | None = None,
 ) -> list[Path]:
-    """Return the S2EF splits' folders of LMDBs under `root`. Each split has an archive of its own."""
+    """Return the S2EF splits' folders of LMDBs under `root`.
+
+    Each split has an archive of its own.
+    """
     splits = expand_splits(splits, oc20.S2EF)
     if len(splits) > 1 and (archive or url or md5):
-        raise UserError("each S2EF split has its own archive, so --archive, --url and --md5 go with one of --splits.")
+        raise UserError(
+            "each S2EF split has its own archive, so --archive, --url and --md5 go with one of "
+            "--splits."
+        )
     _require_file(archive)
     for split in splits:
-        (name, official, frames), folder = oc20.S2EF[split], root / oc20.s2ef_folder(split)
+        name, official, frames = oc20.S2EF[split]
+        folder = root / oc20.s2ef_folder(split)
         if folder.is_dir() and any(folder.iterdir()):
             continue
         raw = folder.with_name(f".{folder.name}.unpacked")
@@ -99,7 +121,9 @@ def download_s2ef(
         else:
             verify(archive, md5 or official)
         _unpack_frames(archive or root / name, raw)
-        count = convert_to_shards([str(raw / "*.extxyz.xz")], folder, FrameOptions(), overwrite=False, skip_bad=True)
+        count = convert_to_shards(
+            [str(raw / "*.extxyz.xz")], folder, FrameOptions(), overwrite=False, skip_bad=True
+        )
         if md5 in (None, official) and count != frames:
             log.warning("%s has %s frames, but OC20's has %s.", folder, f"{count:,}", f"{frames:,}")
         shutil.rmtree(raw)
@@ -107,11 +131,15 @@ def download_s2ef(
 
 
 def _members(archive: Path) -> Iterator[tuple[tarfile.TarInfo, IO[bytes]]]:
-    """The plain files. Their names only select them; they never decide where anything is written."""
+    """The plain files. Their names only select them; they never decide where anything
+    is written.
+    """
     file: Any
     with (
         archive.open("rb") as raw,
-        tqdm.wrapattr(raw, "read", archive.stat().st_size, desc="Unpacking", delay=1, mininterval=2) as file,
+        tqdm.wrapattr(
+            raw, "read", archive.stat().st_size, desc="Unpacking", delay=1, mininterval=2
+        ) as file,
         tarfile.open(fileobj=file, mode="r|*") as members,
     ):
         for member in members:
@@ -140,12 +168,18 @@ def _unpack_frames(archive: Path, folder: Path) -> None:
                 _copy(content, folder / name)
     frames = list(folder.glob("*.extxyz.xz"))
     if not frames or not all(map(references_beside, frames)):
-        raise UserError(f"{archive} does not hold OC20's frames as N.extxyz.xz, each with N.txt.xz.")
+        raise UserError(
+            f"{archive} does not hold OC20's frames as N.extxyz.xz, each with N.txt.xz."
+        )
 
 
 def _space_needed(splits: list[str], archive: Path) -> int:
     """An estimate: each split's share of the whole, by its number of systems."""
-    unpacked = oc20.UNPACKED_BYTES * sum(oc20.SYSTEMS[split] for split in splits) // sum(oc20.SYSTEMS.values())
+    unpacked = (
+        oc20.UNPACKED_BYTES
+        * sum(oc20.SYSTEMS[split] for split in splits)
+        // sum(oc20.SYSTEMS.values())
+    )
     partial = partial_path(archive)
     downloaded = partial.stat().st_size if partial.exists() else 0
     return unpacked + (0 if archive.exists() else oc20.ARCHIVE_BYTES - downloaded)

@@ -20,7 +20,9 @@ def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], title: str) -> Iterator[Result]:
+def in_parallel(
+    work: Callable[[Task], Result], tasks: Sequence[Task], title: str
+) -> Iterator[Result]:
     """In the tasks' order."""
     processes = min(usable_cores(), len(tasks), _MOST_PROCESSES)
     if processes <= 1:
@@ -30,6 +32,8 @@ def in_parallel(work: Callable[[Task], Result], tasks: Sequence[Task], title: st
     try:
         yield from tqdm(pool.map(work, tasks), title, len(tasks), delay=2, mininterval=2)
     except BrokenProcessPool as error:
-        raise UserError("a worker was killed, perhaps for its memory. Run the command again to go on.") from error
+        raise UserError(
+            "a worker was killed, perhaps for its memory. Run the command again to go on."
+        ) from error
     finally:
         pool.shutdown(cancel_futures=True)

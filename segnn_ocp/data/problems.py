@@ -18,7 +18,10 @@ log = logging.getLogger(__name__)
 
 class Problems(list[tuple[Path, str]]):
     def sift(
-        self, path: Path, records: Iterable[Structure | UserError], prepare: Callable[[Structure], Structure]
+        self,
+        path: Path,
+        records: Iterable[Structure | UserError],
+        prepare: Callable[[Structure], Structure],
     ) -> Iterator[Structure]:
         """The records of a file that are good, and that `prepare` accepts."""
         for record in records:
@@ -41,11 +44,16 @@ class Problems(list[tuple[Path, str]]):
 
     def write(self, path: Path) -> None:
         text = io.StringIO()
-        rows = ([spreadsheet_text(str(source)), spreadsheet_text(" ".join(why.splitlines()))] for source, why in self)
+        rows = (
+            [spreadsheet_text(str(source)), spreadsheet_text(" ".join(why.splitlines()))]
+            for source, why in self
+        )
         csv.writer(text, lineterminator="\n").writerows([["source", "problem"], *rows])
         write_text(path, text.getvalue())
 
 
 def warn_of_repeated_ids(ids: Iterable[str], where: str) -> None:
     if repeated := [name for name, count in Counter(ids).items() if count > 1]:
-        warnings.warn(f"{where}: these ids occur more than once: {some(repeated)}.", DataWarning, stacklevel=2)
+        warnings.warn(
+            f"{where}: these ids occur more than once: {some(repeated)}.", DataWarning, stacklevel=2
+        )

@@ -33,7 +33,8 @@ class EveryFrame:
 
 def property_of(structure: Structure, name: str, target: Target) -> np.ndarray:
     """`[1 or atoms, components]`, with NaN where the structure has no label."""
-    key, shape = target.key or name, target.shape(len(structure.numbers))
+    key = target.key or name
+    shape = target.shape(len(structure.numbers))
     rows = len(structure.numbers) if target.level == "atom" else 1
     if key not in structure.info:
         return np.full((rows, target.components), np.nan)
@@ -44,13 +45,16 @@ def property_of(structure: Structure, name: str, target: Target) -> np.ndarray:
         values = None
     # ASE reads a word without "=" as True.
     if values is None or isinstance(given, bool) or np.isinf(values).any():
-        raise structure.error(f"its {key} should hold numbers, not {str(given)[:40]!r}. Leave it out where unknown.")
+        raise structure.error(
+            f"its {key} should hold numbers, not {str(given)[:40]!r}. Leave it out where unknown."
+        )
     if values.ndim == 0 and np.isnan(values):
         return np.full((rows, target.components), np.nan)
     if values.squeeze().shape != tuple(size for size in shape if size != 1):
         raise structure.error(
-            f"its {key} has the shape {list(values.shape)}, but a {target.type} for each {target.level} needs "
-            f"{list(shape) or 'one number'}. Check the level and type of targets.{name}."
+            f"its {key} has the shape {list(values.shape)}, but a {target.type} for each "
+            f"{target.level} needs {list(shape) or 'one number'}. Check the level and type of "
+            f"targets.{name}."
         )
     factor = IN_EV[structure.energy_unit or "eV"] if name == "energy" else 1.0
     return factor * values.reshape(rows, target.components)

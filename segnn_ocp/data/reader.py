@@ -13,7 +13,14 @@ from ase import Atoms
 from ..errors import UserError, one_line
 from ..storage.text import open_binary, read_text
 from ..structures.structure import Structure
-from .files import RELAXATION_FORMATS, format_by_content, format_by_name, system_name, takes_any_units, uncompressed
+from .files import (
+    RELAXATION_FORMATS,
+    format_by_content,
+    format_by_name,
+    system_name,
+    takes_any_units,
+    uncompressed,
+)
 from .formats import cp2k, declared_counts
 from .formats.databases import database_rows
 from .formats.hints import Hints
@@ -37,7 +44,10 @@ _Frame: TypeAlias = Atoms | UserError | None
 
 
 def read_structures(path: Path, frames: bool = False) -> Iterator[Structure]:
-    """Every record of a file. Only IS2RE records come with a label; the others keep theirs in `info`."""
+    """Every record of a file.
+
+    Only IS2RE records come with a label; the others keep theirs in `info`.
+    """
     return raising(read_records(path, frames))
 
 
@@ -49,7 +59,8 @@ def raising(records: Iterable[Record]) -> Iterator[Structure]:
 
 
 def read_records(path: Path, frames: bool = False, hints: Hints | None = None) -> Iterator[Record]:
-    """A bad record comes as its error. Only damage that hides where the next record starts ends the file.
+    """A bad record comes as its error. Only damage that hides where the next record starts ends the
+    file.
 
     `hints` come from a reader of force labels.
     """
@@ -79,7 +90,12 @@ def as_records(path: Path, frames: Iterator[_Frame]) -> Iterator[Record]:
             if isinstance(atoms, UserError):
                 raise atoms
             if atoms is not None:
-                yield from_frame(atoms, str(path), index, system_name(path) + (f"@{index}" if len(head) > 1 else ""))
+                yield from_frame(
+                    atoms,
+                    str(path),
+                    index,
+                    system_name(path) + (f"@{index}" if len(head) > 1 else ""),
+                )
         except UserError as error:
             yield error
 
@@ -93,8 +109,9 @@ def parsing(path: Path, done: list | None = None) -> Iterator[None]:
         raise
     except Exception as error:
         raise UserError(
-            f"{path}, record {len(done or ())}: cannot be read ({type(error).__name__}: {one_line(error)}). "
-            "Is the file truncated, or not of the format that its name suggests?"
+            f"{path}, record {len(done or ())}: cannot be read ({type(error).__name__}: "
+            f"{one_line(error)}). Is the file truncated, or not of the format that its name "
+            "suggests?"
         ) from error
 
 
@@ -109,9 +126,13 @@ def _checked_frames(path: Path, hints: Hints | None) -> Iterator[_Frame]:
 
 
 def _state_length_unit(atoms: Atoms, unit: str, path: Path) -> None:
-    stated = stated_units(atoms.info).get("length", unit if format_by_name(path) == "extxyz" else "Å")
+    stated = stated_units(atoms.info).get(
+        "length", unit if format_by_name(path) == "extxyz" else "Å"
+    )
     if length_factor(stated, str(path)) != length_factor(unit, "length_unit"):
-        raise UserError(f"{path}: its lengths are in {stated}, but the length unit was given as {unit}.")
+        raise UserError(
+            f"{path}: its lengths are in {stated}, but the length unit was given as {unit}."
+        )
     atoms.info["length_unit"] = unit
 
 
@@ -137,16 +158,20 @@ def _frames(path: Path, hints: Hints | None) -> Iterable[_Frame]:
 
 
 def _format_for_ase(path: Path) -> str:
-    from ase.io.formats import UnknownFileTypeError, filetype, ioformats  # slow to import, and LMDBs do without it
+    # slow to import, and LMDBs do without it
+    from ase.io.formats import UnknownFileTypeError, filetype, ioformats
 
     try:
         kind = filetype(str(path.absolute()))
     except UnknownFileTypeError:
         kind = ""
     if kind == "runnerdata" or kind not in ioformats or not ioformats[kind].can_read:
-        name = f"the format {uncompressed(path).suffix}" if uncompressed(path).suffix else "its format"
+        name = (
+            f"the format {uncompressed(path).suffix}" if uncompressed(path).suffix else "its format"
+        )
         raise UserError(
-            f"{path}: {name} is not one that is read here. Save the structures as extxyz, with ASE for one."
+            f"{path}: {name} is not one that is read here. Save the structures as extxyz, with "
+            "ASE for one."
         )
     return kind
 
@@ -163,7 +188,8 @@ def _through_ase(path: Path, kind: str) -> Iterator[_Frame]:
     import ase.io
 
     with tempfile.TemporaryDirectory() as folder:
-        # ASE gets a clean copy under a plain name: it reads meaning into "@" and "postgres" in paths.
+        # ASE gets a clean copy under a plain name: it reads meaning into "@" and "postgres" in
+        # paths.
         copy = Path(folder, "structures" + uncompressed(path).suffix.lower().replace("@", ""))
         if kind in ("traj", "db") or (ase.io.formats.ioformats[kind].isbinary and kind != "cif"):
             with open_binary(path) as source, copy.open("wb") as target:
@@ -174,4 +200,8 @@ def _through_ase(path: Path, kind: str) -> Iterator[_Frame]:
             copy.write_text(text, encoding="ascii", errors="replace")
         if kind == "traj":
             declared_counts.check_trajectory(copy, str(path))
-        yield from database_rows(copy, path) if kind == "db" else ase.io.iread(copy, ":", kind, parallel=False)
+        yield from (
+            database_rows(copy, path)
+            if kind == "db"
+            else ase.io.iread(copy, ":", kind, parallel=False)
+        )

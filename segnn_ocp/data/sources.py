@@ -1,4 +1,6 @@
-"""What the library takes as structures: `Atoms`, files, folders and glob patterns, alone or in a list."""
+"""What the library takes as structures: `Atoms`, files, folders and glob patterns, alone or in a
+list.
+"""
 
 import hashlib
 import os
@@ -53,20 +55,33 @@ class Companions:
 
     @cached_property
     def _structures(self) -> list[Structure]:
-        records = (record for source in self._sources for record in records_of(source, frames=False))
-        return [record for record in islice(records, _MOST_COMPANIONS) if isinstance(record, Structure)]
+        records = (
+            record for source in self._sources for record in records_of(source, frames=False)
+        )
+        return [
+            record for record in islice(records, _MOST_COMPANIONS) if isinstance(record, Structure)
+        ]
 
     def __iter__(self) -> Iterator[Structure]:
         return iter(self._structures)
 
 
-def chosen_adsorbate(adsorbate: Any, slab: Sources | None, trust_tags: bool = False) -> Selection | None:
+def chosen_adsorbate(
+    adsorbate: Any, slab: Sources | None, trust_tags: bool = False
+) -> Selection | None:
     """From a user's three options, which exclude each other."""
     if slab is None:
         return checked_selection(adsorbate, trust_tags)
     if adsorbate is not None or trust_tags:
-        raise UserError("give only one of slab, adsorbate and trust_tags (--slab, --adsorbate and --trust-tags).")
-    slabs = tuple(bare for source in files_and_structures(slab) for bare in raising(records_of(source, frames=True)))
+        raise UserError(
+            "give only one of slab, adsorbate and trust_tags (--slab, --adsorbate and "
+            "--trust-tags)."
+        )
+    slabs = tuple(
+        bare
+        for source in files_and_structures(slab)
+        for bare in raising(records_of(source, frames=True))
+    )
     if not slabs:
         raise UserError("slab holds no structure.")
     for bare in slabs:
@@ -75,38 +90,62 @@ def chosen_adsorbate(adsorbate: Any, slab: Sources | None, trust_tags: bool = Fa
 
 
 def stored(structures: list[Atoms], folder: Path, name: str) -> Path:
-    """As an ASE database, which rounds nothing, so that other ranks, a queued job and a resume can read them.
+    """As an ASE database, which rounds nothing, so that other ranks, a queued job and a resume can
+    read them.
 
     Its name ends in a digest of its contents, so the same structures give the same file.
     """
     import ase.db
 
-    digest, rows = hashlib.sha256(), []
+    digest = hashlib.sha256()
+    rows = []
     for index, atoms in enumerate(structures):
-        structure, labels = as_structure(atoms, index), _labels_of(atoms)
+        structure = as_structure(atoms, index)
+        labels = _labels_of(atoms)
         structure.check()
         if not any(key in labels for key in ID_KEYS):
             labels["id"] = str(index)
         bare = structure.to_atoms()
         rows.append((bare, labels))
-        geometry = bare.numbers, bare.positions, bare.cell.array, bare.pbc, structure.tags, structure.fixed
+        geometry = (
+            bare.numbers,
+            bare.positions,
+            bare.cell.array,
+            bare.pbc,
+            structure.tags,
+            structure.fixed,
+        )
         for value in (*geometry, *labels, *labels.values()):
             digest.update(np.asarray(value).tobytes())
     path = folder / f"{name}-{digest.hexdigest()[:16]}.db"
     if not path.exists():
-        with atomic_path(path) as scratch, ase.db.connect(scratch, type="db", use_lock_file=False) as database:
+        with (
+            atomic_path(path) as scratch,
+            ase.db.connect(scratch, type="db", use_lock_file=False) as database,
+        ):
             for bare, labels in rows:
                 database.write(bare, data=labels)
     return path
 
 
 def _labels_of(atoms: Atoms) -> dict[str, Any]:
-    """Its numbers and texts. Atoms may share a calculator, whose results then belong to only one of them."""
+    """Its numbers and texts.
+
+    Atoms may share a calculator, whose results then belong to only one of them.
+    """
     calculator = atoms.calc
     is_current = hasattr(calculator, "check_state") and not calculator.check_state(atoms)
-    per_atom = {key: values for key, values in atoms.arrays.items() if key not in ("numbers", "positions", "tags")}
+    per_atom = {
+        key: values
+        for key, values in atoms.arrays.items()
+        if key not in ("numbers", "positions", "tags")
+    }
     labels = {}
-    for key, value in {**(calculator.results if is_current else {}), **per_atom, **atoms.info}.items():
+    for key, value in {
+        **(calculator.results if is_current else {}),
+        **per_atom,
+        **atoms.info,
+    }.items():
         try:
             array = np.asarray(value)
         except ValueError:  # lists of unequal lengths

@@ -1,11 +1,15 @@
-"""SEGNN under fairchem 2: a backbone, heads and a data set, which `configs/fairchem2/` name by their paths."""
+"""SEGNN under fairchem 2: a backbone, heads and a data set, which `configs/fairchem2/` name by
+their paths.
+"""
 
 from importlib.util import find_spec
 
 from ..errors import UserError
 
 if not (find_spec("fairchem") and find_spec("fairchem.core.units")):
-    raise UserError("this needs fairchem 2, in an environment of its own: run `make install STACK=fairchem2`.")
+    raise UserError(
+        "this needs fairchem 2, in an environment of its own: run `make install STACK=fairchem2`."
+    )
 
 from .dataset import Structures
 from .model import Backbone, Head

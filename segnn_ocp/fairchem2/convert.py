@@ -36,21 +36,32 @@ def _task(name: str) -> dict:
 
 
 def write_inference_checkpoint(source: Path, out: Path) -> None:
-    trained, checkpoint = read_model(source), read_checkpoint(source)
+    trained = read_model(source)
+    checkpoint = read_checkpoint(source)
     names = list(trained.targets)
-    if trained.model.target != "energy" or trained.model.targets or checkpoint["config"]["model"]["name"] != "segnn":
+    if (
+        trained.model.target != "energy"
+        or trained.model.targets
+        or checkpoint["config"]["model"]["name"] != "segnn"
+    ):
         raise UserError(
-            f"fairchem 2 hosts only a segnn model of energy, forces and stress; {source} has {some(names)}."
+            f"fairchem 2 hosts only a segnn model of energy, forces and stress; {source} has "
+            f"{some(names)}."
         )
     settings = {key: value for key, value in checkpoint["config"]["model"].items() if key != "name"}
-    remembered = {key: trained.training_data[key] for key in REMEMBERED if key in trained.training_data}
+    remembered = {
+        key: trained.training_data[key] for key in REMEMBERED if key in trained.training_data
+    }
     weights = {WEIGHTS_PREFIX + name: value for name, value in trained.model.state_dict().items()}
     converted = MLIPInferenceCheckpoint(
         model_config=OmegaConf.create(
             hydra_config(settings, scaling_of(checkpoint, MAX_ATOMIC_NUMBER), remembered, names)
         ),
         model_state_dict=weights,
-        ema_state_dict={"n_averaged": torch.tensor(1), **{f"module.{name}": value for name, value in weights.items()}},
+        ema_state_dict={
+            "n_averaged": torch.tensor(1),
+            **{f"module.{name}": value for name, value in weights.items()},
+        },
         tasks_config=OmegaConf.create(list(map(_task, names))),
     )
     buffer = io.BytesIO()

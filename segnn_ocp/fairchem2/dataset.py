@@ -29,10 +29,14 @@ def plain(value: Any) -> Any:
 
 
 def read_recipe(segnn: Any) -> dict[str, Any]:
-    """From the `segnn` section: one of our configs, changes to its `model` and `dataset`, and a `checkpoint`."""
+    """From the `segnn` section: one of our configs, changes to its `model` and `dataset`, and a
+    `checkpoint`.
+    """
     given = plain(segnn)
     for key in given.keys() - {"config", "model", "dataset", "checkpoint"}:
-        raise UserError(f"unknown key segnn.{key}; valid are config, model, dataset and checkpoint.")
+        raise UserError(
+            f"unknown key segnn.{key}; valid are config, model, dataset and checkpoint."
+        )
     changes = {key: given.get(key) or {} for key in ("model", "dataset")}
     for section in changes["dataset"].values():
         if section.get("src") is None:
@@ -47,17 +51,28 @@ def read_recipe(segnn: Any) -> dict[str, Any]:
     if model.pop("name") != "segnn":
         raise UserError("fairchem 2 hosts only the model segnn.")
     if recipe.get("targets") or model.get("targets") or model.get("target", "energy") != "energy":
-        raise UserError("fairchem 2 hosts only energy, forces and stress; train other targets with main.py.")
-    return {**recipe, "model": validated(schema_of(AtomsSEGNN, typed=True), model, "segnn.model").model_dump()}
+        raise UserError(
+            "fairchem 2 hosts only energy, forces and stress; train other targets with main.py."
+        )
+    return {
+        **recipe,
+        "model": validated(schema_of(AtomsSEGNN, typed=True), model, "segnn.model").model_dump(),
+    }
 
 
 def open_split(recipe: dict[str, Any], split: str) -> Any:
-    if (settings := split_settings(recipe["dataset"]).get(split)) is None or settings["format"] not in _FORMATS:
-        raise UserError(f"set segnn.dataset.{split}.src to data of the format {' or '.join(_FORMATS)}.")
+    if (settings := split_settings(recipe["dataset"]).get(split)) is None or settings[
+        "format"
+    ] not in _FORMATS:
+        raise UserError(
+            f"set segnn.dataset.{split}.src to data of the format {' or '.join(_FORMATS)}."
+        )
     kind = _FORMATS[settings["format"]]
     options = validated(kind.Options, settings, f"segnn.dataset.{split}")
     options.src = [str(data_path(source)) for source in options.sources]
-    kind.check_config(options, {"model": {"name": "segnn", **recipe["model"]}, "outputs": recipe["outputs"]})
+    kind.check_config(
+        options, {"model": {"name": "segnn", **recipe["model"]}, "outputs": recipe["outputs"]}
+    )
     kind.check_source(options)
     dataset = kind(options.model_dump(exclude_none=True))
     with torch.random.fork_rng(devices=[]):
@@ -66,11 +81,15 @@ def open_split(recipe: dict[str, Any], split: str) -> Any:
 
 
 class Structures(Dataset):
-    """One split, with its roles. A label that a structure lacks is infinite, which fairchem leaves out."""
+    """One split, with its roles.
+
+    A label that a structure lacks is infinite, which fairchem leaves out.
+    """
 
     def __init__(self, segnn: Any, split: str) -> None:
         self.source = open_split(read_recipe(segnn), split)
-        self.indices, self.dataset_names = self.source.selected().tolist(), [DATASET]
+        self.indices = self.source.selected().tolist()
+        self.dataset_names = [DATASET]
         self.noise = vars(self.source.options).get("noisy_nodes") if split == "train" else None
 
     def __len__(self) -> int:
@@ -86,12 +105,22 @@ class Structures(Dataset):
         s = self.source.structure(self.indices[index])
         self.source.rule.check(s)
         if any(s.weights.values()):
-            raise s.error("fairchem 2 cannot weigh frames, but for a weight of 0; train with main.py.")
+            raise s.error(
+                "fairchem 2 cannot weigh frames, but for a weight of 0; train with main.py."
+            )
         if self.noise:
             s = perturb(
-                s, self.noise.probability, self.noise.sigma, np.random.default_rng(int(torch.randint(2**62, ())))
+                s,
+                self.noise.probability,
+                self.noise.sigma,
+                np.random.default_rng(int(torch.randint(2**62, ()))),
             )
-        integers = {"atomic_numbers": s.numbers, "natoms": [len(s.numbers)], "fixed": s.fixed, "tags": s.tags}
+        integers = {
+            "atomic_numbers": s.numbers,
+            "natoms": [len(s.numbers)],
+            "fixed": s.fixed,
+            "tags": s.tags,
+        }
         integers |= {"nedges": [0], "charge": [0], "spin": [0], "edge_index": np.zeros((2, 0))}
         forces = np.zeros_like(s.positions) if s.forces is None else s.forces
         floats = {
@@ -101,7 +130,9 @@ class Structures(Dataset):
             "energy": [s.label if s.weight_of("energy") else np.inf],
         }
         floats["forces"] = np.where(s.known_forces()[:, None], forces, np.inf)
-        floats["stress"] = s.stress.reshape(1, 9) if s.weight_of("stress") else np.full((1, 9), np.inf)
+        floats["stress"] = (
+            s.stress.reshape(1, 9) if s.weight_of("stress") else np.full((1, 9), np.inf)
+        )
         data = AtomicData(
             **{name: torch.tensor(values, dtype=torch.long) for name, values in integers.items()},
             **{name: torch.tensor(values, dtype=torch.float32) for name, values in floats.items()},
@@ -109,7 +140,10 @@ class Structures(Dataset):
             sid=s.id,
         )
         known = moving_atoms(s) & (s.relaxed_positions is not None)
-        data[DISPLACEMENT_TASK] = torch.tensor(np.where(known[:, None], displacements(s), np.inf), dtype=torch.float32)
-        data.dataset = data.dataset_name = DATASET  # as text: fairchem's collater cannot take its own list
+        data[DISPLACEMENT_TASK] = torch.tensor(
+            np.where(known[:, None], displacements(s), np.inf), dtype=torch.float32
+        )
+        # as text: fairchem's collater cannot take its own list
+        data.dataset = data.dataset_name = DATASET
         data.has_roles = torch.ones(1, dtype=torch.bool)
         return data

@@ -21,29 +21,38 @@ class Backbone(Model):
 
     Args:
         settings: the `model` section of one of our configs.
-        scaling: `mean`, `scale`, `force_scale` and `references`, which lie between the network and eV.
+        scaling: `mean`, `scale`, `force_scale` and `references`, which lie between the network and
+            eV.
         training_data: what the checkpoint remembers of them, such as `elements`.
     """
 
     def __init__(self, settings: Any, scaling: Any, training_data: Any = None) -> None:
         # The scales stand in the config, and not among the weights.
         scales = {
-            "energy": Scale(scaling["mean"], scaling["scale"], list(scaling["references"]), persistent=False),
+            "energy": Scale(
+                scaling["mean"], scaling["scale"], list(scaling["references"]), persistent=False
+            ),
             "forces": Scale(scale=scaling["force_scale"], persistent=False),
             "stress": Scale(scale=scaling["force_scale"], persistent=False),
         }
         super().__init__(AtomsSEGNN(**settings), Scaling(scales), training_data or {})
-        self.learned_positions = self.model.position_head is not None  # a task reads it, with labels or without
+        # a task reads it, with labels or without
+        self.learned_positions = self.model.position_head is not None
         # The model takes its own gradients, so fairchem need not prepare any.
-        self.regress_config = SimpleNamespace(direct_forces=self.model.forces == "direct", forces=False, stress=False)
+        self.regress_config = SimpleNamespace(
+            direct_forces=self.model.forces == "direct", forces=False, stress=False
+        )
 
     def forward(self, data: Any) -> dict[str, Tensor]:  # type: ignore[override]
-        rule, structures = self.model.input_rule, separate(data)
+        rule = self.model.input_rule
+        structures = separate(data)
         if "has_roles" in data:  # from our data set, which may have added noise since
             structures = [replace(structure, perturbed=True) for structure in structures]
         else:
             structures = list(map(rule.with_roles, structures))
-        batch = collate(structures, rule, "float64" if data.pos.dtype == torch.float64 else "float32")
+        batch = collate(
+            structures, rule, "float64" if data.pos.dtype == torch.float64 else "float32"
+        )
         batch = {name: tensor.to(data.pos.device) for name, tensor in batch.items()}
         return self.in_physical_units(self.model(batch), batch)
 
@@ -52,10 +61,15 @@ class Backbone(Model):
         return {}
 
     def validate_tasks(self, dataset_to_tasks: dict[str, list]) -> None:
-        if untrained := [task.property for tasks in dataset_to_tasks.values() for task in tasks if task.inference_only]:
+        if untrained := [
+            task.property
+            for tasks in dataset_to_tasks.values()
+            for task in tasks
+            if task.inference_only
+        ]:
             raise UserError(
-                f"this model was not trained for {untrained[0]}. The gradient of an IS2RE energy is no force; "
-                "train a force model with configs/fairchem2/s2ef.yaml."
+                f"this model was not trained for {untrained[0]}. The gradient of an IS2RE energy "
+                "is no force; train a force model with configs/fairchem2/s2ef.yaml."
             )
 
     def prepare_for_inference(self, data: Any, settings: Any) -> "Backbone":

@@ -31,64 +31,99 @@ log = logging.getLogger(__name__)
 
 
 def new_model(segnn: Any, tasks: Any) -> nn.Module:
-    """It has a head for each task, and no weight that no task uses, which would abort the training."""
-    recipe, names = read_recipe(segnn), [task.name for task in tasks]
-    settings, checkpoint, data = recipe["model"], recipe.get("checkpoint"), open_split(recipe, "train")
+    """It has a head for each task, and no weight that no task uses, which would abort
+    the training.
+    """
+    recipe = read_recipe(segnn)
+    names = [task.name for task in tasks]
+    settings = recipe["model"]
+    checkpoint = recipe.get("checkpoint")
+    data = open_split(recipe, "train")
     if ("forces" in names) != bool(settings["forces"]):
         raise UserError("a force model needs the task forces, and no other model can have it.")
-    if any(task.normalizer.mean != 0 or task.normalizer.rmsd != 1 or task.element_references for task in tasks):
-        raise UserError("the model predicts in eV, so its tasks take no scaling; set segnn.dataset.train.transforms.")
+    if any(
+        task.normalizer.mean != 0 or task.normalizer.rmsd != 1 or task.element_references
+        for task in tasks
+    ):
+        raise UserError(
+            "the model predicts in eV, so its tasks take no scaling; set "
+            "segnn.dataset.train.transforms."
+        )
     settings = fitted_model_settings(settings, data)
     settings["relaxed_position_head"] = DISPLACEMENT_TASK in names
     sample = [data.structure(index) for index in evenly_spaced(data.selected(), 20_000)]
     earlier = checkpoint.get("segnn_ocp", {}) if checkpoint else {}
     remembered = {
-        "elements": sorted({z for s in sample for z in s.numbers.tolist()}.union(earlier.get("elements", ()))),
+        "elements": sorted(
+            {z for s in sample for z in s.numbers.tolist()}.union(earlier.get("elements", ()))
+        ),
         "start_heights": earlier.get("start_heights", {}) | data.start_heights(),
         "domain": both_domains(earlier.get("domain", {}), data.domain()),
-        "learned_positions": DISPLACEMENT_TASK in names and any(s.relaxed_positions is not None for s in sample),
+        "learned_positions": DISPLACEMENT_TASK in names
+        and any(s.relaxed_positions is not None for s in sample),
     }
     fitted = LabelStatistics.of(data, ["energy", "forces"] if "forces" in names else ["energy"])
     given = data.options.transforms.normalizer or data.options.transforms.element_references
     scaling = scaling_of(
-        checkpoint if checkpoint and not given else _as_checkpoint(fitted, settings), MAX_ATOMIC_NUMBER
+        checkpoint if checkpoint and not given else _as_checkpoint(fitted, settings),
+        MAX_ATOMIC_NUMBER,
     )
     config = hydra_config(settings, scaling, remembered, names)
     model = hydra.utils.instantiate(config)
     if checkpoint:
-        if checkpoint["config"]["model"].get("relaxed_position_head", False) != settings["relaxed_position_head"]:
-            raise UserError(f"the task {DISPLACEMENT_TASK} must be there exactly if the checkpoint has that head.")
+        if (
+            checkpoint["config"]["model"].get("relaxed_position_head", False)
+            != settings["relaxed_position_head"]
+        ):
+            raise UserError(
+                f"the task {DISPLACEMENT_TASK} must be there exactly if the checkpoint has that "
+                "head."
+            )
         load_inference_weights(model.backbone.model, checkpoint)
         if not given:
             _refit_shift(model.backbone, data, earlier)
             energy = model.backbone.scaling["energy"]
-            config["backbone"]["scaling"].update(mean=float(energy.shift), references=energy.references.tolist())
-    model.finetune_model_full_config = OmegaConf.create(config)  # fairchem saves this in place of the call to us
+            config["backbone"]["scaling"].update(
+                mean=float(energy.shift), references=energy.references.tolist()
+            )
+    # fairchem saves this in place of the call to us
+    model.finetune_model_full_config = OmegaConf.create(config)
     return model
 
 
 def _as_checkpoint(fitted: LabelStatistics, settings: dict[str, Any]) -> dict[str, Any]:
     return {
         "config": {"model": settings},
-        "normalizers": {name: {"mean": mean, "rmsd": scale} for name, (mean, scale) in fitted.normalizers.items()},
-        "elementrefs": {name: {"element_references": values} for name, values in fitted.references.items()},
+        "normalizers": {
+            name: {"mean": mean, "rmsd": scale}
+            for name, (mean, scale) in fitted.normalizers.items()
+        },
+        "elementrefs": {
+            name: {"element_references": values} for name, values in fitted.references.items()
+        },
     }
 
 
 @torch.no_grad()
 def _refit_shift(backbone: Any, data: Any, earlier: dict[str, Any]) -> None:
-    indices, errors = refit_sample(data, "energy", per_element=True), []
+    indices = refit_sample(data, "energy", per_element=True)
+    errors = []
     for structure in map(data.structure, indices):
         batch = collate([structure], backbone.model.input_rule)
         errors.append(
-            structure.label - backbone.in_physical_units(backbone.model.eval()(batch), batch)["energy"].item()
+            structure.label
+            - backbone.in_physical_units(backbone.model.eval()(batch), batch)["energy"].item()
         )
     energy = backbone.scaling["energy"]
     if backbone.model.is_additive and not energy.references.any():
         fit_adsorbate_offsets(backbone.model, data, indices, np.array(errors) / float(energy.scale))
     elif energy.references.any():
         settled = settled_compositions(earlier, "energy", energy.references.numpy())
-        energy.references += torch.from_numpy(least_change(compositions(data, indices), np.array(errors), settled))
+        energy.references += torch.from_numpy(
+            least_change(compositions(data, indices), np.array(errors), settled)
+        )
     else:
         energy.shift += float(np.mean(errors))
-    log.info("Refitted the energy's shift to the new labels, by %+.4g eV on average.", np.mean(errors))
+    log.info(
+        "Refitted the energy's shift to the new labels, by %+.4g eV on average.", np.mean(errors)
+    )

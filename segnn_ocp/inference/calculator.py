@@ -17,25 +17,30 @@ from .predictor import Predictor
 
 
 class SEGNNCalculator(Calculator):
-    """A force model gives the energy, forces, stress and per-atom energies of `atoms` as they stand.
+    """A force model gives the energy, forces, stress and per-atom energies of `atoms` as they
+    stand.
 
-    With an IS2RE model, `atoms.get_potential_energy()` is the energy, in eV, that `atoms` would relax to.
-    `results["uncertainty"]` is the half-width of its 90% interval in eV, and `results["flags"]` says what is unusual.
+    With an IS2RE model, `atoms.get_potential_energy()` is the energy, in eV, that `atoms` would
+    relax to. `results["uncertainty"]` is the half-width of its 90% interval in eV, and
+    `results["flags"]` says what is unusual.
 
-    With several checkpoints it is their mean, and `results["energy_spread"]` their standard deviation.
-    `results["forces_spread"]`, `[atoms]` in eV/Å, is then how far their forces on each atom scatter.
-    With the relaxed-position head, `results["relaxed_positions"]` is set too. Further targets are in `results` under
-    their own names, so a model of `dipole` and `charges` answers `get_dipole_moment()` and `get_charges()`.
+    With several checkpoints it is their mean, and `results["energy_spread"]` their standard
+    deviation. `results["forces_spread"]`, `[atoms]` in eV/Å, is then how far their forces on each
+    atom scatter. With the relaxed-position head, `results["relaxed_positions"]` is set too. Further
+    targets are in `results` under their own names, so a model of `dipole` and `charges` answers
+    `get_dipole_moment()` and `get_charges()`.
 
     Args:
         checkpoint: a file, several as an ensemble, or what `load_model` returns.
         device: such as `cpu` or `cuda:1`; by default a GPU if there is one.
-        adsorbate: where the geometry leaves it open: elements (`"C,O"`), indices (`[36, 37]`) or `"last:2"`.
+        adsorbate: where the geometry leaves it open: elements (`"C,O"`), indices (`[36, 37]`) or
+            `"last:2"`.
         slab: or the bare slab as `Atoms`; the adsorbate is then whatever it lacks.
         trust_tags: take the atoms' tags as their roles, unchecked.
         disable_amp: as in fairchem's calculator; always true here.
         dtype: `float64` is slower, and exact enough for vibrations and tight relaxations.
-        skin: the neighbour list reaches this many Å beyond the cutoff, and is reused until atoms have moved that far.
+        skin: the neighbour list reaches this many Å beyond the cutoff, and is reused until atoms
+            have moved that far.
 
     >>> atoms = ase.io.read("slab_with_oxygen.extxyz")
     >>> atoms.calc = segnn_ocp.SEGNNCalculator("potential.pt")
@@ -60,10 +65,18 @@ class SEGNNCalculator(Calculator):
         skin: float = 0.6,
     ) -> None:
         if not disable_amp:
-            raise UserError("disable_amp=False is not offered: the calculator never rounds below float32.")
+            raise UserError(
+                "disable_amp=False is not offered: the calculator never rounds below float32."
+            )
         if slab is not None and not isinstance(slab, Atoms):
-            raise UserError(f"slab must be ASE's Atoms, not {type(slab).__name__}; ase.io.read gives them.")
-        self._bare = None if slab is None else Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
+            raise UserError(
+                f"slab must be ASE's Atoms, not {type(slab).__name__}; ase.io.read gives them."
+            )
+        self._bare = (
+            None
+            if slab is None
+            else Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
+        )
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor(checkpoint, device, dtype)
         if not 0 <= skin < float("inf"):
@@ -78,42 +91,63 @@ class SEGNNCalculator(Calculator):
         self.implemented_properties = names  # type: ignore[misc]
 
     def get_features(self, atoms: Atoms) -> np.ndarray:
-        """The last layer's features, `[atoms, irreps_hidden.dim]` in e3nn's layout; zero outside the graph."""
+        """The last layer's features, `[atoms, irreps_hidden.dim]` in e3nn's layout; zero outside
+        the graph.
+        """
         return self._predict(atoms, features=True).features
 
     def set(self, **changes: Any) -> dict[str, Any]:
         for name in changes.keys() - self.default_parameters.keys():
             raise UserError(f"unknown option {name}; {nearest(name, self.default_parameters)}")
         options = {**self.parameters, **changes}
-        if (checked_selection(options["adsorbate"], options["trust_tags"]) or options["trust_tags"]) and self._bare:
+        if (
+            checked_selection(options["adsorbate"], options["trust_tags"]) or options["trust_tags"]
+        ) and self._bare:
             raise UserError("give only one of slab, adsorbate and trust_tags.")
         return super().set(**changes)
 
     def export_properties(self) -> Properties:
         """ASE refuses results that it has no name for."""
-        return Properties({name: value for name, value in self.results.items() if name in all_outputs})
+        return Properties(
+            {name: value for name, value in self.results.items() if name in all_outputs}
+        )
 
     def check_state(self, atoms: Atoms, tol: float = 1e-15) -> list[str]:
         if self._predictor.has_forces and self.atoms is not None and tol <= 1e-15:
-            # Dynamics asks three times a step, and ASE's own comparison would take a tenth of a small molecule's time.
+            # Dynamics asks three times a step, and ASE's own comparison would take a tenth of a
+            # small molecule's time.
             seen = ("positions", "numbers", "cell", "pbc")
-            return [name for name in seen if not np.array_equal(getattr(self.atoms, name), getattr(atoms, name))]
+            return [
+                name
+                for name in seen
+                if not np.array_equal(getattr(self.atoms, name), getattr(atoms, name))
+            ]
         changes = super().check_state(atoms, tol)
         if changes or self._predictor.has_forces:
             return changes
         # ASE ignores tags and constraints, but the prediction may depend on them.
-        return ["tags"] if Structure.from_atoms(self.atoms).roles_may_differ(Structure.from_atoms(atoms)) else []
+        return (
+            ["tags"]
+            if Structure.from_atoms(self.atoms).roles_may_differ(Structure.from_atoms(atoms))
+            else []
+        )
 
-    def get_property(self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True) -> Any:
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
         if name in ("forces", "stress") and allow_calculation and not self._predictor.has_forces:
             raise PropertyNotImplementedError(
-                f"This model has no {name}. An IS2RE model predicts the energy after relaxation, not that of the "
-                "given geometry, so its gradient is not a force. Use an S2EF model to relax or run dynamics."
+                f"This model has no {name}. An IS2RE model predicts the energy after relaxation, "
+                "not that of the given geometry, so its gradient is not a force. Use an S2EF "
+                "model to relax or run dynamics."
             )
         return super().get_property(name, atoms, allow_calculation)
 
     def calculate(
-        self, atoms: Atoms | None = None, properties: Any = None, system_changes: list[str] = all_changes
+        self,
+        atoms: Atoms | None = None,
+        properties: Any = None,
+        system_changes: list[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
         self.results: dict[str, Any] = dict(self._predict(self.atoms).results)
@@ -123,9 +157,11 @@ class SEGNNCalculator(Calculator):
             self.results["free_energy"] = self.results["energy"]
 
     def _predict(self, atoms: Atoms, features: bool = False) -> Any:
-        adsorbate, trust_tags = (
-            self._bare or parse_selection(self.parameters["adsorbate"]),
-            self.parameters["trust_tags"],
-        )
+        adsorbate = self._bare or parse_selection(self.parameters["adsorbate"])
+        trust_tags = self.parameters["trust_tags"]
         structures = [Structure.from_atoms(atoms, source="Atoms")]
-        return next(self._predictor.predict(structures, adsorbate=adsorbate, trust_tags=trust_tags, features=features))
+        return next(
+            self._predictor.predict(
+                structures, adsorbate=adsorbate, trust_tags=trust_tags, features=features
+            )
+        )

@@ -1,4 +1,6 @@
-"""Words for what makes a prediction doubtful, from the geometry and from what a checkpoint knows of its data."""
+"""Words for what makes a prediction doubtful, from the geometry and from what a checkpoint knows of
+its data.
+"""
 
 import logging
 from collections import Counter, defaultdict
@@ -25,7 +27,9 @@ _RANGES = ("sizes", "coordination", "spacing")
 
 
 def describe_domain(structures: Iterable[Structure], rule: InputRule | None) -> dict[str, Any]:
-    """The adsorbed molecules and how they bind, the supports' elements, and the least and most of each of `_RANGES`."""
+    """The adsorbed molecules and how they bind, the supports' elements, and the least and most of
+    each of `_RANGES`.
+    """
     bound_by: dict[str, list[str]] = defaultdict(list)
     supports: set[int] = set()
     values: dict[str, list[Any]] = defaultdict(list)
@@ -39,7 +43,9 @@ def describe_domain(structures: Iterable[Structure], rule: InputRule | None) -> 
             values[name] += [] if value is None else [value]
     return {
         "adsorbates": sorted(bound_by),
-        "binding": {formula: sorted(set(own)) for formula, own in bound_by.items() if len(own) >= _OFTEN},
+        "binding": {
+            formula: sorted(set(own)) for formula, own in bound_by.items() if len(own) >= _OFTEN
+        },
         "support_elements": sorted(supports),
         **{name: _range(own, trimmed=name != "sizes") for name, own in values.items() if own},
     }
@@ -47,7 +53,8 @@ def describe_domain(structures: Iterable[Structure], rule: InputRule | None) -> 
 
 def _range(values: list[Any], trimmed: bool) -> list[Any]:
     """One odd structure in a hundred must not make a whole kind of surface count as seen."""
-    ordered, odd = sorted(values), len(values) // 100 if trimmed else 0
+    ordered = sorted(values)
+    odd = len(values) // 100 if trimmed else 0
     return [ordered[odd], ordered[-1 - odd]]
 
 
@@ -59,7 +66,10 @@ def both_domains(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[st
     for name in first.keys() & second.keys():
         if name == "binding":
             formulas = first[name].keys() & second[name].keys()
-            both[name] = {**first[name], **{f: sorted({*first[name][f], *second[name][f]}) for f in formulas}}
+            both[name] = {
+                **first[name],
+                **{f: sorted({*first[name][f], *second[name][f]}) for f in formulas},
+            }
         else:
             values = sorted({*first[name], *second[name]})
             both[name] = [values[0], values[-1]] if name in _RANGES else values
@@ -67,20 +77,26 @@ def both_domains(first: Mapping[str, Any], second: Mapping[str, Any]) -> dict[st
 
 
 def domain_flags(structure: Structure, scene: Scene, training_data: Mapping[str, Any]) -> set[str]:
-    """An element that training saw only in adsorbates is unseen in a support, as the oxygen of an oxide is."""
+    """An element that training saw only in adsorbates is unseen in a support, as the oxygen of an
+    oxide is.
+    """
     domain = training_data["domain"]
     ways = zip(scene.formulas, scene.binding_elements, strict=True)
     holds = {
         "unseen_element": not set(structure.numbers.tolist()) <= set(training_data["elements"])
-        or not scene.support_elements <= set(domain.get("support_elements") or scene.support_elements),
-        "unseen_adsorbate": bool(domain["adsorbates"]) and not set(scene.formulas) <= set(domain["adsorbates"]),
+        or not scene.support_elements
+        <= set(domain.get("support_elements") or scene.support_elements),
+        "unseen_adsorbate": bool(domain["adsorbates"])
+        and not set(scene.formulas) <= set(domain["adsorbates"]),
         "unseen_facet": scene.coordination is not None
         and scene.coordination < domain.get("coordination", [0])[0] - 0.5,
         "unseen_coverage": is_crowded(scene, domain)
         or (scene.spacing or 0) > 1.15 * domain.get("spacing", [0, 1e9])[1],
         "detached": scene.any_detached,
         "overlapping": scene.overlaps,
-        "unlike_training": any(by not in domain.get("binding", {}).get(formula, [by]) for formula, by in ways),
+        "unlike_training": any(
+            by not in domain.get("binding", {}).get(formula, [by]) for formula, by in ways
+        ),
     }
     return {flag for flag, is_so in holds.items() if is_so}
 
@@ -103,12 +119,16 @@ class FlagTally:
         self.counts: Counter[str] = Counter()
 
     def add(self, flags: str) -> None:
-        self.rows, self.flagged = self.rows + 1, self.flagged + bool(flags)
+        self.rows = self.rows + 1
+        self.flagged = self.flagged + bool(flags)
         self.counts.update(filter(None, flags.split(";")))
 
     def log(self) -> None:
         if self.flagged:
             kinds = ", ".join(f"{flag} {count:,}" for flag, count in self.counts.most_common())
             log.warning(
-                "%s of %s row(s) have flags, so do not trust them: %s.", f"{self.flagged:,}", f"{self.rows:,}", kinds
+                "%s of %s row(s) have flags, so do not trust them: %s.",
+                f"{self.flagged:,}",
+                f"{self.rows:,}",
+                kinds,
             )

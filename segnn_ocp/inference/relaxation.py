@@ -1,4 +1,6 @@
-"""Many relaxations at once: each has its own ASE optimiser, and their forces come from one batch."""
+"""Many relaxations at once: each has its own ASE optimiser, and their forces come from
+one batch.
+"""
 
 import copy
 import logging
@@ -46,8 +48,15 @@ class Relaxed(NamedTuple):
         return self.prediction.value
 
     def flags(self, adsorbate: np.ndarray | None) -> list[str]:
-        """What went wrong, apart from running out of steps. `adsorbate` is the mask of the atoms to watch."""
-        found = [] if adsorbate is None else anomalies(self.start, Structure.from_atoms(self.atoms), adsorbate)
+        """What went wrong, apart from running out of steps.
+
+        `adsorbate` is the mask of the atoms to watch.
+        """
+        found = (
+            []
+            if adsorbate is None
+            else anomalies(self.start, Structure.from_atoms(self.atoms), adsorbate)
+        )
         return [*found, "failed"] if self.failure else found
 
     def report_failure(self) -> None:
@@ -61,28 +70,49 @@ class _Run:
         from ase.optimize import LBFGS
 
         if settings.cell and not start.pbc.all():
-            raise start.error("only a structure that is periodic in all three directions can relax its cell.")
-        self.number, self.start, self.settings, self.atoms = number, start, settings, start.to_atoms()
+            raise start.error(
+                "only a structure that is periodic in all three directions can relax its cell."
+            )
+        self.number = number
+        self.start = start
+        self.settings = settings
+        self.atoms = start.to_atoms()
         self.atoms.constraints = copy.deepcopy(list(start.constraints)) or self.atoms.constraints
         self.moving = FrechetCellFilter(self.atoms) if settings.cell else self.atoms
         self.optimizer = LBFGS(self.moving, logfile=None, **settings.optimizer)
         self.latest: Relaxed | None = None
 
     def structure(self) -> Structure:
-        return replace(self.start, positions=self.atoms.positions.copy(), cell=self.atoms.cell.array.copy())
+        return replace(
+            self.start, positions=self.atoms.positions.copy(), cell=self.atoms.cell.array.copy()
+        )
 
     def advance(self, prediction: Prediction) -> Relaxed | None:
         """Takes a step, or returns the result."""
-        results = {"energy": prediction.value, "free_energy": prediction.value, "forces": prediction.forces}
+        results = {
+            "energy": prediction.value,
+            "free_energy": prediction.value,
+            "forces": prediction.forces,
+        }
         frame = self.atoms.copy()
         for atoms in (self.atoms, frame):
             atoms.calc = SinglePointCalculator(atoms, **results, stress=prediction.stress)
         largest = float(np.linalg.norm(self.moving.get_forces(), axis=1).max())
-        steps, frames = 0, [frame]
+        steps = 0
+        frames = [frame]
         if self.latest is not None:
             earlier = self.latest.frames if self.settings.keeps_frames else self.latest.frames[:1]
-            steps, frames = self.latest.steps + 1, [*earlier, frame]
-        self.latest = Relaxed(self.number, self.start, frames, steps, largest, largest < self.settings.fmax, prediction)
+            steps = self.latest.steps + 1
+            frames = [*earlier, frame]
+        self.latest = Relaxed(
+            self.number,
+            self.start,
+            frames,
+            steps,
+            largest,
+            largest < self.settings.fmax,
+            prediction,
+        )
         if self.latest.converged or steps >= self.settings.steps:
             return self.latest
         self.optimizer.step()
@@ -90,19 +120,25 @@ class _Run:
 
 
 def relax(
-    predictor: Predictor, structures: Iterable[Structure], settings: Settings, batch_atoms: int = BATCH_ATOMS
+    predictor: Predictor,
+    structures: Iterable[Structure],
+    settings: Settings,
+    batch_atoms: int = BATCH_ATOMS,
 ) -> Iterator[Relaxed]:
     """Yields each as it ends. Its place in the batch then goes to the next structure."""
     if not predictor.has_forces or (settings.cell and not predictor.has_stress):
         needed = "gradient forces" if settings.cell else "forces"
-        raise UserError(f"relaxing needs a checkpoint with {needed}; train one with configs/s2ef/small.yml.")
+        raise UserError(
+            f"relaxing needs a checkpoint with {needed}; train one with configs/s2ef/small.yml."
+        )
     return _relaxed(predictor, structures, settings, batch_atoms)
 
 
 def _relaxed(
     predictor: Predictor, structures: Iterable[Structure], settings: Settings, batch_atoms: int
 ) -> Iterator[Relaxed]:
-    waiting, runs = enumerate(structures), list[_Run]()
+    waiting = enumerate(structures)
+    runs = list[_Run]()
     while True:
         while sum(len(run.atoms) for run in runs) < batch_atoms:
             number, structure = next(waiting, (0, None))
@@ -119,7 +155,11 @@ def _relaxed(
 
 def _step(predictor: Predictor, runs: list[_Run]) -> Iterator[Relaxed | None]:
     try:
-        predictions = list(predictor.predict([run.structure() for run in runs], sum(len(run.atoms) for run in runs)))
+        predictions = list(
+            predictor.predict(
+                [run.structure() for run in runs], sum(len(run.atoms) for run in runs)
+            )
+        )
     except UserError as error:  # such as atoms that a poor model has driven together
         if len(runs) > 1:
             yield from (result for run in runs for result in _step(predictor, [run]))

@@ -45,23 +45,33 @@ class Trust:
 
     def __init__(self, members: Sequence[Model]) -> None:
         self.members = members
-        stored = (Calibration.from_stored(member.training_data.get("calibration")) for member in members)
+        stored = (
+            Calibration.from_stored(member.training_data.get("calibration")) for member in members
+        )
         self.calibrations = [calibration for calibration in stored if calibration]
         self.is_calibrated = len(self.calibrations) == len(members)
         self._columns = np.cumsum([member.network.irreps_hidden.dim for member in members])[:-1]
         if not self.is_calibrated:
             log.info(
-                "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn trainer has finished, "
-                "with %d or more validation systems, is calibrated.",
+                "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn "
+                "trainer has finished, with %d or more validation systems, is calibrated.",
                 FEWEST_SYSTEMS,
             )
 
     def of(self, structure: Structure, scene: Scene, features: np.ndarray | None) -> dict[str, Any]:
         """`features` has those of all members side by side."""
         if not self.is_calibrated or features is None:
-            found = [(np.nan, domain_flags(structure, scene, member.training_data)) for member in self.members]
+            found = [
+                (np.nan, domain_flags(structure, scene, member.training_data))
+                for member in self.members
+            ]
         else:
-            parts = zip(self.members, self.calibrations, np.hsplit(features, self._columns), strict=True)
-            found = [judged(m.model, m.training_data, own, structure, scene, rows) for m, own, rows in parts]
+            parts = zip(
+                self.members, self.calibrations, np.hsplit(features, self._columns), strict=True
+            )
+            found = [
+                judged(m.model, m.training_data, own, structure, scene, rows)
+                for m, own, rows in parts
+            ]
         widths, flags = zip(*found, strict=True)
         return {"uncertainty": sum(widths) / len(widths), "flags": joined(set().union(*flags))}

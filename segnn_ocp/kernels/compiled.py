@@ -1,4 +1,6 @@
-"""What `torch.compile` is given: a formula and its backward pass, to fuse into one kernel each, and no more."""
+"""What `torch.compile` is given: a formula and its backward pass, to fuse into one kernel each, and
+no more.
+"""
 
 from collections.abc import Callable, Sequence
 from functools import cache
@@ -6,18 +8,23 @@ from functools import cache
 import torch
 from torch import Tensor
 
-Formula = Callable[..., list[Tensor]]  # of a list of `[..., rows, channels]`, then of plain settings
+# of a list of `[..., rows, channels]`, then of plain settings
+Formula = Callable[..., list[Tensor]]
 
 
 def forward(formula: Formula, inputs: Sequence[Tensor], *settings: object) -> list[Tensor]:
     return _compiled(formula)(_any_rows(inputs), *settings)
 
 
-def backward(formula: Formula, inputs: Sequence[Tensor], grads: Sequence[Tensor], *settings: object) -> list[Tensor]:
+def backward(
+    formula: Formula, inputs: Sequence[Tensor], grads: Sequence[Tensor], *settings: object
+) -> list[Tensor]:
     return _compiled(_pull_back)(formula, _any_rows(inputs), _any_rows(grads), *settings)
 
 
-def _pull_back(formula: Formula, inputs: list[Tensor], grads: list[Tensor], *settings: object) -> list[Tensor]:
+def _pull_back(
+    formula: Formula, inputs: list[Tensor], grads: list[Tensor], *settings: object
+) -> list[Tensor]:
     return torch.func.vjp(lambda x: formula(x, *settings), inputs)[1](grads)[0]
 
 

@@ -11,7 +11,9 @@ from .edges import is_fixed
 from .sparse import Bags, Pattern, block_sparse, differentiable_product
 
 
-def sparse_coupling(layer: SteerableLinear, block: WeightBlock, attribute: Attribute) -> "Coupling | SparseCoupling":
+def sparse_coupling(
+    layer: SteerableLinear, block: WeightBlock, attribute: Attribute
+) -> "Coupling | SparseCoupling":
     dense = layer.coupling(block, attribute)
     if block.only_scales or not is_fixed(dense.values):
         return dense
@@ -25,7 +27,8 @@ class SparseCoupling:
     """As `Coupling`. It either spreads or collects."""
 
     def __init__(self, values: Tensor, spreads: bool) -> None:
-        self.values, self.spreads = values, spreads
+        self.values = values
+        self.spreads = spreads
         self.matrix = self._build(spreads, False)
 
     @cached_property
@@ -36,11 +39,19 @@ class SparseCoupling:
         rows, paths = self.values.shape[:2]
         blocks = self.values.flatten(0, 1).permute((2, 0, 1) if transposed else (1, 0, 2))
         slots = torch.arange(rows * paths, device=blocks.device)
-        pattern = Pattern(slots // paths, slots, rows) if spreads else Pattern.regular(slots, paths, rows * paths)
+        pattern = (
+            Pattern(slots // paths, slots, rows)
+            if spreads
+            else Pattern.regular(slots, paths, rows * paths)
+        )
         return block_sparse(blocks, pattern)
 
     def _times(self, x: Tensor) -> Tensor:
-        return differentiable_product(x, self.matrix, self.transpose) if x.requires_grad else self.matrix(x)
+        return (
+            differentiable_product(x, self.matrix, self.transpose)
+            if x.requires_grad
+            else self.matrix(x)
+        )
 
     def spread(self, x: Tensor) -> Tensor:
         return self._times(x).view(self.values.shape[2], x.shape[1], -1)

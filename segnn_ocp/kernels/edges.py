@@ -14,7 +14,8 @@ def is_fixed(*tensors: Tensor | None) -> bool:
 
 
 def on_edges(geometry: Geometry, edges: Tensor | slice) -> Geometry:
-    a_ij, weights = geometry.edge_attribute, geometry.edge_weights
+    a_ij = geometry.edge_attribute
+    weights = geometry.edge_weights
     assert a_ij.directions is not None
     return geometry._replace(
         senders=geometry.senders[edges],
@@ -26,7 +27,9 @@ def on_edges(geometry: Geometry, edges: Tensor | slice) -> Geometry:
 
 
 def ends_of(edges: Geometry) -> Tensor:
-    """Each edge's two rows in a table that has row `2 * node` for a receiver and the next for a sender."""
+    """Each edge's two rows in a table that has row `2 * node` for a receiver and the next for a
+    sender.
+    """
     return torch.stack([2 * edges.receivers, 2 * edges.senders + 1], dim=1).view(-1)
 
 

@@ -1,4 +1,6 @@
-"""When a kernel may stand in: only for modules that are as they were built, and whose result it reproduces."""
+"""When a kernel may stand in: only for modules that are as they were built, and whose result it
+reproduces.
+"""
 
 import warnings
 from collections.abc import Callable
@@ -22,7 +24,8 @@ from .products import has_private_operators
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
 _GLOBAL_HOOKS = [getattr(torch_modules, f"_global{name}") for name in _HOOKS]
-# The methods that a kernel goes round. Patching one on its class or on an object counts as a change.
+# The methods that a kernel goes round. Patching one on its class or on an object counts as a
+# change.
 _METHODS: dict[type, tuple[str, ...]] = {
     Gate: ("forward", "activate"),
     SteerableLinear: ("forward", "steer", "contract", "coupling"),
@@ -40,13 +43,22 @@ class _Record:
     """One module's type, settings and children."""
 
     def __init__(self, module: nn.Module, inner: bool) -> None:
-        self.module, self.kind = module, type(module)
+        self.module = module
+        self.kind = type(module)
         public = {name: value for name, value in vars(module).items() if name[0] != "_"}
-        self.settings = {name: value for name, value in public.items() if name not in ("training", "stand_in")}
+        self.settings = {
+            name: value for name, value in public.items() if name not in ("training", "stand_in")
+        }
         # The outermost module's hooks fire anyway.
-        watched = {**self.settings, **{name: {} for name in _HOOKS if inner}, "_modules": dict(module._modules)}
-        self.read, self.expected = itemgetter("_modules", *watched), (watched["_modules"], *watched.values())
-        self.methods, self.has_bias = _METHODS[self.kind], module._parameters.get("bias") is not None
+        watched = {
+            **self.settings,
+            **{name: {} for name in _HOOKS if inner},
+            "_modules": dict(module._modules),
+        }
+        self.read = itemgetter("_modules", *watched)
+        self.expected = (watched["_modules"], *watched.values())
+        self.methods = _METHODS[self.kind]
+        self.has_bias = module._parameters.get("bias") is not None
 
     def holds(self) -> bool:
         state = self.module.__dict__
@@ -60,26 +72,36 @@ class _Record:
 
 def is_known(module: nn.Module) -> bool:
     """Of exactly our types, with activations that have a name."""
-    if type(module) is Gate and not (module.scalar_activation == "silu" and isinstance(module.activation, str)):
+    if type(module) is Gate and not (
+        module.scalar_activation == "silu" and isinstance(module.activation, str)
+    ):
         return False
     return type(module) in _METHODS and all(map(is_known, module.children()))
 
 
 def _is_observed() -> bool:
-    """By hooks on all modules, or by a transform that cannot see through a hand-written gradient."""
+    """By hooks on all modules, or by a transform that cannot see through a hand-written
+    gradient.
+    """
     transformed = torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
     return transformed or torch.jit.is_tracing() or any(_GLOBAL_HOOKS)
 
 
 class StandIn:
-    """Takes the place of one `replaceable` method, for as long as the module and its `parts` are unchanged."""
+    """Takes the place of one `replaceable` method, for as long as the module and its `parts` are
+    unchanged.
+    """
 
     name: str
     method: str
     _agrees: ClassVar[dict[tuple, bool]] = {}
 
     def __init__(self, module: nn.Module, parts: list[nn.Module] | None = None) -> None:
-        inner = [inner for part in (module.children() if parts is None else parts) for inner in part.modules()]
+        inner = [
+            inner
+            for part in (module.children() if parts is None else parts)
+            for inner in part.modules()
+        ]
         self._records = [_Record(module, False), *(_Record(part, True) for part in inner)]
         self._first = next(r.module for r in self._records if isinstance(r.module, SteerableLinear))
         self._kinds = list({record.kind for record in self._records})
@@ -93,12 +115,19 @@ class StandIn:
         return (
             module is self._records[0].module
             and all(map(_Record.holds, self._records))
-            and all([getattr(kind, name) for name in _METHODS[kind]] == _ORIGINALS[kind] for kind in self._kinds)
+            and all(
+                [getattr(kind, name) for name in _METHODS[kind]] == _ORIGINALS[kind]
+                for kind in self._kinds
+            )
             and not _is_observed()
         )
 
     def __call__(self, module: Any, x: Features, other: Any) -> Features | None:
-        return self.compute(module, x, other) if self.takes(x, other) and self.is_active(module) else None
+        return (
+            self.compute(module, x, other)
+            if self.takes(x, other) and self.is_active(module)
+            else None
+        )
 
     def is_active(self, module: nn.Module) -> bool:
         if not self.fits(module):
@@ -112,8 +141,14 @@ class StandIn:
         return self._tried[place]
 
     def _try(self, module: Any, weight: Tensor) -> bool:
-        """One small comparison for each kind of module, which notices an edit to the source of `nn`."""
-        if weight.is_meta or weight.dtype not in (torch.float32, torch.float64) or not has_private_operators():
+        """One small comparison for each kind of module, which notices an edit to the source of
+        `nn`.
+        """
+        if (
+            weight.is_meta
+            or weight.dtype not in (torch.float32, torch.float64)
+            or not has_private_operators()
+        ):
             return False
         with torch.no_grad(), full_precision(weight):
             x, other = self.sample(module, _sampler(weight))
@@ -123,7 +158,10 @@ class StandIn:
         tolerance = 1e-9 if weight.dtype == torch.float64 else 2e-2 if rounds else 2e-4
         for name, block in expected.items():
             if name not in found or (found[name] - block).norm() > tolerance * block.norm():
-                message = f"the {self.name} kernel disagrees with {type(module).__name__}, which now runs as written."
+                message = (
+                    f"the {self.name} kernel disagrees with {type(module).__name__}, which now "
+                    "runs as written."
+                )
                 warnings.warn(message, stacklevel=2)
                 return False
         return True

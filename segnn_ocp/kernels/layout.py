@@ -1,4 +1,6 @@
-"""The linear map from canonical parameters, laid end to end, to the matrices that a fast path multiplies by."""
+"""The linear map from canonical parameters, laid end to end, to the matrices that a fast path
+multiplies by.
+"""
 
 import threading
 from collections.abc import Callable, Sequence
@@ -59,7 +61,9 @@ class Layout(NamedTuple):
         """Tables of `[2, terms, rows, columns]`, where an entry is the sum of its terms."""
         indices, factors = torch.cat([t.flatten(2) for t in tables], dim=2)
         sources = indices.flatten().long()
-        in_place = len(factors) == 1 and torch.equal(sources, torch.arange(len(sources), device=sources.device))
+        in_place = len(factors) == 1 and torch.equal(
+            sources, torch.arange(len(sources), device=sources.device)
+        )
         shapes = [(t.shape[2], t.shape[3]) for t in tables]
         return cls(None if in_place else sources.to(device), factors.to(device, dtype), shapes)
 
@@ -68,27 +72,43 @@ class Layout(NamedTuple):
         with torch.inference_mode(False):
             buffer = self.factors.new_zeros(self.factors.shape[1])
             pieces = buffer.split([rows * columns for rows, columns in self.shapes])
-            return buffer, [piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
+            return buffer, [
+                piece.view(shape) for piece, shape in zip(pieces, self.shapes, strict=True)
+            ]
 
 
 class Workspace(Generic[Named]):
-    """A module's matrices and their gradients. Making these views in each pass would slow a small batch by a tenth."""
+    """A module's matrices and their gradients.
 
-    def __init__(self, layout: Layout, name: Callable[[list[Tensor]], Named], sizes: list[int]) -> None:
-        self.layout, self.name, self.sizes = layout, name, sizes
+    Making these views in each pass would slow a small batch by a tenth.
+    """
+
+    def __init__(
+        self, layout: Layout, name: Callable[[list[Tensor]], Named], sizes: list[int]
+    ) -> None:
+        self.layout = layout
+        self.name = name
+        self.sizes = sizes
         self.factors = layout.factors[0] if len(layout.factors) == 1 else layout.factors
         self.buffer, matrices = layout.allocate()
-        self.matrices, self.transposed = name(matrices), name([matrix.t() for matrix in matrices])
+        self.matrices = name(matrices)
+        self.transposed = name([matrix.t() for matrix in matrices])
         self.ticket: object = None
 
     def fill(self, parameters: Sequence[Tensor]) -> None:
-        sources, factors, weight = self.layout.sources, self.factors, list(parameters)
+        sources = self.layout.sources
+        factors = self.factors
+        weight = list(parameters)
         if sources is None:
             torch.cat(weight, out=self.buffer).mul_(factors)
         elif factors.ndim == 1:
             torch.index_select(torch.cat(weight), 0, sources, out=self.buffer).mul_(factors)
         else:
-            torch.sum(torch.cat(weight).index_select(0, sources).view_as(factors).mul_(factors), 0, out=self.buffer)
+            torch.sum(
+                torch.cat(weight).index_select(0, sources).view_as(factors).mul_(factors),
+                0,
+                out=self.buffer,
+            )
 
     def start_totals(self) -> Named:
         """Zeros, to which a backward pass adds the gradients of the matrices."""
@@ -100,7 +120,9 @@ class Workspace(Generic[Named]):
         """Those of the parameters, from the totals."""
         terms = self._totals[0] * self.factors
         if self.layout.sources is not None:
-            terms = terms.new_zeros(sum(self.sizes)).scatter_add_(0, self.layout.sources, terms.view(-1))
+            terms = terms.new_zeros(sum(self.sizes)).scatter_add_(
+                0, self.layout.sources, terms.view(-1)
+            )
         return terms.split_with_sizes(self.sizes)
 
     @cached_property
@@ -110,19 +132,28 @@ class Workspace(Generic[Named]):
 
 
 class Workspaces(threading.local, Generic[Named]):
-    """A workspace per thread, dtype and device. Every pass fills it from the parameters, so it cannot go stale."""
+    """A workspace per thread, dtype and device.
+
+    Every pass fills it from the parameters, so it cannot go stale.
+    """
 
     def __init__(
-        self, layout_for: Callable[[torch.dtype, torch.device], Layout], name: Callable[[list[Tensor]], Named]
+        self,
+        layout_for: Callable[[torch.dtype, torch.device], Layout],
+        name: Callable[[list[Tensor]], Named],
     ) -> None:
-        self.layout_for, self.name = layout_for, name
+        self.layout_for = layout_for
+        self.name = name
         self._by_place: dict[tuple[torch.dtype, torch.device], Workspace[Named]] = {}
 
     def __reduce__(self) -> tuple:
-        return Workspaces, (self.layout_for, self.name)  # pickling would part the views from their buffers
+        # pickling would part the views from their buffers
+        return Workspaces, (self.layout_for, self.name)
 
     def load(self, parameters: Sequence[Tensor], ticket: object) -> Workspace[Named]:
-        """A pass that shows its `ticket` again finds the matrices as it left them, unless another came between."""
+        """A pass that shows its `ticket` again finds the matrices as it left them, unless another
+        came between.
+        """
         place = parameters[0].dtype, parameters[0].device
         if (workspace := self._by_place.get(place)) is None:
             sizes = [len(parameter) for parameter in parameters]

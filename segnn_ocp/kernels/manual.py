@@ -15,7 +15,9 @@ Order = tuple[list[str], list[str]]  # of a pass's input blocks, and of its outp
 
 
 def _untracked() -> AbstractContextManager:
-    """As in inference mode, views and in-place operations go untracked; but the results are ordinary tensors."""
+    """As in inference mode, views and in-place operations go untracked; but the results are
+    ordinary tensors.
+    """
     return torch._C._AutoDispatchBelowADInplaceOrView()
 
 
@@ -25,11 +27,15 @@ class Pass(Protocol):
     def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> Blocks:
         """With `keep`, it may hold on to activations until the first backward pass."""
 
-    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Sequence[Tensor | None]:
+    def backward(
+        self, features: Blocks, parameters: Blocks, grads: Blocks
+    ) -> Sequence[Tensor | None]:
         """Gradients of the features, then of the parameters."""
 
 
-def run(fast: Pass, plain: Callable[[Features], Features], x: Features, order: Order, parameters: Blocks) -> Features:
+def run(
+    fast: Pass, plain: Callable[[Features], Features], x: Features, order: Order, parameters: Blocks
+) -> Features:
     """`plain(x)`, computed by `fast`. Only second derivatives go through `plain` itself."""
     features = [x[ir] for ir in order[0]]
     if torch.is_grad_enabled():
@@ -48,7 +54,9 @@ def _forward(fast: Pass, features: Blocks, parameters: Blocks, keep: bool) -> Bl
 
 class _Function(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, task: tuple[Pass, Callable, Order], *inputs: Tensor) -> tuple[Tensor, ...]:
+    def forward(
+        ctx: Any, task: tuple[Pass, Callable, Order], *inputs: Tensor
+    ) -> tuple[Tensor, ...]:
         ctx.save_for_backward(*inputs)
         ctx.task = fast, _, order = task
         count = len(order[0])
@@ -57,16 +65,25 @@ class _Function(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> tuple[Tensor | None, ...]:
-        inputs, (fast, plain, (irreps_in, irreps_out)) = ctx.saved_tensors, ctx.task
-        features, parameters = inputs[: len(irreps_in)], inputs[len(irreps_in) :]
+        inputs = ctx.saved_tensors
+        fast, plain, (irreps_in, irreps_out) = ctx.task
+        features = inputs[: len(irreps_in)]
+        parameters = inputs[len(irreps_in) :]
         if not torch.is_grad_enabled():
             with full_precision(grads[0]), _untracked():
                 return None, *fast.backward(features, parameters, grads)
         # A second derivative will be taken, so the gradient itself needs a graph.
         x = {ir: block.view_as(block) for ir, block in zip(irreps_in, features, strict=True)}
-        out, inputs = plain(x), [*x.values(), *parameters]
-        pairs = [(out[ir], grad) for ir, grad in zip(irreps_out, grads, strict=True) if out[ir].requires_grad]
+        out = plain(x)
+        inputs = [*x.values(), *parameters]
+        pairs = [
+            (out[ir], grad)
+            for ir, grad in zip(irreps_out, grads, strict=True)
+            if out[ir].requires_grad
+        ]
         outputs, weights = zip(*pairs, strict=True)
         wanted = [tensor for tensor in inputs if tensor.requires_grad]
-        found = iter(torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True))
+        found = iter(
+            torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True)
+        )
         return None, *(next(found) if tensor.requires_grad else None for tensor in inputs)

@@ -1,6 +1,7 @@
 """Matrix products, on the back end that is fastest on this CPU.
 
-The choice follows from the CPU's make and the shapes alone, never from a timing, so a resumed run repeats it.
+The choice follows from the CPU's make and the shapes alone, never from a timing, so a resumed run
+repeats it.
 """
 
 import os
@@ -17,10 +18,12 @@ from torch import Tensor
 from ..nn.linear import autocast_dtype
 
 _ONEDNN_MULTIPLICATIONS = 2**22  # below, oneDNN takes too long to start
-_REGULAR_MULTIPLICATIONS = 2**24  # the same for widths that are a multiple of 8, where it gains less
+# the same for widths that are a multiple of 8, where it gains less
+_REGULAR_MULTIPLICATIONS = 2**24
 WIDE = 128  # columns; on narrower products whose width is a multiple of 16 the two are level
 _CHOICES = ("torch", "ragged", "onednn", "onednn_all")
-_ZEN_5 = 26  # AMD's first family whose registers are a full 512 bits wide, which MKL leaves half unused
+# AMD's first family whose registers are a full 512 bits wide, which MKL leaves half unused
+_ZEN_5 = 26
 
 
 class Products(NamedTuple):
@@ -37,12 +40,16 @@ _TORCH = Products(torch.mm, torch.addmm, Tensor.addmm_)
 @cache
 def has_private_operators() -> bool:
     """Those that the kernels cannot do without."""
-    return hasattr(torch, "_embedding_bag_forward_only") and hasattr(torch._C, "_AutoDispatchBelowADInplaceOrView")
+    return hasattr(torch, "_embedding_bag_forward_only") and hasattr(
+        torch._C, "_AutoDispatchBelowADInplaceOrView"
+    )
 
 
 @cache
 def back_end() -> str:
-    """MKL is slow on widths that are no multiple of 8, and on AMD's CPUs with AVX-512 on most others."""
+    """MKL is slow on widths that are no multiple of 8, and on AMD's CPUs with AVX-512 on most
+    others.
+    """
     choice = os.environ.get("SEGNN_OCP_PRODUCTS")
     if choice and choice not in _CHOICES:
         raise ValueError(f"SEGNN_OCP_PRODUCTS must be one of {', '.join(_CHOICES)}, not {choice!r}")
@@ -75,10 +82,14 @@ def products_for(like: Tensor, rounded: bool = False) -> Products:
 @cache
 def _rounded(dtype: torch.dtype) -> Products:
     mm = partial(_rounded_mm, dtype)
-    return Products(mm, lambda bias, a, b: mm(a, b).add_(bias), lambda total, a, b: total.add_(mm(a, b)))
+    return Products(
+        mm, lambda bias, a, b: mm(a, b).add_(bias), lambda total, a, b: total.add_(mm(a, b))
+    )
 
 
-def _rounded_mm(dtype: torch.dtype, left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor:
+def _rounded_mm(
+    dtype: torch.dtype, left: Tensor, right: Tensor, out: Tensor | None = None
+) -> Tensor:
     result = left.to(dtype) @ right.to(dtype)
     return result.float() if out is None else out.copy_(result)
 
@@ -89,7 +100,9 @@ def _prefers_onednn(left: Tensor, right: Tensor) -> bool:
     if work < _ONEDNN_MULTIPLICATIONS or not left.is_contiguous():
         return False
     pays_on_amd = work >= _REGULAR_MULTIPLICATIONS and (columns >= WIDE or columns % 16 != 0)
-    return columns % 8 != 0 or back_end() == "onednn_all" or (pays_on_amd and back_end() == "onednn")
+    return (
+        columns % 8 != 0 or back_end() == "onednn_all" or (pays_on_amd and back_end() == "onednn")
+    )
 
 
 def _onednn(left: Tensor, right: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -104,7 +117,11 @@ def _faster_mm(left: Tensor, right: Tensor, out: Tensor | None = None) -> Tensor
 
 
 def _faster_addmm(bias: Tensor, left: Tensor, right: Tensor) -> Tensor:
-    return _onednn(left, right, bias[0]) if _prefers_onednn(left, right) else torch.addmm(bias, left, right)
+    return (
+        _onednn(left, right, bias[0])
+        if _prefers_onednn(left, right)
+        else torch.addmm(bias, left, right)
+    )
 
 
 def _faster_addmm_(total: Tensor, left: Tensor, right: Tensor) -> Tensor:

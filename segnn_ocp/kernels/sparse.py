@@ -36,11 +36,19 @@ class Pattern(NamedTuple):
         """The transpose of `regular(rows, per_column, num_rows)`."""
         sorted_rows, order = rows.sort(stable=True)
         starts = torch.searchsorted(sorted_rows, steps(num_rows, 1, rows.device))
-        return cls(order if per_column == 1 else order // per_column, starts, len(rows) // per_column, order)
+        return cls(
+            order if per_column == 1 else order // per_column,
+            starts,
+            len(rows) // per_column,
+            order,
+        )
 
 
 class Bags(NamedTuple):
-    """A sparse matrix in compressed rows, of ones unless it has weights. Its products record no gradient."""
+    """A sparse matrix in compressed rows, of ones unless it has weights.
+
+    Its products record no gradient.
+    """
 
     indices: Tensor
     offsets: Tensor  # where each row starts, and the last one ends
@@ -58,16 +66,21 @@ class Bags(NamedTuple):
 
     def flat(self, x: Tensor) -> Tensor:
         """`[inputs * columns, channels]` to `[components * rows, channels]`."""
-        return torch._embedding_bag_forward_only(x, self.indices, self.offsets, False, 0, False, self.weights, True)[0]
+        return torch._embedding_bag_forward_only(
+            x, self.indices, self.offsets, False, 0, False, self.weights, True
+        )[0]
 
     def __call__(self, x: Tensor) -> Tensor:
         """The same as `[components, rows, channels]`; `x` may have three axes too."""
-        return self.flat(x if x.ndim == 2 else x.flatten(0, 1)).view(self.components, -1, x.shape[-1])
+        return self.flat(x if x.ndim == 2 else x.flatten(0, 1)).view(
+            self.components, -1, x.shape[-1]
+        )
 
 
 def componentwise(pattern: Pattern, components: int) -> Bags:
     """`out[p, row] = sum of x[p, column of b]` over the row's blocks b."""
-    indices, offsets = pattern.columns, pattern.row_starts
+    indices = pattern.columns
+    offsets = pattern.row_starts
     if components > 1:
         offsets = _copies(offsets, components, len(indices))
         indices = _copies(indices, components, pattern.num_columns)
@@ -83,10 +96,14 @@ def block_sparse(blocks: Tensor, pattern: Pattern) -> Bags:
 
 def block_structure(pattern: Pattern, outputs: int, inputs: int) -> Bags:
     """The same with blocks of ones."""
-    indices, offsets = pattern.columns, pattern.row_starts
+    indices = pattern.columns
+    offsets = pattern.row_starts
     if inputs > 1:
-        indices, offsets = _copies(indices, inputs, pattern.num_columns).T, offsets * inputs
-    return Bags.of(indices.expand(outputs, *indices.shape), _copies(offsets, outputs, indices.numel()), outputs)
+        indices = _copies(indices, inputs, pattern.num_columns).T
+        offsets = offsets * inputs
+    return Bags.of(
+        indices.expand(outputs, *indices.shape), _copies(offsets, outputs, indices.numel()), outputs
+    )
 
 
 def _copies(indices: Tensor, count: int, step: int) -> Tensor:

@@ -45,7 +45,12 @@ def take_over(network: Any, edge_frames: bool, compile: bool) -> None:
             module.stand_in = SparseLinear(module)
         elif type(module) is SteerableMLP and is_known(module) and VectorNodes.knows(module):
             module.stand_in = VectorNodes(module)
-        elif type(module) is Messages and is_known(module) and edge_frames and TiledMessages.knows(module):
+        elif (
+            type(module) is Messages
+            and is_known(module)
+            and edge_frames
+            and TiledMessages.knows(module)
+        ):
             module.stand_in = TiledMessages(module, network.harmonic_normalization, compile)
     if type(network) is SEGNN and Stack.knows(network):
         network.stand_in = Stack(network)
@@ -54,12 +59,16 @@ def take_over(network: Any, edge_frames: bool, compile: bool) -> None:
 def paths(model: nn.Module) -> dict[str, str]:
     """For each part of a model that a kernel could compute, by its name: that kernel, or "nn".
 
-    A pass that needs the gradient of the positions, or that torch compiles or transforms, leaves more to `nn`.
+    A pass that needs the gradient of the positions, or that torch compiles or transforms, leaves
+    more to `nn`.
     """
     found: dict[str, str] = {}
     covered: dict[nn.Module, str] = {}
     for name, module in model.named_modules():
-        if isinstance(module, SEGNN | Messages | SteerableMLP | SteerableLinear) and module not in covered:
+        if (
+            isinstance(module, SEGNN | Messages | SteerableMLP | SteerableLinear)
+            and module not in covered
+        ):
             kernel = module.stand_in
             active = isinstance(kernel, StandIn) and kernel.is_active(module)
             found[name] = kernel.name if isinstance(kernel, StandIn) and active else "nn"
@@ -70,11 +79,16 @@ def paths(model: nn.Module) -> dict[str, str]:
 
 
 def _features(irreps: Irreps, random: Random) -> Features:
-    return {name: random(components, _SAMPLE_NODES, channels) for name, channels, components in runs_of(merged(irreps))}
+    return {
+        name: random(components, _SAMPLE_NODES, channels)
+        for name, channels, components in runs_of(merged(irreps))
+    }
 
 
 def _node_attribute(dim: int, random: Random) -> Attribute:
-    return Attribute(random(_SAMPLE_NODES, dim).index_fill(1, _indices([0], random), 1.0), constant=1.0)
+    return Attribute(
+        random(_SAMPLE_NODES, dim).index_fill(1, _indices([0], random), 1.0), constant=1.0
+    )
 
 
 def _indices(values: list[int], random: Random) -> Tensor:
@@ -86,12 +100,16 @@ def _takes_vector(attribute: Attribute) -> bool:
 
 
 class SparseLinear(StandIn):
-    """The layer's own formula, with contractions as sparse products and the faster matrix products."""
+    """The layer's own formula, with contractions as sparse products and the faster
+    matrix products.
+    """
 
-    name, method = "sparse", "steer"
+    name = "sparse"
+    method = "steer"
 
     def is_active(self, module: nn.Module) -> bool:
-        return self.fits(module) and has_private_operators()  # it restates no formula, so it needs no comparison
+        # it restates no formula, so it needs no comparison
+        return self.fits(module) and has_private_operators()
 
     def takes(self, x: Features, other: Attribute) -> bool:
         return len(other.values) > 0
@@ -101,7 +119,8 @@ class SparseLinear(StandIn):
 
 
 class VectorNodes(StandIn):
-    name, method = "vectors", "steer"
+    name = "vectors"
+    method = "steer"
 
     @staticmethod
     def knows(mlp: SteerableMLP) -> bool:
@@ -121,7 +140,9 @@ class VectorNodes(StandIn):
 
     def compute(self, module: SteerableMLP, x: Features, other: Attribute) -> Features:
         plain = self.as_written(module)
-        return manual.run(self.start(other), lambda x: plain(x, other), x, self.plan.order, self.parameters())
+        return manual.run(
+            self.start(other), lambda x: plain(x, other), x, self.plan.order, self.parameters()
+        )
 
     def sample(self, module: SteerableMLP, random: Random) -> tuple[Features, Attribute]:
         return _features(module.irreps_in, random), _node_attribute(4, random)
@@ -132,7 +153,8 @@ class TiledMessages(StandIn):
 
     @staticmethod
     def knows(messages: Messages) -> bool:
-        attr, outputs = messages.mlp.irreps_attr, [gate.irreps_out for gate in messages.mlp.gates]
+        attr = messages.mlp.irreps_attr
+        outputs = [gate.irreps_out for gate in messages.mlp.gates]
         last = messages.mlp.linears[-1].irreps_out
         return (
             fits_frames(messages.hidden)
@@ -147,41 +169,62 @@ class TiledMessages(StandIn):
         only_vectors = module.hidden.lmax == 1 and module.mlp.irreps_attr == _SCALAR_AND_VECTOR
         self.name, kind = ("vectors", VectorMessages) if only_vectors else ("frames", FrameMessages)
         super().__init__(module)
-        self.normalization, self.scale = normalization, harmonic_scale(normalization)
+        self.normalization = normalization
+        self.scale = harmonic_scale(normalization)
         self.plan: Any = kind(stages := stages_of(module.mlp), module.hidden, self.scale, compiled)
         self.parameters = partial(weights_and_biases, stages)
         self.order = ([name for name, _, _ in runs_of(module.hidden)],) * 2
 
     def takes(self, x: Features, other: Geometry) -> bool:
         a_ij = other.edge_attribute
-        known = a_ij.directions is not None and a_ij.constant == self.scale and len(other.senders) > 0
+        known = (
+            a_ij.directions is not None and a_ij.constant == self.scale and len(other.senders) > 0
+        )
         return known and is_fixed(a_ij.values, other.edge_scalars, other.edge_weights)
 
     def compute(self, module: Messages, x: Features, other: Geometry) -> Features:
-        plain, (tiles, tiled, rest) = self.as_written(module), tiles_of(self.plan, other)
+        plain = self.as_written(module)
+        tiles, tiled, rest = tiles_of(self.plan, other)
         if tiles is None:
             return plain(x, other)
-        sums = manual.run(self.plan.start(tiles), lambda x: plain(x, tiled), x, self.order, self.parameters())
+        sums = manual.run(
+            self.plan.start(tiles), lambda x: plain(x, tiled), x, self.order, self.parameters()
+        )
         return sums if rest is None else add(sums, plain(x, rest))
 
     def sample(self, module: Messages, random: Random) -> tuple[Features, Geometry]:
-        senders, receivers, vectors = _indices([1, 2, 0, 3], random), _indices([0, 0, 1, 2], random), random(4, 3)
-        a_ij = Attribute(harmonics(vectors, module.mlp.irreps_attr.lmax, self.normalization), self.scale, vectors)
+        senders = _indices([1, 2, 0, 3], random)
+        receivers = _indices([0, 0, 1, 2], random)
+        vectors = random(4, 3)
+        a_ij = Attribute(
+            harmonics(vectors, module.mlp.irreps_attr.lmax, self.normalization), self.scale, vectors
+        )
         scalars = random(4, module.mlp.irreps_in.count(SCALAR) - 2 * module.hidden.count(SCALAR))
         of_nodes = _node_attribute(4, random), 0 * senders, vectors.new_full((1,), _SAMPLE_NODES)
-        return _features(module.hidden, random), Geometry(senders, receivers, a_ij, scalars, random(4), *of_nodes)
+        return _features(module.hidden, random), Geometry(
+            senders, receivers, a_ij, scalars, random(4), *of_nodes
+        )
 
 
 class Stack(StandIn):
-    """The embedding, all layers and their instance norms as one step of autograd, with fewer operators."""
+    """The embedding, all layers and their instance norms as one step of autograd, with fewer
+    operators.
+    """
 
-    name, method = "stack", "propagate"
+    name = "stack"
+    method = "propagate"
 
     @staticmethod
     def knows(network: SEGNN) -> bool:
         def fits(layer: Any) -> bool:
-            kernels = (layer.messages.stand_in, layer.update.stand_in) if type(layer) is SEGNNLayer else (None,)
-            return all(isinstance(kernel, StandIn) and kernel.name == "vectors" for kernel in kernels)
+            kernels = (
+                (layer.messages.stand_in, layer.update.stand_in)
+                if type(layer) is SEGNNLayer
+                else (None,)
+            )
+            return all(
+                isinstance(kernel, StandIn) and kernel.name == "vectors" for kernel in kernels
+            )
 
         layers = list(network.layers)
         has_kernel = isinstance(getattr(network.embedding, "stand_in", None), VectorNodes)
@@ -196,22 +239,35 @@ class Stack(StandIn):
         ]
 
     def _try(self, module: Any, weight: Tensor) -> bool:
-        parts = [module.embedding, *(part for layer in module.layers for part in (layer.messages, layer.update))]
+        parts = [
+            module.embedding,
+            *(part for layer in module.layers for part in (layer.messages, layer.update)),
+        ]
         return all(part.stand_in.is_active(part) for part in parts) and super()._try(module, weight)
 
     def takes(self, x: Features, other: Geometry) -> bool:
         return _takes_vector(other.node_attribute) and self.layers[0][0].takes(x, other)
 
     def compute(self, module: SEGNN, x: Features, other: Geometry) -> Features:
-        a_i, plain, tiles = other.node_attribute, self.as_written(module), tiles_of(self.layers[0][0].plan, other).tiles
+        a_i = other.node_attribute
+        plain = self.as_written(module)
+        tiles = tiles_of(self.layers[0][0].plan, other).tiles
         means = GraphMeans(other.batch, other.graph_sizes) if module.norms else None
-        passes, parameters = [], self.embedding.parameters()
+        passes = []
+        parameters = self.embedding.parameters()
         for (messages, update), norm in zip_longest(self.layers, module.norms):
             norm_pass = NormPass(means, norm.eps) if means else None
             passes.append(LayerPass(messages.plan.start(tiles), update.start(a_i), norm_pass))
-            parameters += [*messages.parameters(), *update.parameters(), *([norm.weight, norm.bias] if means else [])]
-        stack, order = StackPass(self.embedding.start(a_i), passes), (self.embedding.plan.order[0], [SCALAR, VECTOR])
+            parameters += [
+                *messages.parameters(),
+                *update.parameters(),
+                *([norm.weight, norm.bias] if means else []),
+            ]
+        stack = StackPass(self.embedding.start(a_i), passes)
+        order = (self.embedding.plan.order[0], [SCALAR, VECTOR])
         return manual.run(stack, lambda x: plain(x, other), x, order, parameters)
 
     def sample(self, module: Any, random: Random) -> tuple[Features, Geometry]:
-        return _features(module.irreps_in, random), self.layers[0][0].sample(module.layers[0].messages, random)[1]
+        return _features(module.irreps_in, random), self.layers[0][0].sample(
+            module.layers[0].messages, random
+        )[1]

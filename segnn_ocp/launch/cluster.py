@@ -33,7 +33,11 @@ def minutes_of(time: object) -> float:
         raise UserError(f"slurm.time: {time!r} is not of the form minutes, H:M:S or D-H:M:S.")
     parts = [int(part) for part in match[2].split(":")]
     units = (60, 1, 1 / 60) if match[1] or len(parts) == 3 else (1, 1 / 60)
-    return 1440 * int(match[1] or 0) + sum(part * unit for part, unit in zip(parts, units, strict=False)) or math.inf
+    return (
+        1440 * int(match[1] or 0)
+        + sum(part * unit for part, unit in zip(parts, units, strict=False))
+        or math.inf
+    )
 
 
 def ask(*command: str) -> str:
@@ -57,23 +61,43 @@ def described(kind: str, name: str) -> dict[str, str]:
 
 
 def accounting_limit(names: list[str], qos: object, account: object) -> tuple[float, str]:
-    """The shortest time limit in minutes that a QOS or the user's account sets in these partitions, and whose it is."""
+    """The shortest time limit in minutes that a QOS or the user's account sets in these partitions,
+    and whose it is.
+    """
 
     def rows(*words: str) -> list[list[str]]:
-        return [line.split("|") for line in ask("sacctmgr", "--noheader", "--parsable2", "show", *words).splitlines()]
+        return [
+            line.split("|")
+            for line in ask("sacctmgr", "--noheader", "--parsable2", "show", *words).splitlines()
+        ]
 
-    qos, account = qos or os.environ.get("SBATCH_QOS"), account or os.environ.get("SBATCH_ACCOUNT")
+    qos = qos or os.environ.get("SBATCH_QOS")
+    account = account or os.environ.get("SBATCH_ACCOUNT")
     try:
-        user, of_qos = getpass.getuser(), dict(row[:2] for row in rows("qos", "format=Name,MaxWall"))
+        user = getpass.getuser()
+        of_qos = dict(row[:2] for row in rows("qos", "format=Name,MaxWall"))
         account = account or rows("user", user, "format=DefaultAccount")[0][0]
-        associations = rows("association", "where", f"user={user}", "format=Account,Partition,DefaultQOS,QOS,MaxWall")
-        limits, in_force = {}, {described("partition", name).get("QoS", "") for name in names}
+        associations = rows(
+            "association",
+            "where",
+            f"user={user}",
+            "format=Account,Partition,DefaultQOS,QOS,MaxWall",
+        )
+        limits = {}
+        in_force = {described("partition", name).get("QoS", "") for name in names}
         for own_account, partition, default, allowed, limit in associations:
             if own_account == str(account).lower() and partition in ("", *names):
                 limits[f"the account {own_account}"] = limit
-                in_force.add(str(qos).lower() if qos else default or ("normal" if "," in allowed else allowed))
+                in_force.add(
+                    str(qos).lower()
+                    if qos
+                    else default or ("normal" if "," in allowed else allowed)
+                )
         limits |= {f"the QOS {name}": of_qos[name] for name in in_force & of_qos.keys()}
-        return min(((minutes_of(limit), whose) for whose, limit in limits.items() if limit), default=(math.inf, ""))
+        return min(
+            ((minutes_of(limit), whose) for whose, limit in limits.items() if limit),
+            default=(math.inf, ""),
+        )
     except (UserError, ValueError, LookupError):  # many clusters keep no accounts
         return math.inf, ""
 
@@ -84,11 +108,15 @@ def partitions() -> list[Partition]:
         return []
     listing = ask("sinfo", "--all", "--noheader", "--format=%P %l %G")
     found: dict[str, Partition] = {}
-    for marked, limit, resources in (row for line in listing.splitlines() if len(row := line.split()) == 3):
+    for marked, limit, resources in (
+        row for line in listing.splitlines() if len(row := line.split()) == 3
+    ):
         name = marked.rstrip("*")
         known = found[name].resources if name in found else ()
         minutes = math.inf if limit == "n/a" else minutes_of(limit)
-        found[name] = Partition(name, name != marked, minutes, known if resources == "(null)" else (*known, resources))
+        found[name] = Partition(
+            name, name != marked, minutes, known if resources == "(null)" else (*known, resources)
+        )
     return list(found.values())
 
 

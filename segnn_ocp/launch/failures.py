@@ -9,7 +9,13 @@ import torch.distributed as dist
 
 from ..errors import UserError, one_line
 
-_LOST = ("Connection closed by peer", "Connection reset by peer", "Broken pipe", "gloo/transport", "NCCL")
+_LOST = (
+    "Connection closed by peer",
+    "Connection reset by peer",
+    "Broken pipe",
+    "gloo/transport",
+    "NCCL",
+)
 
 
 def has_lost_contact(error: BaseException) -> bool:
@@ -20,11 +26,19 @@ def has_lost_contact(error: BaseException) -> bool:
 
 
 def claim_first_failure(record: Path, rank: int, error: BaseException) -> str | None:
-    """The line that describes it, unless another rank has failed before. `record` lies in a folder that all share."""
+    """The line that describes it, unless another rank has failed before.
+
+    `record` lies in a folder that all share.
+    """
     cause = (
-        " ".join(str(error).split()) if isinstance(error, UserError) else f"{type(error).__name__}: {one_line(error)}"
+        " ".join(str(error).split())
+        if isinstance(error, UserError)
+        else f"{type(error).__name__}: {one_line(error)}"
     )
-    line = f"Rank {rank} on {os.environ.get('SLURMD_NODENAME') or socket.gethostname()} failed first: {cause}"
+    line = (
+        f"Rank {rank} on {os.environ.get('SLURMD_NODENAME') or socket.gethostname()} failed "
+        f"first: {cause}"
+    )
     with suppress(OSError), record.open("x", encoding="utf-8") as file:
         file.write(line)
         return line

@@ -50,9 +50,9 @@ def load_host() -> Host:
             else "it is missing"
         )
         raise UserError(
-            f"--mode needs the trainer of fairchem 1.10, but {found}.\nRun `make install STACK=current`, or"
-            f"{' in another environment' if version else ''}: "
-            "pip install --no-deps --ignore-requires-python fairchem-core==1.10.0"
+            f"--mode needs the trainer of fairchem 1.10, but {found}.\nRun `make install "
+            f"STACK=current`, or{' in another environment' if version else ''}: pip install "
+            "--no-deps --ignore-requires-python fairchem-core==1.10.0"
         )
     if HOST_MODULE not in sys.modules and gc.isenabled() and is_command():
         # A third of this import's time would go into searching the libraries' objects for garbage.

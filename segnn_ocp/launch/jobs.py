@@ -12,7 +12,14 @@ from typing import Any
 from uuid import uuid4
 
 from ..config.checking import checked_config
-from ..config.files import Config, find_config, read_config, read_sweep, with_includes, with_overrides
+from ..config.files import (
+    Config,
+    find_config,
+    read_config,
+    read_sweep,
+    with_includes,
+    with_overrides,
+)
 from ..config.origin import Origin, edited_keys, origin_from_command, origin_of
 from ..config.stored_settings import kept_settings, with_stored_settings
 from ..console import logging_at
@@ -51,14 +58,17 @@ class Job:
     run_id: str  # used unless the job turns out to resume the run that its checkpoint lies in
     overrides: dict[str, Any]  # from a sweep
     origin: Origin | None = None
-    # With a checkpoint that can be resumed, `config` has its settings. Other training data show only later.
+    # With a checkpoint that can be resumed, `config` has its settings. Other training data show
+    # only later.
     fine_tuning_config: Config | None = None
     kept_settings: Sequence[str] = ()
 
     def resume_command(self, checkpoint: Path) -> str:
         if not self.options.command:
             return f"the same call of train(), with checkpoint={str(checkpoint)!r}"
-        swept = [f"--{key}={'null' if value is None else value}" for key, value in self.overrides.items()]
+        swept = [
+            f"--{key}={'null' if value is None else value}" for key, value in self.overrides.items()
+        ]
         return shlex.join([*self.options.command, *swept, "--checkpoint", str(checkpoint)])
 
 
@@ -69,11 +79,16 @@ def safe_name(text: str) -> str:
 
 def new_run_id(identifier: str) -> str:
     """The random part keeps apart runs that start in the same second."""
-    return "-".join(filter(None, [time.strftime("%Y-%m-%d-%H-%M-%S"), uuid4().hex[:6], safe_name(identifier)]))
+    return "-".join(
+        filter(None, [time.strftime("%Y-%m-%d-%H-%M-%S"), uuid4().hex[:6], safe_name(identifier)])
+    )
 
 
 def plan_jobs(
-    config_yml: Path | Config, overrides: dict[str, Any], sweep_yml: Path | None, options: RunOptions
+    config_yml: Path | Config,
+    overrides: dict[str, Any],
+    sweep_yml: Path | None,
+    options: RunOptions,
 ) -> list[Job]:
     """`config_yml` may also be the config itself."""
     if options.timestamp_id is not None and options.timestamp_id != safe_name(options.timestamp_id):
@@ -83,26 +98,39 @@ def plan_jobs(
     source = config_yml if isinstance(config_yml, dict) else find_config(config_yml)
     folder = source.parent if isinstance(source, Path) else Path()
     written = with_overrides(
-        read_config(source) if isinstance(source, Path) else with_includes(source, folder), overrides
+        read_config(source) if isinstance(source, Path) else with_includes(source, folder),
+        overrides,
     )
     if options.imports:
         own = written.get("imports") or []
         written["imports"] = [*(own if isinstance(own, list) else [own]), *options.imports]
-    origin, base_id = origin_of(source, folder), options.timestamp_id or new_run_id(options.identifier)
+    origin = origin_of(source, folder)
+    base_id = options.timestamp_id or new_run_id(options.identifier)
     if sweep_yml:  # its jobs must not all continue the one run that a checkpoint came from
         options = replace(options, finetune=True)
     jobs = []
     for number, point in enumerate(read_sweep(sweep_yml) if sweep_yml else [{}]):
         run_id = f"{base_id}_run{number}" if sweep_yml else base_id
         unchecked = Job(with_overrides(written, point), options, run_id, point, origin)
-        jobs.append(_checked(unchecked, {*overrides, *point}, folder, source if isinstance(source, Path) else "config"))
+        jobs.append(
+            _checked(
+                unchecked,
+                {*overrides, *point},
+                folder,
+                source if isinstance(source, Path) else "config",
+            )
+        )
     if options.mode != "train" and options.checkpoint is None:
-        raise UserError(f"--mode {options.mode} needs --checkpoint, such as checkpoints/<id>/best_checkpoint.pt.")
+        raise UserError(
+            f"--mode {options.mode} needs --checkpoint, such as "
+            "checkpoints/<id>/best_checkpoint.pt."
+        )
     return jobs
 
 
 def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
-    options, written = job.options, job.config
+    options = job.options
+    written = job.config
     own = options.run_dir / "checkpoints" / job.run_id / LATEST
     given = read_checkpoint(options.checkpoint) if options.checkpoint else None
     has_begun = options.mode == "train" and own.exists()
@@ -111,7 +139,9 @@ def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
     def check(config: Config) -> Config:
         return checked_config(config, options.mode, folder, checkpoint, Catalogue())
 
-    may_resume = has_begun or (options.mode == "train" and not options.finetune and "optimizer" in (given or ()))
+    may_resume = has_begun or (
+        options.mode == "train" and not options.finetune and "optimizer" in (given or ())
+    )
     edited = _edited_since(job, path, checkpoint) if may_resume and path and checkpoint else None
     try:
         if edited is None or checkpoint is None:
@@ -123,7 +153,9 @@ def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
                 with suppress(UserError), _without_warnings():
                     job = replace(job, fine_tuning_config=check(written))
     except UserError as error:
-        raise UserError(f"{name}{f' with {job.overrides}' if job.overrides else ''}: {error}") from error
+        raise UserError(
+            f"{name}{f' with {job.overrides}' if job.overrides else ''}: {error}"
+        ) from error
     if options.mode == "train" and checkpoint is None and "freeze_layers" in job.config["optim"]:
         raise UserError("optim.freeze_layers needs a --checkpoint whose weights it keeps.")
     if options.tf32 and (options.cpu or job.config["trainer"] == "ocp"):
@@ -135,7 +167,10 @@ def _edited_since(job: Job, path: Path, checkpoint: Checkpoint) -> set[str] | No
     """None if all of the config is new."""
     assert job.origin is not None
     before = checkpoint.get("segnn_ocp", {}).get("settings_origin")
-    return edited_keys(job.origin, before or origin_from_command(job.origin, recorded_command(results_folder(path))))
+    return edited_keys(
+        job.origin,
+        before or origin_from_command(job.origin, recorded_command(results_folder(path))),
+    )
 
 
 def _without_warnings() -> AbstractContextManager[None]:

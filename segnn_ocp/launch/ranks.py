@@ -34,7 +34,8 @@ log = logging.getLogger(__name__)
 TIMEOUT = timedelta(minutes=60)
 GRACE_SECONDS = 10
 _UNEXPLAINED = (
-    "a rank ended with status {}; its messages are above. Each rank imports the script that started it, "
+    "a rank ended with status {}; its messages are above. Each rank imports the script that "
+    "started it, "
     'so call train() under `if __name__ == "__main__":`.'
 )
 _joined_runs = itertools.count()  # the points of a sweep
@@ -65,7 +66,8 @@ def slurm_gave_gpus() -> bool:
 def slurm_place(address_file: Path) -> Place:
     """Of a task that srun started."""
     rank, local_rank, size, nodes = (
-        int(os.environ[f"SLURM_{name}"]) for name in ("PROCID", "LOCALID", "STEP_NUM_TASKS", "STEP_NUM_NODES")
+        int(os.environ[f"SLURM_{name}"])
+        for name in ("PROCID", "LOCALID", "STEP_NUM_TASKS", "STEP_NUM_NODES")
     )
     torch.set_num_threads(int(os.environ.get("SLURM_CPUS_PER_TASK", "1")))
     host = os.environ.get("SLURMD_NODENAME") or socket.gethostname()
@@ -78,8 +80,9 @@ def gpu_for(place: Place, options: RunOptions) -> int | None:
     if not torch.cuda.is_available():
         if options.needs_gpu or slurm_gave_gpus():
             raise UserError(
-                f"the job asked for GPUs, but torch sees none on {socket.gethostname()}. Run `segnn-ocp doctor` in "
-                "such a job; slurm.setup loads modules, and --cpu trains without a GPU."
+                f"the job asked for GPUs, but torch sees none on {socket.gethostname()}. Run "
+                "`segnn-ocp doctor` in such a job; slurm.setup loads modules, and --cpu trains "
+                "without a GPU."
             )
         if "SLURM_JOB_ID" in os.environ and place.rank == 0:
             log.warning("torch sees no GPU on %s, so the job runs on CPUs.", socket.gethostname())
@@ -104,7 +107,9 @@ def process_group(place: Place, cpu: bool) -> Iterator[None]:
         logging.getLogger("segnn_ocp").setLevel(logging.ERROR)
     store = _rendezvous(place, place.address_file) if place.address_file else None
     backend = "nccl" if on_gpu else "gloo"
-    dist.init_process_group(backend, store=store, rank=place.rank, world_size=place.world_size, timeout=TIMEOUT)
+    dist.init_process_group(
+        backend, store=store, rank=place.rank, world_size=place.world_size, timeout=TIMEOUT
+    )
     yield
     dist.destroy_process_group()
 
@@ -119,7 +124,13 @@ def _rendezvous(place: Place, address_file: Path) -> dist.Store:
         port = listener.getsockname()[1]
         write_text(address_file, f"{place.host} {port}")
         return dist.TCPStore(
-            place.host, port, place.world_size, True, TIMEOUT, master_listen_fd=listener.detach(), use_libuv=False
+            place.host,
+            port,
+            place.world_size,
+            True,
+            TIMEOUT,
+            master_listen_fd=listener.detach(),
+            use_libuv=False,
         )
     deadline = time.monotonic() + TIMEOUT.total_seconds()
     address_file.parent.mkdir(parents=True, exist_ok=True)
@@ -141,7 +152,9 @@ def run_as_rank(job: Job, place: Place) -> Path:
         torch.cuda.set_device(gpu)
     with process_group(place, job.options.cpu):
         if any(config != job.config for config in from_all_ranks(job.config)):
-            raise UserError("the tasks were started as ranks of one run, but their settings differ.")
+            raise UserError(
+                "the tasks were started as ranks of one run, but their settings differ."
+            )
         return load_host().run_job(job, gpu or 0)
 
 
@@ -166,16 +179,25 @@ def run_here(job: Job, ranks: int | None) -> int:
 def run_on_this_machine(job: Job, ranks: int | None) -> Path:
     """`ranks` is `--num-gpus`, if it was given. Returns the results' folder."""
     if "TORCHELASTIC_RUN_ID" in os.environ:
-        rank, local_rank, size = (int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE"))
-        place, here = Place(rank, local_rank, size), int(os.environ["LOCAL_WORLD_SIZE"])
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1 and "SLURM_PTY_PORT" not in os.environ:
-        step = ".".join(os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID"))
+        rank, local_rank, size = (
+            int(os.environ[name]) for name in ("RANK", "LOCAL_RANK", "WORLD_SIZE")
+        )
+        place = Place(rank, local_rank, size)
+        here = int(os.environ["LOCAL_WORLD_SIZE"])
+    elif (
+        int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1 and "SLURM_PTY_PORT" not in os.environ
+    ):
+        step = ".".join(
+            os.environ.get(f"SLURM_{name}", "0") for name in ("JOB_ID", "RESTART_COUNT", "STEP_ID")
+        )
         place = slurm_place(job.options.run_dir / "logs" / f".port.{step}.{next(_joined_runs)}")
         here = -(-place.world_size // int(os.environ["SLURM_STEP_NUM_NODES"]))
     else:
         return run_as_rank(job, Place()) if ranks is None or ranks == 1 else _spawn(job, ranks)
     if ranks not in (None, 1, here):
-        raise UserError(f"--num-gpus is {ranks}, but {here} ranks were started on this node; leave it out.")
+        raise UserError(
+            f"--num-gpus is {ranks}, but {here} ranks were started on this node; leave it out."
+        )
     try:
         return run_as_rank(job, place)
     finally:
@@ -209,7 +231,9 @@ def _spawn(job: Job, ranks: int) -> Path:
         if status - 128 in STOP_SIGNALS:
             raise Stopped(status - 128)
         error = folder / "error"
-        failure = RankFailed(error.read_text(encoding="utf-8") if error.exists() else _UNEXPLAINED.format(status))
+        failure = RankFailed(
+            error.read_text(encoding="utf-8") if error.exists() else _UNEXPLAINED.format(status)
+        )
         failure.status = status
         raise failure
 

@@ -29,26 +29,41 @@ class Start(NamedTuple):
 def starting_point(job: Job) -> Start:
     options = job.options
     fresh = Start(options.run_dir, job.run_id, options.checkpoint)
-    folder, given = options.run_dir / "checkpoints" / job.run_id, options.checkpoint
+    folder = options.run_dir / "checkpoints" / job.run_id
+    given = options.checkpoint
     if options.mode != "train":
         if given and (folder / BEST).exists() and given.resolve().parent != folder.resolve():
-            raise UserError(f"{job.run_id} is another run than that of {given}; choose another --timestamp-id.")
+            raise UserError(
+                f"{job.run_id} is another run than that of {given}; choose another --timestamp-id."
+            )
         return fresh
     if (folder / LATEST).exists():
         _require_same_run(job, folder / LATEST)
         return fresh._replace(checkpoint=folder / LATEST, resumes=True)
     results = options.run_dir / "results" / job.run_id
-    # A run that was killed ahead of its first full checkpoint has a config and no scores, and may start again.
-    if (folder / BEST).exists() and ((results / "metrics.json").exists() or not (results / "config.json").exists()):
-        raise UserError(f"{folder} holds a trained model but no {LATEST} to resume; choose another --timestamp-id.")
-    if given is None or options.finetune or "optimizer" not in (checkpoint := read_checkpoint(given)):
+    # A run that was killed ahead of its first full checkpoint has a config and no scores, and may
+    # start again.
+    if (folder / BEST).exists() and (
+        (results / "metrics.json").exists() or not (results / "config.json").exists()
+    ):
+        raise UserError(
+            f"{folder} holds a trained model but no {LATEST} to resume; choose another "
+            "--timestamp-id."
+        )
+    if (
+        given is None
+        or options.finetune
+        or "optimizer" not in (checkpoint := read_checkpoint(given))
+    ):
         return fresh
     changed = _changed_split(job, checkpoint)
     if changed == "training":
         log.info("The training data are not those of %s, so its run is not resumed.", given)
         return fresh
     if changed:
-        log.info("The validation data are not those of %s, so its run goes on in a new folder.", given)
+        log.info(
+            "The validation data are not those of %s, so its run goes on in a new folder.", given
+        )
     elif _stays_in_place(job, given):
         return Start(given.parents[2], given.parent.name, given, True)
     return fresh._replace(resumes=True, keeps_best=not changed)
@@ -57,33 +72,56 @@ def starting_point(job: Job) -> Start:
 def _stays_in_place(job: Job, checkpoint: Path) -> bool:
     """Unless a flag names another place for it."""
     options = job.options
-    if checkpoint.name != LATEST or checkpoint.parent.parent.name != "checkpoints" or options.timestamp_id:
+    if (
+        checkpoint.name != LATEST
+        or checkpoint.parent.parent.name != "checkpoints"
+        or options.timestamp_id
+    ):
         return False
-    elsewhere = options.run_dir_given and options.run_dir.resolve() != checkpoint.parents[2].resolve()
+    elsewhere = (
+        options.run_dir_given and options.run_dir.resolve() != checkpoint.parents[2].resolve()
+    )
     return not elsewhere
 
 
 def _require_same_run(job: Job, own: Path) -> None:
-    checkpoint, given = read_checkpoint(own), job.options.checkpoint
+    checkpoint = read_checkpoint(own)
+    given = job.options.checkpoint
     if changed := _changed_split(job, checkpoint):
-        raise UserError(f"{own} is from a run on other {changed} data; choose another --timestamp-id.")
+        raise UserError(
+            f"{own} is from a run on other {changed} data; choose another --timestamp-id."
+        )
     # A requeued job repeats the --checkpoint that it began with. Older runs did not record theirs.
     origin = checkpoint.get("segnn_ocp", {}).get("started_from")
     if given is None or origin is None or origin == str(given.resolve()):
         return
     if job.options.finetune or given.resolve() != own.resolve():
-        raise UserError(f"the run {job.run_id} exists, and did not start from {given}; choose another --timestamp-id.")
+        raise UserError(
+            f"the run {job.run_id} exists, and did not start from {given}; choose another "
+            "--timestamp-id."
+        )
 
 
 def _changed_split(job: Job, checkpoint: Checkpoint) -> str | None:
-    splits, state = job.config["dataset"], checkpoint.get("segnn_ocp")
+    splits = job.config["dataset"]
+    state = checkpoint.get("segnn_ocp")
     if state is None:  # fairchem's own trainer records no more than this
-        return None if checkpoint["config"]["dataset"].get("src") == splits["train"]["src"] else "training"
+        return (
+            None
+            if checkpoint["config"]["dataset"].get("src") == splits["train"]["src"]
+            else "training"
+        )
     for split, name in (("train", "training"), ("val", "validation")):
         settings = splits.get(split)
-        dataset: Any = load_host().registered("dataset", settings["format"])(settings) if settings else None
+        dataset: Any = (
+            load_host().registered("dataset", settings["format"])(settings) if settings else None
+        )
         if not state.get("data"):  # version 1 knows only the training labels
-            return None if label_fingerprint(dataset, list(job.config["outputs"])) == state["fingerprint"] else name
+            return (
+                None
+                if label_fingerprint(dataset, list(job.config["outputs"])) == state["fingerprint"]
+                else name
+            )
         if not _has_fingerprint(dataset, state["data"].get(split), checkpoint["format_version"]):
             return name
     return None
@@ -98,7 +136,9 @@ def _has_fingerprint(dataset: Any, stored: str | None, version: int) -> bool:
 
 @contextmanager
 def claimed(results: Path) -> Iterator[None]:
-    """The system drops this lock when the process ends, however it ends, and loader workers do not inherit it."""
+    """The system drops this lock when the process ends, however it ends, and loader workers do not
+    inherit it.
+    """
     results.mkdir(parents=True, exist_ok=True)
     with (results / ".lock").open("a") as file:
         try:
@@ -106,7 +146,10 @@ def claimed(results: Path) -> Iterator[None]:
         except OSError as error:
             if error.errno in (errno.EACCES, errno.EAGAIN):
                 raise UserError(
-                    f"the run {results.name} is already running; stop it, or choose another --timestamp-id."
+                    f"the run {results.name} is already running; stop it, or choose another "
+                    "--timestamp-id."
                 ) from error
-            log.warning("%s cannot be locked (%s), so do not start this run twice.", results, error.strerror)
+            log.warning(
+                "%s cannot be locked (%s), so do not start this run twice.", results, error.strerror
+            )
         yield

@@ -70,30 +70,41 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
     if any(job.config["slurm"] != jobs[0].config["slurm"] for job in jobs):
         raise UserError("a sweep is one job array, so its points cannot differ in slurm keys.")
     given = {key.replace("-", "_"): value for key, value in jobs[0].config["slurm"].items()}
-    setup, srun_args = _as_list(given.pop("setup", None)), _as_list(given.pop("srun_args", None))
+    setup = _as_list(given.pop("setup", None))
+    srun_args = _as_list(given.pop("srun_args", None))
     parallelism = given.pop("array_parallelism", None) or 256
     if "array" in given or not isinstance(parallelism, int):
-        raise UserError("job arrays come from --sweep-yml; the number slurm.array_parallelism limits them.")
+        raise UserError(
+            "job arrays come from --sweep-yml; the number slurm.array_parallelism limits them."
+        )
     flags = resources.options()
-    given = {k: v for k, v in given.items() if not any(k in _SAME_KIND.get(flag, ()) for flag in flags)} | flags
+    given = {
+        k: v for k, v in given.items() if not any(k in _SAME_KIND.get(flag, ()) for flag in flags)
+    } | flags
     if given.get("requeue") is False:
         given["no_requeue"] = True
     given = {key: None if value is False else value for key, value in given.items()}
 
     partitions = chosen(known, given.get("partition"))
-    asked = {k: str(v) for k, v in given.items() if k in _GPU_KEYS and v and (k.startswith("gpus") or "gpu" in str(v))}
+    asked = {
+        k: str(v)
+        for k, v in given.items()
+        if k in _GPU_KEYS and v and (k.startswith("gpus") or "gpu" in str(v))
+    }
     cpu = jobs[0].options.cpu
     if cpu and asked:
         raise UserError(f"--cpu contradicts slurm.{next(iter(asked))}.")
     lists_no_gpus = bool(partitions) and not any(p.has_gpus for p in partitions)
     if lists_no_gpus and not (cpu or asked or "gpus_per_node" in given):
         log.warning(
-            "SLURM lists no GPUs in the partition, so none is asked for. The job takes those that it finds on its "
-            "nodes, and otherwise runs on CPUs; --cpu chooses those outright."
+            "SLURM lists no GPUs in the partition, so none is asked for. The job takes those "
+            "that it finds on its nodes, and otherwise runs on CPUs; --cpu chooses those "
+            "outright."
         )
     if "gpus" in asked and "gpus_per_node" not in given:
         given["gpus_per_node"] = _spread_evenly(asked["gpus"], _count(given, "nodes", 1))
-    ranks, time = _ranks_per_node(given, asked), _time(given, partitions)
+    ranks = _ranks_per_node(given, asked)
+    time = _time(given, partitions)
     defaults = {
         "job_name": safe_name(jobs[0].options.identifier) or "segnn",
         "nodes": 1,
@@ -106,7 +117,9 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
         "requeue": True,
         "wckey": None,
     }
-    replaced = [key for key, others in _SAME_KIND.items() if any(given.get(other) for other in others)]
+    replaced = [
+        key for key, others in _SAME_KIND.items() if any(given.get(other) for other in others)
+    ]
     options = defaults | dict.fromkeys(replaced) | given
     if sum(options.get(key) is not None for key in ("mem", *_SAME_KIND["mem"])) > 1:
         raise UserError("give only one of slurm.mem, slurm.mem_per_cpu and slurm.mem_per_gpu.")
@@ -114,9 +127,16 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
     # Since 22.05 srun no longer inherits the CPU count from sbatch.
     cpus = [f"--cpus-per-task={options['cpus_per_task']}"] if options["cpus_per_task"] else []
     # GPUs for each task hide the others' from it, and NCCL then cannot connect the ranks of a node.
-    binds = bool(asked.keys() & {"gpus_per_task", "tres_per_task"}) or bool(given.get("ntasks_per_gpu"))
+    binds = bool(asked.keys() & {"gpus_per_task", "tres_per_task"}) or bool(
+        given.get("ntasks_per_gpu")
+    )
     unbound = ["--gpu-bind=none"] if binds and not given.keys() & {"gpu_bind", "tres_bind"} else []
-    srun = ["--kill-on-bad-exit=1", *cpus, *unbound, *(word for entry in srun_args for word in _words(entry))]
+    srun = [
+        "--kill-on-bad-exit=1",
+        *cpus,
+        *unbound,
+        *(word for entry in srun_args for word in _words(entry)),
+    ]
     return Request(options, setup, srun, parallelism, cpu, bool(asked or options["gpus_per_node"]))
 
 
@@ -132,18 +152,27 @@ def _spread_evenly(gpus: str, nodes: int) -> str:
 
 def _time(given: dict[str, Any], partitions: list[Partition]) -> Any:
     names = [partition.name for partition in partitions]
-    limit, whose = accounting_limit(names, given.get("qos"), given.get("account")) if names else (math.inf, "")
+    limit, whose = (
+        accounting_limit(names, given.get("qos"), given.get("account")) if names else (math.inf, "")
+    )
     if "time" not in given:
         return int(min(DEFAULT_HOURS * 60, limit, *(partition.minutes for partition in partitions)))
     if given["time"] is not None and minutes_of(given["time"]) > limit:
         log.warning(
-            "%s allows only %g minutes, so the job may never start. Ask for less: it requeues itself.", whose, limit
+            "%s allows only %g minutes, so the job may never start. Ask for less: it requeues "
+            "itself.",
+            whose,
+            limit,
         )
     return given["time"]
 
 
 def _as_list(value: Any) -> list[str]:
-    return [] if value is None else [str(entry) for entry in (value if isinstance(value, list) else [value])]
+    return (
+        []
+        if value is None
+        else [str(entry) for entry in (value if isinstance(value, list) else [value])]
+    )
 
 
 def _words(text: str) -> list[str]:
@@ -157,14 +186,23 @@ def _ranks_per_node(given: dict[str, Any], asked: dict[str, str]) -> int:
     """A rank for each GPU, unless the user says otherwise."""
     gpus = 0
     for key in asked.keys() & {"gres", "gpus", "gpus_per_node"}:
-        entries = [entry.split(":")[-1] for entry in asked[key].split(",") if key != "gres" or "gpu" in entry]
+        entries = [
+            entry.split(":")[-1]
+            for entry in asked[key].split(",")
+            if key != "gres" or "gpu" in entry
+        ]
         gpus = sum(int(count) if count.isdecimal() else 1 for count in entries)
         gpus = -(-gpus // _count(given, "nodes", 1)) if key == "gpus" else gpus
     ranks = _count(given, "ntasks_per_node", gpus or 1)
     if ranks > gpus > 0:
-        raise UserError(f"{ranks} ranks per node need as many GPUs, but slurm.{next(iter(asked))} asks for {gpus}.")
+        raise UserError(
+            f"{ranks} ranks per node need as many GPUs, but slurm.{next(iter(asked))} asks for "
+            f"{gpus}."
+        )
     if ranks < gpus:
-        log.warning("%d of each node's %d GPUs will be idle; --num-gpus sets the ranks.", gpus - ranks, gpus)
+        log.warning(
+            "%d of each node's %d GPUs will be idle; --num-gpus sets the ranks.", gpus - ranks, gpus
+        )
     return ranks
 
 
@@ -179,11 +217,12 @@ def _warning_seconds(time: object, partitions: list[Partition]) -> int:
     """A job beyond its partition's limit would be accepted, and wait for ever."""
     if time is None:
         return SIGNAL_SECONDS
-    minutes, limit = minutes_of(time), max((p.minutes for p in partitions), default=math.inf)
+    minutes = minutes_of(time)
+    limit = max((p.minutes for p in partitions), default=math.inf)
     if limit < minutes < math.inf:
         raise UserError(
-            f"the time of {minutes:g} minutes exceeds the limit of {limit:g} in partition {partitions[0].name}. "
-            "Ask for less: the job saves and requeues itself."
+            f"the time of {minutes:g} minutes exceeds the limit of {limit:g} in partition "
+            f"{partitions[0].name}. Ask for less: the job saves and requeues itself."
         )
     return int(min(SIGNAL_SECONDS, minutes * 20))
 
@@ -191,6 +230,12 @@ def _warning_seconds(time: object, partitions: list[Partition]) -> int:
 def _check_text(options: dict[str, Any]) -> None:
     for key, value in options.items():
         if not re.fullmatch(r"\w+", key) or not str(value).isprintable() or isinstance(value, list):
-            raise UserError(f"the SLURM setting {key!r} = {value!r} holds a character that a batch script cannot take.")
+            raise UserError(
+                f"the SLURM setting {key!r} = {value!r} holds a character that a batch script "
+                "cannot take."
+            )
     if "%" in str(options["logdir"]):
-        raise UserError(f"SLURM gives % a meaning in log paths; choose another --logdir than {options['logdir']}.")
+        raise UserError(
+            "SLURM gives % a meaning in log paths; choose another --logdir than "
+            f"{options['logdir']}."
+        )

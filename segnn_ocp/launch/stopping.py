@@ -22,13 +22,18 @@ class StopRequest:
     @contextmanager
     def listening(self) -> Iterator[None]:
         in_main_thread = threading.current_thread() is threading.main_thread()
-        previous = {number: signal.signal(number, self._note) for number in STOP_SIGNALS if in_main_thread}
+        previous = {
+            number: signal.signal(number, self._note) for number in STOP_SIGNALS if in_main_thread
+        }
         try:
             yield
         finally:
             for number, handler in previous.items():
                 # Once stopping, a second signal must not cut short the requeue or the last message.
-                signal.signal(number, signal.SIG_IGN if self.signal_number and number != signal.SIGINT else handler)
+                signal.signal(
+                    number,
+                    signal.SIG_IGN if self.signal_number and number != signal.SIGINT else handler,
+                )
 
     def _note(self, number: int, _frame: FrameType | None) -> None:
         self.signal_number = self.signal_number or number

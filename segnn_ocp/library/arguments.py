@@ -25,7 +25,10 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         for name in kwargs.keys() - signature.parameters.keys():
-            raise UserError(f"{function.__name__}() has no argument {name}; {nearest(name, signature.parameters)}")
+            raise UserError(
+                f"{function.__name__}() has no argument {name}; "
+                f"{nearest(name, signature.parameters)}"
+            )
         try:
             signature.bind(*args, **kwargs)
         except TypeError as error:
@@ -43,9 +46,13 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 def require_positive(kind: type, **arguments: Any) -> None:
     """Each is None, or a finite `int` or `float` above zero."""
     for name, value in arguments.items():
-        is_number = isinstance(value, Integral if kind is int else Real) and not isinstance(value, bool)
+        is_number = isinstance(value, Integral if kind is int else Real) and not isinstance(
+            value, bool
+        )
         if value is not None and not (is_number and 0 < value < float("inf")):
-            raise UserError(f"{name} must be a positive {'whole ' if kind is int else ''}number, not {value!r}.")
+            raise UserError(
+                f"{name} must be a positive {'whole ' if kind is int else ''}number, not {value!r}."
+            )
 
 
 def as_path(name: str, value: Any) -> Path | None:
@@ -64,12 +71,18 @@ def refuse_overwriting(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
     taken = set(_resolved(inputs))
     for output in _resolved(outputs):
         if output in taken:
-            raise UserError(f"{output} is also an input or another output; choose another name for it.")
+            raise UserError(
+                f"{output} is also an input or another output; choose another name for it."
+            )
         taken.add(output)
 
 
 def _resolved(values: Iterable[Any]) -> list[Path]:
-    return [Path(value).expanduser().resolve() for value in values if isinstance(value, str | os.PathLike)]
+    return [
+        Path(value).expanduser().resolve()
+        for value in values
+        if isinstance(value, str | os.PathLike)
+    ]
 
 
 @contextmanager

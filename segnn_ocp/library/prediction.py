@@ -20,7 +20,16 @@ from ..models.loading import ModelSource
 from ..results.predictions import PredictionTable, as_arrays, write_frame
 from ..structures.roles import RoleTally
 from ..structures.structure import Structure
-from .arguments import Imports, TextOutput, as_list, as_path, public, refuse_overwriting, require_positive, writing
+from .arguments import (
+    Imports,
+    TextOutput,
+    as_list,
+    as_path,
+    public,
+    refuse_overwriting,
+    require_positive,
+    writing,
+)
 
 log = logging.getLogger(__name__)
 
@@ -46,9 +55,11 @@ def predict(
     """Predict all that a model has learned, as `segnn-ocp predict` does.
 
     Args:
-        model: what `load_model` returns, or the path of a checkpoint, or a list of either as an ensemble.
+        model: what `load_model` returns, or the path of a checkpoint, or a list of either as an
+            ensemble.
         structures: `Atoms` in Å, a file, a folder or a glob pattern, or a list of these.
-        adsorbate: where the geometry leaves it open: elements ("C,O"), indices ([36, 37]) or "last:2".
+        adsorbate: where the geometry leaves it open: elements ("C,O"), indices ([36, 37]) or
+            "last:2".
         slab: or the bare slab, as `Atoms` or a file; the adsorbate is then whatever it lacks.
         trust_tags: take the atoms' tags as their roles, unchecked.
         skip_bad: warn of the structures that cannot be predicted, and leave them out.
@@ -62,16 +73,19 @@ def predict(
         keep: False returns an empty dictionary, for more results than fit in memory.
 
     Returns:
-        The results by name, in input order. What belongs to a whole structure is a NumPy array with a row for each,
-        and what belongs to atoms is a list with an array for each structure.
+        The results by name, in input order. What belongs to a whole structure is a NumPy array with
+        a row for each, and what belongs to atoms is a list with an array for each structure.
 
         - `energy`, `[structures]` in eV.
-        - For an IS2RE model `uncertainty`, `[structures]` in eV, the half-width of a 90% interval, and `flags`,
-          which is empty or has words joined by ";". Checkpoints that do not record their data's range have neither.
-        - For a force model `forces`, each `[atoms, 3]` in eV/Å, and `energies`, each `[atoms]` in eV. `stress` is
-          `[structures, 6]` in eV/Å³, in ASE's order and sign, and NaN where there is no cell.
+        - For an IS2RE model `uncertainty`, `[structures]` in eV, the half-width of a 90% interval,
+          and `flags`, which is empty or has words joined by ";". Checkpoints that do not record
+          their data's range have neither.
+        - For a force model `forces`, each `[atoms, 3]` in eV/Å, and `energies`, each `[atoms]` in
+          eV. `stress` is `[structures, 6]` in eV/Å³, in ASE's order and sign, and NaN where there
+          is no cell.
         - With the relaxed-position head `relaxed_positions`, each `[atoms, 3]` in Å.
-        - Each further target under its own name, in the unit of its labels, and for an ensemble `<target>_spread`.
+        - Each further target under its own name, in the unit of its labels, and for an ensemble
+          `<target>_spread`.
         - `source`, `index`, `id` and `formula`, which say what each row belongs to.
 
     >>> found = segnn_ocp.predict("potential.pt", ase.io.read("slab_with_oxygen.extxyz"))
@@ -79,19 +93,33 @@ def predict(
     ((1,), (9, 3))
     """
     require_positive(int, batch_atoms=batch_atoms)
-    selection, sources = chosen_adsorbate(adsorbate, slab, trust_tags), list(files_and_structures(structures))
-    refuse_overwriting([out, out_structures, forces, relaxed], [*sources, *as_list(model), *as_list(slab)])
+    selection = chosen_adsorbate(adsorbate, slab, trust_tags)
+    sources = list(files_and_structures(structures))
+    refuse_overwriting(
+        [out, out_structures, forces, relaxed], [*sources, *as_list(model), *as_list(slab)]
+    )
     import_users_code(imports)
     predictor = Predictor(model, device)
     frames_path = _frames_path(
         predictor, {"--out-structures": out_structures, "--forces": forces, "--relaxed": relaxed}
     )
-    of_atoms = [name for name, kind in predictor.targets.items() if kind.level == "atom" and name != "forces"]
+    of_atoms = [
+        name
+        for name, kind in predictor.targets.items()
+        if kind.level == "atom" and name != "forces"
+    ]
     if of_atoms and not (keep or frames_path):
-        log.warning("the CSV has no room for the atoms' %s; --out-structures F.extxyz writes them.", some(of_atoms))
+        log.warning(
+            "the CSV has no room for the atoms' %s; --out-structures F.extxyz writes them.",
+            some(of_atoms),
+        )
     predictor.say_references()
-    problems, tally, names, kept = Problems(), RoleTally(), [], []
-    companions, flagged = Companions(sources), FlagTally()
+    problems = Problems()
+    tally = RoleTally()
+    names = []
+    kept = []
+    companions = Companions(sources)
+    flagged = FlagTally()
 
     def usable(structure: Structure) -> Structure:
         predictor.check(structure, selection, trust_tags)
@@ -99,10 +127,14 @@ def predict(
 
     def read(source: Path | Structure) -> Iterator[Structure]:
         records = records_of(source, frames=predictor.has_forces or predictor.target != "energy")
-        records = (r if isinstance(r, UserError) else replace(r, companions=companions) for r in records)
+        records = (
+            r if isinstance(r, UserError) else replace(r, companions=companions) for r in records
+        )
         return problems.sift(_file_of(source), records, usable) if skip_bad else raising(records)
 
-    predictions = predictor.predict(chain.from_iterable(map(read, sources)), batch_atoms, selection, trust_tags)
+    predictions = predictor.predict(
+        chain.from_iterable(map(read, sources)), batch_atoms, selection, trust_tags
+    )
     with writing(out) as stream, writing(frames_path) as frames:
         table = PredictionTable(predictor, stream) if stream else None
         for prediction in tqdm(predictions, "Predicting", unit=" systems", delay=3, mininterval=2):
@@ -119,7 +151,11 @@ def predict(
         if not names:
             raise UserError(f"none of the {len(problems):,} record(s) can be predicted.")
     if problems:
-        log.warning("skipped %d bad record(s); the first is %s", len(problems), " ".join(problems[0][1].split()))
+        log.warning(
+            "skipped %d bad record(s); the first is %s",
+            len(problems),
+            " ".join(problems[0][1].split()),
+        )
     if tally:
         log.info("Adsorbate: %s.", tally)
     flagged.log()
@@ -137,11 +173,14 @@ def _frames_path(predictor: Predictor, by_flag: dict[str, Any]) -> Path | None:
         raise UserError("--forces needs a force model; the gradient of an IS2RE model is no force.")
     if "--relaxed" in given and not predictor.predicts_positions:
         raise UserError(
-            "--relaxed needs checkpoints trained with model.relaxed_position_head on data with pos_relaxed."
+            "--relaxed needs checkpoints trained with model.relaxed_position_head on data with "
+            "pos_relaxed."
         )
     if len(given) > 1:
         raise UserError(f"give only one of {' and '.join(given)}.")
     for flag, path in given.items():
         if path is not None and path.suffix.lower() not in (".extxyz", ".xyz"):
-            raise UserError(f"{flag} writes extxyz, so its name must end in .extxyz, not {path.name}.")
+            raise UserError(
+                f"{flag} writes extxyz, so its name must end in .extxyz, not {path.name}."
+            )
     return next(iter(given.values()), None)

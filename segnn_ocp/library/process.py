@@ -1,4 +1,7 @@
-"""Training changes much that belongs to the whole process. A caller's script or notebook gets all of it back."""
+"""Training changes much that belongs to the whole process.
+
+A caller's script or notebook gets all of it back.
+"""
 
 import logging
 import os
@@ -37,9 +40,14 @@ def borrowed_process() -> Iterator[None]:
 
 @contextmanager
 def _messages() -> Iterator[None]:
-    """Progress is shown unless the caller has set up logging. fairchem would give the root logger a handler."""
-    root, ours = logging.getLogger(), logging.getLogger("segnn_ocp")
-    handlers, root_level, our_level = root.handlers[:], root.level, ours.level
+    """Progress is shown unless the caller has set up logging. fairchem would give the root logger a
+    handler.
+    """
+    root = logging.getLogger()
+    ours = logging.getLogger("segnn_ocp")
+    handlers = root.handlers[:]
+    root_level = root.level
+    our_level = ours.level
     if not root.handlers:
         root.addHandler(logging.NullHandler() if ours.handlers else MessageHandler())
         ours.setLevel(our_level or logging.INFO)
@@ -67,7 +75,9 @@ def _random_states() -> Iterator[None]:
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())
         stack.enter_context(
-            torch.random.fork_rng(range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ())
+            torch.random.fork_rng(
+                range(torch.cuda.device_count()) if torch.cuda.is_initialized() else ()
+            )
         )
         yield
 

@@ -29,8 +29,13 @@ class Run:
 
     @property
     def metrics(self) -> dict[str, Any]:
-        """What `metrics.json` holds, such as `{"val": {"energy_mae": 0.07}, "test": {}}`, in physical units."""
+        """What `metrics.json` holds, such as `{"val": {"energy_mae": 0.07}, "test": {}}`, in
+        physical units.
+        """
         for name in ("metrics.json", "relaxation_metrics.json"):
             if (self.results / name).exists():
                 return json.loads(read_text(self.results / name))
-        raise UserError(f"{self.results} has no metrics: the run has not finished, or debug kept it from writing.")
+        raise UserError(
+            f"{self.results} has no metrics: the run has not finished, or debug kept it from "
+            "writing."
+        )

@@ -21,7 +21,16 @@ from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.screening import Table, collect
 from ..structures.scene import DILUTE
-from .arguments import Imports, TextOutput, as_list, as_path, public, refuse_overwriting, require_positive, writing
+from .arguments import (
+    Imports,
+    TextOutput,
+    as_list,
+    as_path,
+    public,
+    refuse_overwriting,
+    require_positive,
+    writing,
+)
 
 
 @public
@@ -53,13 +62,14 @@ def screen(
     """Rank the adsorption sites of each slab for each molecule, as `segnn-ocp screen` does.
 
     Args:
-        checkpoint: "metals" for the shipped model, a checkpoint's path, what `load_model` returns, or a list of these
-            as an ensemble.
+        checkpoint: "metals" for the shipped model, a checkpoint's path, what `load_model` returns,
+            or a list of these as an ensemble.
         slabs: slabs or nanoparticles, as `Atoms`, files or folders.
         molecules: names such as "NO", SMILES such as "*OC", files or `Atoms`.
         bulks: crystals to cut slabs from: elements, formulas such as "Pt3Ni", files or `Atoms`.
         millers: the facets of each, such as "111" or `[(1, 1, 1), (2, 1, 1)]`; by default (111).
-        binding_atoms: elements or indices, or two of them as "C+O"; by default each molecule's least saturated atom.
+        binding_atoms: elements or indices, or two of them as "C+O"; by default each molecule's
+            least saturated atom.
         orientations: how many turns about the normal are tried.
         tilts: in degrees from upright.
         kinds: of sites, among "top", "bridge", "fcc", "hcp" and "hollow".
@@ -69,35 +79,47 @@ def screen(
         relaxation: all settings of that relaxation as one object; `fmax` and `steps` override it.
         batch_atoms, device, imports: as in `predict`.
         out: a path or an open file, for a CSV of all candidates.
-        out_structures: an extxyz or traj file, or a folder for POSCARs, for the `best` candidates (default: 1).
-        plot: a folder for a picture of each ranking, or one png file. Several surfaces also get an overview.
+        out_structures: an extxyz or traj file, or a folder for POSCARs, for the `best` candidates
+            (default: 1).
+        plot: a folder for a picture of each ranking, or one png file. Several surfaces also get an
+            overview.
         keep: False returns no rankings, for more results than fit in memory.
 
     Returns:
-        A `Ranking` for each slab and molecule. Its `candidates` come lowest energy first, and those whose
-        relaxation has `flags` last. Each has an `energy` in eV, its `sites`, the binding atom's `position` in Å and
-        the whole `structure`, and from an IS2RE model `uncertainty` and `flags` as in `predict`. On a slab that
-        already carries a molecule, the energy is that of adding the new one.
-        Unless files are written, a ranking is computed only when you ask for it.
+        A `Ranking` for each slab and molecule. Its `candidates` come lowest energy first, and those
+        whose relaxation has `flags` last. Each has an `energy` in eV, its `sites`, the binding
+        atom's `position` in Å and the whole `structure`, and from an IS2RE model `uncertainty` and
+        `flags` as in `predict`. On a slab that already carries a molecule, the energy is that of
+        adding the new one. Unless files are written, a ranking is computed only when you ask for
+        it.
 
     >>> for ranking in segnn_ocp.screen("metals", bulks=["Pt", "Cu"], millers="111", molecules="O"):
     ...     print(ranking.surface.slab.id, ranking.candidates[0].sites[0].kind)
     Pt(111) fcc
     Cu(111) fcc
     """
-    require_positive(int, orientations=orientations, steps=steps, batch_atoms=batch_atoms, best=best)
+    require_positive(
+        int, orientations=orientations, steps=steps, batch_atoms=batch_atoms, best=best
+    )
     require_positive(float, height=height, fmax=fmax)
-    structures_path, plot_path = as_path("out_structures", out_structures), as_path("plot", plot)
+    structures_path = as_path("out_structures", out_structures)
+    plot_path = as_path("plot", plot)
     if best and not out_structures:
         raise UserError("--best needs --out-structures.")
-    if not as_list(tilts) or not all(isinstance(tilt, Real) and 0 <= float(tilt) <= 180 for tilt in as_list(tilts)):
+    if not as_list(tilts) or not all(
+        isinstance(tilt, Real) and 0 <= float(tilt) <= 180 for tilt in as_list(tilts)
+    ):
         raise UserError("--tilt must lie between 0 and 180.")
     if face not in (None, "top", "bottom"):
         raise UserError(f"face must be 'top' or 'bottom', not {face!r}.")
     if plot_path and plot_path.suffix.lower() not in ("", ".png"):
         raise UserError("--plot takes a folder or a .png file.")
-    limits: dict[str, Any] = {name: value for name, value in (("fmax", fmax), ("steps", steps)) if value is not None}
-    molecule_sources, bulk_sources, slab_sources = list(listed(molecules)), list(listed(bulks)), listed(slabs)
+    limits: dict[str, Any] = {
+        name: value for name, value in (("fmax", fmax), ("steps", steps)) if value is not None
+    }
+    molecule_sources = list(listed(molecules))
+    bulk_sources = list(listed(bulks))
+    slab_sources = listed(slabs)
     facets = _facets(millers, bool(bulk_sources))
     if not molecule_sources:
         raise UserError("give at least one molecule.")
@@ -107,14 +129,27 @@ def screen(
     if writes:
         named = list(slab_sources)
         slab_sources = list(files_and_structures(named))
-        files = [name for name in (*as_list(checkpoint), *molecule_sources, *bulk_sources) if _is_file(name)]
+        files = [
+            name
+            for name in (*as_list(checkpoint), *molecule_sources, *bulk_sources)
+            if _is_file(name)
+        ]
         refuse_overwriting([out, out_structures, plot], [*named, *slab_sources, *files])
     import_users_code(imports)
-    adsorbates, crystals = list(map(read_molecule, molecule_sources)), list(map(read_bulk, bulk_sources))
+    adsorbates = list(map(read_molecule, molecule_sources))
+    crystals = list(map(read_bulk, bulk_sources))
     predictor = Predictor(checkpoint, device)
     predictor.say_references()
-    spacing = max(member.training_data.get("domain", {}).get("spacing", [DILUTE])[0] for member in predictor.members)
-    cut = (slab for crystal in crystals for facet in facets for slab in slabs_of(crystal, facet, adsorbates, spacing))
+    spacing = max(
+        member.training_data.get("domain", {}).get("spacing", [DILUTE])[0]
+        for member in predictor.members
+    )
+    cut = (
+        slab
+        for crystal in crystals
+        for facet in facets
+        for slab in slabs_of(crystal, facet, adsorbates, spacing)
+    )
     rankings = rank_sites(
         predictor,
         chain(read_slabs(slab_sources), cut),
@@ -134,7 +169,13 @@ def screen(
     table = Table(predictor.is_ensemble, predictor.has_forces, predictor.has_trust)
     with writing(out) as stream:
         try:
-            collect(_remembering(rankings, kept) if keep else rankings, table, structures_path, best or 1, plot_path)
+            collect(
+                _remembering(rankings, kept) if keep else rankings,
+                table,
+                structures_path,
+                best or 1,
+                plot_path,
+            )
         finally:
             if stream and table.rows:  # an open file keeps what was finished before an error
                 stream.write(table.text())
@@ -146,7 +187,9 @@ def _facets(millers: Any, has_bulks: bool) -> list[Miller]:
     given = as_list(millers)
     if given and not has_bulks:
         raise UserError("--miller needs --bulk.")
-    is_one = len(given) in (3, 4) and all(isinstance(index, Integral) and abs(int(index)) < 100 for index in given)
+    is_one = len(given) in (3, 4) and all(
+        isinstance(index, Integral) and abs(int(index)) < 100 for index in given
+    )
     return list(dict.fromkeys(map(parse_miller, [given] if is_one else given or ["111"])))
 
 

@@ -63,16 +63,20 @@ def train(
 ) -> Any:
     """Train a model with fairchem's trainer, as `python main.py --mode train` does.
 
-    An interrupt saves the run before it reaches you. Logging, signals and random states are left as they were.
+    An interrupt saves the run before it reaches you. Logging, signals and random states are left as
+    they were.
 
     Args:
-        config: a YAML file of your own, a shipped one such as "configs/is2re/small.yml", or a dictionary.
-        train, val, test: `Atoms` in Å, files or folders, in place of the config's. The labels of `Atoms` are in
-            their `info`, `arrays` or calculator, in eV. They are saved under `run_dir/inputs`, for ranks and resumes.
+        config: a YAML file of your own, a shipped one such as "configs/is2re/small.yml", or a
+            dictionary.
+        train, val, test: `Atoms` in Å, files or folders, in place of the config's. The labels of
+            `Atoms` are in their `info`, `arrays` or calculator, in eV. They are saved under
+            `run_dir/inputs`, for ranks and resumes.
         overrides: values by dotted key, such as `{"optim.max_epochs": 2}`.
         run_dir: where `checkpoints/`, `results/` and `logs/` go; by default the working folder.
         mode: or "validate", "predict" or "run-relaxations", which need a `checkpoint`.
-        checkpoint: to resume, to fine-tune, or to use in another mode; "metals" is the shipped model.
+        checkpoint: to resume, to fine-tune, or to use in another mode; "metals" is the shipped
+            model.
         finetune: start a new schedule even if the checkpoint could be resumed.
         identifier: a name to append to the run's id.
         timestamp_id: the run's id. A run of that id is resumed.
@@ -83,28 +87,31 @@ def train(
         cpu: use no GPU.
         debug: write no files.
         sweep_yml: run a job for each point of this sweep.
-        num_gpus: ranks on each node, also on CPUs. A script then needs `if __name__ == "__main__":`.
+        num_gpus: ranks on each node, also on CPUs. A script then needs
+            `if __name__ == "__main__":`.
         submit, dry_run: queue the job on SLURM, or only check it and make the batch script.
         num_nodes, logdir, slurm_partition, slurm_account, slurm_qos: as in `sbatch`.
-        slurm_mem, slurm_timeout: GB for each node, and hours until the job saves and requeues itself.
-        command: the command line behind this call, which the run records and shows when it is stopped.
+        slurm_mem, slurm_timeout: GB for each node, and hours until the job saves and requeues
+            itself.
+        command: the command line behind this call, which the run records and shows when it is
+            stopped.
 
     Returns:
         A `Run`, with the best `checkpoint`'s path and the `metrics`. For a sweep, a list of them.
 
-    >>> systems = ase.io.read("mine.extxyz", ":")
-    >>> run = segnn_ocp.train(  # doctest: +ELLIPSIS
-    ...     "configs/is2re/small.yml", train=systems[:-4], val=systems[-4:], overrides={"optim.max_epochs": 1}
-    ... )
-    val  energy_mae ...
-    >>> run.checkpoint.name, run.metrics["val"]["energy_mae"] > 0
-    ('best_checkpoint.pt', True)
+    >>> systems = ase.io.read("mine.extxyz", ":") >>> run = segnn_ocp.train(  # doctest: +ELLIPSIS
+    ...     "configs/is2re/small.yml", train=systems[:-4], val=systems[-4:],
+    overrides={"optim.max_epochs": 1} ... ) val  energy_mae ... >>> run.checkpoint.name,
+    run.metrics["val"]["energy_mae"] > 0 ('best_checkpoint.pt', True)
     """
     if mode not in MODES:
         raise UserError(f"unknown mode {mode!r}; {nearest(str(mode), MODES)}")
-    require_positive(int, print_every=print_every, num_gpus=num_gpus, num_nodes=num_nodes, slurm_mem=slurm_mem)
+    require_positive(
+        int, print_every=print_every, num_gpus=num_gpus, num_nodes=num_nodes, slurm_mem=slurm_mem
+    )
     require_positive(float, slurm_timeout=slurm_timeout)
-    folder, start = (as_path("run_dir", run_dir) or Path()).absolute(), as_path("checkpoint", checkpoint)
+    folder = (as_path("run_dir", run_dir) or Path()).absolute()
+    start = as_path("checkpoint", checkpoint)
     options = RunOptions(
         mode=mode,
         run_dir=folder,
@@ -138,11 +145,19 @@ def train(
     _check_slurm_options(resources, changes, log_dir, queued=submit or dry_run)
     with borrowed_process(), ExitStack() as stack:
         leaves_no_files = dry_run or (debug and not submit)
-        inputs = Path(stack.enter_context(tempfile.TemporaryDirectory())) if leaves_no_files else folder / "inputs"
+        inputs = (
+            Path(stack.enter_context(tempfile.TemporaryDirectory()))
+            if leaves_no_files
+            else folder / "inputs"
+        )
         for split, sources in (("train", train), ("val", val), ("test", test)):
             if sources is not None:
                 _set_source(changes, split, sources, inputs, mode)
-        source: Any = _plain("config", config) if isinstance(config, Mapping) else as_path("config", config or "")
+        source: Any = (
+            _plain("config", config)
+            if isinstance(config, Mapping)
+            else as_path("config", config or "")
+        )
         jobs = plan_jobs(source, changes, as_path("sweep_yml", sweep_yml), options)
         if submit or dry_run:
             text = submit_jobs(jobs, resources, dry_run)
@@ -174,37 +189,55 @@ def _plain(name: str, settings: Any) -> dict[str, Any]:
             return value.tolist()
         if isinstance(value, os.PathLike):
             return os.fspath(value)
-        raise UserError(f"{name} can hold numbers, texts, paths, lists and dictionaries, but not {value!r}.")
+        raise UserError(
+            f"{name} can hold numbers, texts, paths, lists and dictionaries, but not {value!r}."
+        )
 
     if not isinstance(settings, Mapping):
         raise UserError(f"{name} must be a dictionary, not {settings!r}.")
     return json.loads(json.dumps(settings, default=plain_value))
 
 
-def _set_source(changes: dict[str, Any], split: str, sources: Sources, folder: Path, mode: str) -> None:
-    key = "dataset.relax.src" if mode == "run-relaxations" and split == "test" else f"dataset.{split}.src"
+def _set_source(
+    changes: dict[str, Any], split: str, sources: Sources, folder: Path, mode: str
+) -> None:
+    key = (
+        "dataset.relax.src"
+        if mode == "run-relaxations" and split == "test"
+        else f"dataset.{split}.src"
+    )
     if key in changes:
         raise UserError(f"give either {split}= or the override {key}.")
     given = list(listed(sources))
     if not given:
         raise UserError(f"{split} holds no structures.")
     paths = [os.fspath(source) for source in given if isinstance(source, str | os.PathLike)]
-    in_memory: list[Atoms] = [source for source in given if not isinstance(source, str | os.PathLike)]
+    in_memory: list[Atoms] = [
+        source for source in given if not isinstance(source, str | os.PathLike)
+    ]
     if in_memory:
         paths.append(str(stored(in_memory, folder, split)))
     changes[key] = paths[0] if len(paths) == 1 else paths
 
 
-def _check_slurm_options(resources: Resources, overrides: dict[str, Any], log_dir: Path | None, queued: bool) -> None:
+def _check_slurm_options(
+    resources: Resources, overrides: dict[str, Any], log_dir: Path | None, queued: bool
+) -> None:
     flags = {"time": "--slurm-timeout", "nodes": "--num-nodes"}
-    given = {flags.get(key, f"--slurm-{key}"): key for key in resources.options() if key != "ntasks_per_node"}
+    given = {
+        flags.get(key, f"--slurm-{key}"): key
+        for key in resources.options()
+        if key != "ntasks_per_node"
+    }
     for flag, key in given.items():
         if f"slurm.{key}" in overrides:
             raise UserError(f"give either {flag} or --slurm.{key}.")
     if queued:
         return
     if (resources.nodes or 1) > 1:
-        raise UserError("--num-nodes needs --submit; torchrun and srun take their own count of nodes.")
+        raise UserError(
+            "--num-nodes needs --submit; torchrun and srun take their own count of nodes."
+        )
     idle = [flag for flag in given if flag != "--num-nodes"] + [
         f"--{key}" for key in overrides if key.startswith("slurm.")
     ]

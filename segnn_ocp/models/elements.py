@@ -10,7 +10,8 @@ from ase.data import chemical_symbols
 from ..errors import DataWarning
 from ..structures.structure import Structure
 
-_FAR_SIZE, _LARGEST_OF_OC20 = 1.5, 225
+_FAR_SIZE = 1.5
+_LARGEST_OF_OC20 = 225
 
 
 class ElementWatch:
@@ -24,12 +25,17 @@ class ElementWatch:
         if self.known and unseen:
             self.known.update(unseen)
             names = ", ".join(chemical_symbols[z] for z in unseen)
-            message = f"{where}: {names} never occurred in training, so predictions with it are unreliable."
+            message = (
+                f"{where}: {names} never occurred in training, so predictions with it are "
+                "unreliable."
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
 
 
 class CompositionWatch:
-    """Warns once about a composition whose sum of element references the training data left open."""
+    """Warns once about a composition whose sum of element references the training data
+    left open.
+    """
 
     def __init__(self, spans: Mapping[str, Any]) -> None:
         self.spans = {name: np.asarray(span, dtype=float) for name, span in spans.items()}
@@ -40,29 +46,43 @@ class CompositionWatch:
             if np.abs(counts - span.T @ (span @ counts)).max() > 1e-4:
                 del self.spans[name]
                 problem = (
-                    f"its composition is no sum of those in training, so its {name} may be off by a constant of any "
-                    "size. Forces, and differences at one composition, are not affected."
+                    f"its composition is no sum of those in training, so its {name} may be off by "
+                    "a constant of any size. Forces, and differences at one composition, are not "
+                    "affected."
                 )
                 warnings.warn(str(structure.error(problem)), DataWarning, stacklevel=2)
 
 
 class SizeWatch:
-    """Warns once that a mean over all atoms gives another energy for the same site in a cell of another size."""
+    """Warns once that a mean over all atoms gives another energy for the same site in a cell of
+    another size.
+    """
 
     def __init__(self, trained_sizes: Sequence[int] | None) -> None:
-        """Where a checkpoint does not record them, the first structure and OC20's largest stand in for them."""
-        self.sizes, self.is_recorded, self.has_warned = trained_sizes, trained_sizes is not None, False
+        """Where a checkpoint does not record them, the first structure and OC20's largest stand in
+        for them.
+        """
+        self.sizes = trained_sizes
+        self.is_recorded = trained_sizes is not None
+        self.has_warned = False
 
     def check(self, structure: Structure, size: int) -> None:
         self.sizes = self.sizes or [size, size]
         fewest, most = self.sizes
         is_far = not fewest / _FAR_SIZE <= size <= most * _FAR_SIZE
-        if self.has_warned or not (is_far or (not self.is_recorded and len(structure.numbers) > _LARGEST_OF_OC20)):
+        if self.has_warned or not (
+            is_far or (not self.is_recorded and len(structure.numbers) > _LARGEST_OF_OC20)
+        ):
             return
         self.has_warned = True
-        trained = f"had {fewest} to {most}" if self.is_recorded else "had sizes that the checkpoint does not record"
+        trained = (
+            f"had {fewest} to {most}"
+            if self.is_recorded
+            else "had sizes that the checkpoint does not record"
+        )
         problem = (
-            f"its graph has {size} atoms, and those in training {trained}. This model averages over the atoms, so its "
-            "energy drifts with the size of the cell. Use cells like those in training, or train with adsorbate_reach."
+            f"its graph has {size} atoms, and those in training {trained}. This model averages "
+            "over the atoms, so its energy drifts with the size of the cell. Use cells like "
+            "those in training, or train with adsorbate_reach."
         )
         warnings.warn(str(structure.error(problem)), DataWarning, stacklevel=2)

@@ -1,4 +1,7 @@
-"""The settings of a model that follow from its training data. They are stored under `model.fitted`."""
+"""The settings of a model that follow from its training data.
+
+They are stored under `model.fitted`.
+"""
 
 import logging
 from collections.abc import Iterable
@@ -28,22 +31,38 @@ def needs_fitting(settings: dict[str, Any]) -> bool:
 
 
 def with_fitted(settings: dict[str, Any], structures: Iterable[Structure]) -> dict[str, Any]:
-    """What was fitted before stays, since weights depend on it. Only the cores shrink to make room for new data."""
-    cutoff, earlier = settings.get("cutoff", 5.0), settings.get("fitted") or {}
-    counts, nearest, atoms = np.zeros(_BINS), [], 0
+    """What was fitted before stays, since weights depend on it.
+
+    Only the cores shrink to make room for new data.
+    """
+    cutoff = settings.get("cutoff", 5.0)
+    earlier = settings.get("fitted") or {}
+    counts = np.zeros(_BINS)
+    nearest = []
+    atoms = 0
     shortest = np.full((MAX_ATOMIC_NUMBER + 1,) * 2, np.inf)
     for structure in structures:
         structure.check()
         edges = find_neighbors(structure, cutoff)
         lengths = edge_lengths(structure, edges)
-        counts += np.bincount(np.minimum(lengths * (_BINS / cutoff), _BINS - 1).astype(int), minlength=_BINS)
-        np.minimum.at(shortest, (structure.numbers[edges.receivers], structure.numbers[edges.senders]), lengths)
+        counts += np.bincount(
+            np.minimum(lengths * (_BINS / cutoff), _BINS - 1).astype(int), minlength=_BINS
+        )
+        np.minimum.at(
+            shortest,
+            (structure.numbers[edges.receivers], structure.numbers[edges.senders]),
+            lengths,
+        )
         if len(lengths):
-            nearest.append(np.minimum.reduceat(lengths, np.unique(edges.receivers, return_index=True)[1]))
+            nearest.append(
+                np.minimum.reduceat(lengths, np.unique(edges.receivers, return_index=True)[1])
+            )
         atoms += edges.num_atoms
     fitted: dict[str, Any] = {}
     if settings.get("embedding") == "density":
-        fitted["neighbors"] = earlier.get("neighbors", round(max(float(counts.sum()) / atoms, 1.0), 1))
+        fitted["neighbors"] = earlier.get(
+            "neighbors", round(max(float(counts.sum()) / atoms, 1.0), 1)
+        )
     if settings.get("message_cutoff") == "auto":
         by_count = np.searchsorted(counts.cumsum(), _MESSAGE_NEIGHBORS * atoms) * cutoff / _BINS
         by_nearest = _BEYOND_NEAREST * np.median(np.concatenate(nearest)) if nearest else cutoff

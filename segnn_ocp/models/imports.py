@@ -13,7 +13,10 @@ from ..errors import UserError, one_line
 
 
 def located(name: str | Path, folder: Path | None = None) -> str:
-    """A file as its absolute path, looked for beside the config and then here. A module's name stays as it is."""
+    """A file as its absolute path, looked for beside the config and then here.
+
+    A module's name stays as it is.
+    """
     if not str(name).lower().endswith(".py"):
         return str(name)
     path = Path(name).expanduser()
@@ -24,7 +27,10 @@ def located(name: str | Path, folder: Path | None = None) -> str:
 
 
 def import_users_code(names: str | Path | Iterable[str | Path], folder: Path | None = None) -> None:
-    """Each is a `.py` file or a module, and runs once in a process. `folder` is that of the config."""
+    """Each is a `.py` file or a module, and runs once in a process.
+
+    `folder` is that of the config.
+    """
     for given in [names] if isinstance(names, str | Path) else names:
         name = located(given, folder)
         try:
@@ -65,7 +71,11 @@ def _file_of(module: str) -> Path | None:
 
 @contextmanager
 def _searching(folders: list[Path]) -> Iterator[None]:
-    added = [name for name in dict.fromkeys(str(folder.absolute()) for folder in folders) if name not in sys.path]
+    added = [
+        name
+        for name in dict.fromkeys(str(folder.absolute()) for folder in folders)
+        if name not in sys.path
+    ]
     sys.path.extend(added)
     importlib.invalidate_caches()
     try:
@@ -76,5 +86,7 @@ def _searching(folders: list[Path]) -> Iterator[None]:
 
 def _line_of(error: Exception) -> str:
     """The line of the imported file that failed. A syntax error names its own."""
-    frames = [frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"]
+    frames = [
+        frame for frame in traceback.extract_tb(error.__traceback__) if frame.name == "<module>"
+    ]
     return f" in line {frames[0].lineno}" if frames and not isinstance(error, SyntaxError) else ""

@@ -22,11 +22,19 @@ MODEL_TABLES: list[Mapping[str, Any]] = [{"segnn": AtomsSEGNN}]
 
 
 @torch.inference_mode(False)
-def load(sources: ModelSource, device: str | torch.device | None = None, dtype: Any = None) -> TrainedModule:
-    """A model of its own, in evaluation mode. A given module is copied, and keeps its device and dtype unless told."""
+def load(
+    sources: ModelSource, device: str | torch.device | None = None, dtype: Any = None
+) -> TrainedModule:
+    """A model of its own, in evaluation mode.
+
+    A given module is copied, and keeps its device and dtype unless told.
+    """
     listed = [sources] if isinstance(sources, str | os.PathLike | TrainedModule) else sources
     if not isinstance(listed, Iterable):
-        raise UserError(f"expected a checkpoint's path or what load_model returns, not {type(sources).__name__}.")
+        raise UserError(
+            "expected a checkpoint's path or what load_model returns, not "
+            f"{type(sources).__name__}."
+        )
     members: list[Model] = []
     like = None
     for source in listed:
@@ -36,11 +44,15 @@ def load(sources: ModelSource, device: str | torch.device | None = None, dtype: 
         elif isinstance(source, str | os.PathLike):
             members.append(read_model(Path(source)))
         else:
-            raise UserError(f"expected a checkpoint's path or what load_model returns, not {type(source).__name__}.")
+            raise UserError(
+                "expected a checkpoint's path or what load_model returns, not "
+                f"{type(source).__name__}."
+            )
     if not members:
         raise UserError("give at least one checkpoint.")
     if like is not None:
-        device, dtype = device or like.device, dtype or like.dtype
+        device = device or like.device
+        dtype = dtype or like.dtype
     model = members[0] if len(members) == 1 else Ensemble(members)
     return model.to(_usable_device(device), _usable_dtype(dtype)).eval()
 
@@ -53,14 +65,19 @@ def read_model(path: str | Path, **changes: Any) -> Model:
     if settings.get("compile"):
         settings["compile"] = False
     try:
-        with torch.random.fork_rng(devices=[]):  # loading must not shift the caller's random numbers
+        with torch.random.fork_rng(devices=[]):
+            # loading must not shift the caller's random numbers
             network = constructor(**{**settings, **changes}).to("cpu", torch.float32)
     except UserError as error:
         raise UserError(f"{path}: {error}") from error
     except (TypeError, ValueError) as error:
-        raise UserError(f"{path} has model settings that this version cannot use: {one_line(error)}") from error
+        raise UserError(
+            f"{path} has model settings that this version cannot use: {one_line(error)}"
+        ) from error
     load_inference_weights(network, checkpoint)
-    scaling = Scaling.of_checkpoint(checkpoint, list(network.predicts), network.forces == "gradient")
+    scaling = Scaling.of_checkpoint(
+        checkpoint, list(network.predicts), network.forces == "gradient"
+    )
     training_data = dict(checkpoint.get("segnn_ocp", {}))
     if "elements" not in training_data:  # fairchem's own trainer records none
         references = torch.stack([scaling[name].references for name in network.predicts])
@@ -74,15 +91,22 @@ def _model_class(name: Any, path: str | Path) -> type[AtomsSEGNN]:
     found = next((table[name] for table in MODEL_TABLES if name in table), None)
     if isinstance(found, type) and issubclass(found, AtomsSEGNN):
         return found
-    supply = "" if found else "\nIf it derives from that, supply the file that registers it with --import FILE."
+    supply = (
+        ""
+        if found
+        else "\nIf it derives from that, supply the file that registers it with --import FILE."
+    )
     raise UserError(
-        f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its config.{supply}"
+        f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its "
+        f"config.{supply}"
     )
 
 
 def _usable_device(name: str | torch.device | None) -> torch.device:
     try:
-        return torch.empty(0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")).device
+        return torch.empty(
+            0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
+        ).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise UserError(f"cannot use device {name!r}: {one_line(error)}") from error
 

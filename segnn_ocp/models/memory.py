@@ -18,14 +18,22 @@ class GraphSize(NamedTuple):
 
 
 def bytes_needed(model: AtomsSEGNN, size: GraphSize) -> int:
-    """An estimate. Its factors count the tensors that a pass holds at once, and err on the high side."""
-    network, keeps_all = model.network, model.forces == "gradient"
-    width, layers = network.irreps_hidden.dim, len(network.layers)
+    """An estimate. Its factors count the tensors that a pass holds at once, and err on the high
+    side.
+    """
+    network = model.network
+    keeps_all = model.forces == "gradient"
+    width = network.irreps_hidden.dim
+    layers = len(network.layers)
     if keeps_all:  # for the backward pass
-        per_node, per_message = 12 * width * (layers + 1), 10 * width * (layers + 1)
+        per_node = 12 * width * (layers + 1)
+        per_message = 10 * width * (layers + 1)
     else:
-        is_tiled = all(getattr(getattr(layer, "messages", None), "stand_in", None) for layer in network.layers)
-        per_node, per_message = 16 * width, 50 if is_tiled else 10 * width
+        is_tiled = all(
+            getattr(getattr(layer, "messages", None), "stand_in", None) for layer in network.layers
+        )
+        per_node = 16 * width
+        per_message = 50 if is_tiled else 10 * width
     per_edge = 30
     if isinstance(network.embedding, DensityEmbedding):
         density = network.embedding
@@ -36,15 +44,23 @@ def bytes_needed(model: AtomsSEGNN, size: GraphSize) -> int:
 
 
 def bytes_free(device: torch.device) -> float:
-    """Without swapping, and within a batch system's limit. Infinite where the system does not say."""
+    """Without swapping, and within a batch system's limit.
+
+    Infinite where the system does not say.
+    """
     if device.type == "cuda":
         held = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + held
     free = [float("inf")]
     with suppress(OSError, IndexError):
-        free.append(1024 * int(re.findall(r"MemAvailable:\s+(\d+)", Path("/proc/meminfo").read_text())[0]))
+        free.append(
+            1024 * int(re.findall(r"MemAvailable:\s+(\d+)", Path("/proc/meminfo").read_text())[0])
+        )
     with suppress(OSError, IndexError):
-        group = Path("/sys/fs/cgroup", re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])
+        group = Path(
+            "/sys/fs/cgroup",
+            re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0],
+        )
         free += [_free_in_group(folder) for folder in (group, *group.parents)]
     return min(free)
 

@@ -1,4 +1,7 @@
-"""Users' own layers, embeddings and read-outs, by name. A checkpoint stores the name and nothing that could run."""
+"""Users' own layers, embeddings and read-outs, by name.
+
+A checkpoint stores the name and nothing that could run.
+"""
 
 import inspect
 import warnings
@@ -16,8 +19,8 @@ BUILT_IN = {
     "readout": ("pooled", "per_atom", "scalars"),
 }
 HOW_TO_SUPPLY = (
-    "Supply the file that registers it: `imports: [FILE]` in a config, --import FILE on a command, an import in "
-    f"Python, or an entry point of the group {ENTRY_POINTS}."
+    "Supply the file that registers it: `imports: [FILE]` in a config, --import FILE on a "
+    f"command, an import in Python, or an entry point of the group {ENTRY_POINTS}."
 )
 
 Part = TypeVar("Part", bound=Callable)
@@ -27,14 +30,16 @@ _registered: dict[str, dict[str, Callable]] = {kind: {} for kind in BUILT_IN}
 def register(kind: str, name: str) -> Callable[[Part], Part]:
     """Decorate a class of your own, so that a config can choose it as `model.<kind>: <name>`.
 
-    The class is built as the one that it may derive from, with `model.<kind>_options` as further keyword arguments.
-    Its `forward` takes `Features`, which hold a `[2l+1, atoms, channels]` tensor for each irrep, and a `Geometry`,
-    whose lengths are in Å. It returns `Features`.
+    The class is built as the one that it may derive from, with `model.<kind>_options` as further
+    keyword arguments. Its `forward` takes `Features`, which hold a `[2l+1, atoms, channels]` tensor
+    for each irrep, and a `Geometry`, whose lengths are in Å. It returns `Features`.
 
     Args:
-        kind: "layer", like `nn.SEGNNLayer`; "embedding", like `nn.NodeEmbedding`; or "readout", like
-            `nn.NodeReadout`, whose value for each atom is then summed or averaged as `model.pooling` says.
-        name: what configs and checkpoints call it. Registering it again replaces it, as a notebook needs.
+        kind: "layer", like `nn.SEGNNLayer`; "embedding", like `nn.NodeEmbedding`; or "readout",
+            like `nn.NodeReadout`, whose value for each atom is then summed or averaged as
+            `model.pooling` says.
+        name: what configs and checkpoints call it. Registering it again replaces it, as a notebook
+            needs.
 
     >>> @segnn_ocp.register("layer", "halved")
     ... class HalvedLayer(segnn_ocp.nn.SEGNNLayer):
@@ -44,14 +49,20 @@ def register(kind: str, name: str) -> Callable[[Part], Part]:
     >>> segnn_ocp.testing.assert_equivariant_layer(HalvedLayer)
     """
     if kind not in BUILT_IN:
-        raise UserError(f"cannot register a part of the kind {kind!r}; {nearest(str(kind), BUILT_IN)}")
+        raise UserError(
+            f"cannot register a part of the kind {kind!r}; {nearest(str(kind), BUILT_IN)}"
+        )
     if not isinstance(name, str) or not name or name in BUILT_IN[kind]:
-        raise UserError(f"a {kind} needs a name other than {', '.join(BUILT_IN[kind])}, not {name!r}.")
+        raise UserError(
+            f"a {kind} needs a name other than {', '.join(BUILT_IN[kind])}, not {name!r}."
+        )
 
     def remember(part: Part) -> Part:
         earlier = _registered[kind].get(name)
         if earlier is not None and _source_of(earlier) != _source_of(part):
-            message = f"the {kind} {name!r} of {_source_of(part)} replaces that of {_source_of(earlier)}."
+            message = (
+                f"the {kind} {name!r} of {_source_of(part)} replaces that of {_source_of(earlier)}."
+            )
             warnings.warn(message, stacklevel=2)
         _registered[kind][name] = part
         return part
@@ -78,7 +89,9 @@ def users_part(kind: str, name: str, options: Mapping[str, Any] | None) -> Any:
     parameters = inspect.signature(part).parameters
     if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
         for key in set(options or ()) - parameters.keys():
-            with_default = [other for other, given in parameters.items() if given.default is not given.empty]
+            with_default = [
+                other for other, given in parameters.items() if given.default is not given.empty
+            ]
             raise UserError(f"unknown key {kind}_options.{key}; {nearest(key, with_default)}")
     return partial(part, **(options or {}))
 
@@ -90,4 +103,6 @@ def load_installed_parts() -> None:
         try:
             entry.load()
         except ImportError as error:
-            raise UserError(f"the installed parts {entry.value} cannot be imported: {one_line(error)}") from error
+            raise UserError(
+                f"the installed parts {entry.value} cannot be imported: {one_line(error)}"
+            ) from error

@@ -1,4 +1,6 @@
-"""An element's place in the periodic table and its size, as inputs that let it learn from its neighbours there."""
+"""An element's place in the periodic table and its size, as inputs that let it learn from its
+neighbours there.
+"""
 
 import numpy as np
 import torch
@@ -8,14 +10,18 @@ from torch import Tensor, nn
 from ..structures.structure import MAX_ATOMIC_NUMBER
 
 _PERIOD_ENDS = np.array([0, 2, 10, 18, 36, 54, 86, 118])
-_OWN_SHARE = 0.3  # of an element's own embedding, which then has to learn only how it departs from the trend
+# of an element's own embedding, which then has to learn only how it departs from the trend
+_OWN_SHARE = 0.3
 
 
 def properties() -> np.ndarray:
-    """`[atomic numbers, properties]`: smooth functions of the group and of the period, and the covalent radius."""
+    """`[atomic numbers, properties]`: smooth functions of the group and of the period, and the
+    covalent radius.
+    """
     numbers = np.arange(MAX_ATOMIC_NUMBER + 1).clip(min=1)
     periods = np.searchsorted(_PERIOD_ENDS, numbers)
-    from_left, from_right = numbers - _PERIOD_ENDS[periods - 1], _PERIOD_ENDS[periods] - numbers
+    from_left = numbers - _PERIOD_ENDS[periods - 1]
+    from_right = _PERIOD_ENDS[periods] - numbers
     groups = np.where((from_left <= 2) & (numbers != 2), from_left, np.maximum(18 - from_right, 3))
     by_group = np.exp(-0.5 * ((groups[:, None] - np.arange(1, 19, 1.5)) / 1.2) ** 2)
     by_period = np.exp(-0.5 * ((periods[:, None] - np.arange(1, 8)) / 0.7) ** 2)

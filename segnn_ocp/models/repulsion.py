@@ -1,4 +1,6 @@
-"""A wall between atoms that come closer than any did in training: the screened nuclear repulsion of ZBL."""
+"""A wall between atoms that come closer than any did in training: the screened nuclear repulsion of
+ZBL.
+"""
 
 import torch
 from torch import Tensor, nn
@@ -14,9 +16,11 @@ _BLIND = 0.7  # the share of a core's radius below which the network sees no fur
 
 
 class RepulsiveCore(nn.Module):
-    """Inside a pair's core the repulsion fades in, and the distance that the network sees comes to a stop.
+    """Inside a pair's core the repulsion fades in, and the distance that the network sees comes to
+    a stop.
 
-    So what the network would make up there cannot dig a hole beside the wall. Outside, nothing changes.
+    So what the network would make up there cannot dig a hole beside the wall. Outside, nothing
+    changes.
     """
 
     radii: Tensor
@@ -26,8 +30,11 @@ class RepulsiveCore(nn.Module):
         self.register_buffer("radii", torch.tensor(core_radii(closest)), persistent=False)
 
     def energies(self, vectors: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """Half of each pair's energy in eV, for edge vectors `[edges, 3]` in Å and the atomic numbers of their ends."""
-        lengths, charges = vectors.square().sum(1).sqrt(), torch.stack([first, second]).to(vectors.dtype)
+        """Half of each pair's energy in eV, for edge vectors `[edges, 3]` in Å and the atomic
+        numbers of their ends.
+        """
+        lengths = vectors.square().sum(1).sqrt()
+        charges = torch.stack([first, second]).to(vectors.dtype)
         reduced = lengths * (charges**0.23).sum(0) / _SCREENING_LENGTH
         screening = sum(share * torch.exp(-rate * reduced) for share, rate in _SCREENING)
         repulsion = _COULOMB * charges[0] * charges[1] / lengths * screening
@@ -37,11 +44,17 @@ class RepulsiveCore(nn.Module):
         """Those of `energies`, `[edges, 3]` in eV/Å."""
         with torch.inference_mode(False), torch.enable_grad():
             moving = vectors.detach().clone().requires_grad_()
-            return torch.autograd.grad(self.energies(moving, first.clone(), second.clone()).sum(), moving)[0]
+            return torch.autograd.grad(
+                self.energies(moving, first.clone(), second.clone()).sum(), moving
+            )[0]
 
     def as_seen(self, vectors: Tensor, first: Tensor, second: Tensor) -> Tensor:
-        """The vectors that the network gets. Their lengths' slope falls linearly from 1 to 0 inside the core."""
-        lengths, radii = vectors.square().sum(1).sqrt(), self.radii[first, second]
+        """The vectors that the network gets.
+
+        Their lengths' slope falls linearly from 1 to 0 inside the core.
+        """
+        lengths = vectors.square().sum(1).sqrt()
+        radii = self.radii[first, second]
         width = (1 - _BLIND) * radii
         depth = (radii - lengths).clamp(min=0)
         slowed = torch.minimum(depth, width)

@@ -17,17 +17,23 @@ class Scale(nn.Module):
     scale: Tensor
     references: Tensor
 
-    def __init__(self, shift: float = 0.0, scale: float = 1.0, references: Any = (), persistent: bool = True) -> None:
+    def __init__(
+        self, shift: float = 0.0, scale: float = 1.0, references: Any = (), persistent: bool = True
+    ) -> None:
         super().__init__()
         given = torch.as_tensor(references, dtype=torch.float64)[: MAX_ATOMIC_NUMBER + 1]
         self.register_buffer(
-            "references", nn.functional.pad(given, (0, MAX_ATOMIC_NUMBER + 1 - len(given))), persistent
+            "references",
+            nn.functional.pad(given, (0, MAX_ATOMIC_NUMBER + 1 - len(given))),
+            persistent,
         )
         self.register_buffer("shift", torch.tensor(shift, dtype=torch.float64), persistent)
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64), persistent)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scale":
-        """Follows the model to a device, but stays in float64: float32 would round total energies by several meV."""
+        """Follows the model to a device, but stays in float64: float32 would round total energies
+        by several meV.
+        """
         device = fn(self.scale.new_zeros(0, dtype=torch.float32)).device
         if device.type != "mps":  # which has no float64
             for name, values in list(self.named_buffers()):
@@ -36,15 +42,27 @@ class Scale(nn.Module):
 
     def of_systems(self, values: Tensor, numbers: Tensor, systems: Tensor) -> Tensor:
         """Scalars `[systems]`, in float64. `numbers` and `systems` are `[atoms]`."""
-        values, numbers, systems = (tensor.to(self.scale.device) for tensor in (values, numbers, systems))
-        return (values.double() * self.scale + self.shift).index_add(0, systems, self.references[numbers])
+        values, numbers, systems = (
+            tensor.to(self.scale.device) for tensor in (values, numbers, systems)
+        )
+        return (values.double() * self.scale + self.shift).index_add(
+            0, systems, self.references[numbers]
+        )
 
-    def of_shares(self, shares: Tensor, numbers: Tensor, systems: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """From the atoms' shares `[atoms]`: the systems' values and those shares, summed in float64."""
-        shares, numbers, systems = (tensor.to(self.scale.device) for tensor in (shares, numbers, systems))
+    def of_shares(
+        self, shares: Tensor, numbers: Tensor, systems: Tensor, count: int
+    ) -> tuple[Tensor, Tensor]:
+        """From the atoms' shares `[atoms]`: the systems' values and those shares, summed in
+        float64.
+        """
+        shares, numbers, systems = (
+            tensor.to(self.scale.device) for tensor in (shares, numbers, systems)
+        )
         zeros = self.scale.new_zeros(count)
         sizes = zeros.index_add(0, systems, torch.ones_like(shares, dtype=torch.float64))
-        shares = shares.double() * self.scale + self.references[numbers] + self.shift / sizes[systems]
+        shares = (
+            shares.double() * self.scale + self.references[numbers] + self.shift / sizes[systems]
+        )
         return zeros.index_add(0, systems, shares), shares
 
 
@@ -59,12 +77,16 @@ class Scaling(nn.Module):
         return self.scales[f"of_{name}"]
 
     @classmethod
-    def of_checkpoint(cls, checkpoint: Checkpoint, names: list[str], gradient_forces: bool) -> "Scaling":
+    def of_checkpoint(
+        cls, checkpoint: Checkpoint, names: list[str], gradient_forces: bool
+    ) -> "Scaling":
         """From fairchem's normalisers and element references."""
-        normalizers, references = checkpoint["normalizers"], checkpoint.get("elementrefs") or {}
+        normalizers = checkpoint["normalizers"]
+        references = checkpoint.get("elementrefs") or {}
         scales: dict[str, Scale] = {}
         for name in names:
-            if gradient_forces and name in ("forces", "stress"):  # the gradients of an output have its scale
+            if gradient_forces and name in ("forces", "stress"):
+                # the gradients of an output have its scale
                 scales[name] = Scale(scale=float(scales["energy"].scale))
                 continue
             normalizer = normalizers.get(name, {"mean": 0.0, "rmsd": 1.0})

@@ -11,14 +11,17 @@ from torch import Tensor
 from ..nn.readout import Pooling
 
 # The names of a batch's tensors and of the outputs that are no targets.
-_TAKEN = """atomic_numbers batch cell close counted displacement energies features fixed flags forces formula id index
-moving natoms near nodes padding pbc pos positions receivers relaxed_positions sample_numbers senders shifts sid source
-stress table tags uncertainty"""
+_TAKEN = """atomic_numbers batch cell close counted displacement energies features fixed
+flags forces formula id index moving natoms near nodes padding pbc pos positions receivers
+relaxed_positions sample_numbers senders shifts sid source stress table tags uncertainty"""
 
 
 @dataclass(frozen=True)
 class Target:
-    """A property with a value for each `system` or `atom`. That of a system is the `pooling` of its atoms' shares."""
+    """A property with a value for each `system` or `atom`.
+
+    That of a system is the `pooling` of its atoms' shares.
+    """
 
     level: Literal["system", "atom"] = "system"
     type: Literal["scalar", "vector", "tensor"] = "scalar"
@@ -52,24 +55,34 @@ def checked_targets(settings: Mapping[str, Mapping[str, Any]] | None) -> dict[st
         if target.level not in ("system", "atom") or target.type not in ("scalar", "vector"):
             raise ValueError(f"{name} must be a scalar or a vector, for each system or atom")
         if target.pooling not in (("sum", "mean") if target.level == "system" else (None,)):
-            raise ValueError(f"{name} takes pooling: sum or mean if its level is system, and otherwise none")
+            raise ValueError(
+                f"{name} takes pooling: sum or mean if its level is system, and otherwise none"
+            )
     return targets
 
 
 def check_name(name: str) -> None:
     if name in ("forces", "stress"):
-        raise ValueError(f"{name} is learned as a gradient of the energy: start from configs/s2ef/small.yml")
+        raise ValueError(
+            f"{name} is learned as a gradient of the energy: start from configs/s2ef/small.yml"
+        )
     # fairchem leaves a target's name out of a metric's name that already contains it.
     is_in_a_metric = name in "mae" or name in "rmse"
-    is_taken = name in _TAKEN.split() or name == "misc" or name.endswith(("_known", "_spread", "_weight"))
+    is_taken = (
+        name in _TAKEN.split() or name == "misc" or name.endswith(("_known", "_spread", "_weight"))
+    )
     if is_taken or is_in_a_metric or not re.fullmatch(r"[A-Za-z]\w*", name, re.ASCII):
-        raise ValueError(f"a target cannot be called {name!r}; choose another name, and give this one as its key")
+        raise ValueError(
+            f"a target cannot be called {name!r}; choose another name, and give this one as its key"
+        )
 
 
 def pool(
     values: Tensor, systems: Tensor, count: int, pooling: Pooling, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """From `[atoms, components]`: each system's value `[count, components]`, and each atom's share of it."""
+    """From `[atoms, components]`: each system's value `[count, components]`, and each atom's share
+    of it.
+    """
     if pooling == "mean":
         weights = torch.ones_like(values[:, 0]) if weights is None else weights
         totals = weights.new_zeros(count).index_add(0, systems, weights)

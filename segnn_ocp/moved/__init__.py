@@ -1,4 +1,7 @@
-"""The first promise: a released name still imports from where it was. Nothing else in the package knows old names."""
+"""The first promise: a released name still imports from where it was.
+
+Nothing else in the package knows old names.
+"""
 
 import importlib
 import sys
@@ -50,7 +53,10 @@ class _LoaderWithOldNames(SourceFileLoader):
 
 
 def found_elsewhere(module: str, **places: str) -> Callable[[str], Any]:
-    """A module's `__getattr__` for names that have left it. Each place is `module` or `module:new_name`."""
+    """A module's `__getattr__` for names that have left it.
+
+    Each place is `module` or `module:new_name`.
+    """
 
     def find(name: str) -> Any:
         if name not in places:

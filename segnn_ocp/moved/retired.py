@@ -25,10 +25,14 @@ def parse_elements(text: str | None) -> list[int] | None:
 
 
 def tag_by_elements(structure: Structure, adsorbate: list[int] | None) -> Structure:
-    return structure if adsorbate is None else with_roles(structure, "legacy", as_selection(adsorbate))
+    return (
+        structure if adsorbate is None else with_roles(structure, "legacy", as_selection(adsorbate))
+    )
 
 
-def checked_config(written: Config, mode: str, folder: Path, checkpoint: Checkpoint | None = None) -> Config:
+def checked_config(
+    written: Config, mode: str, folder: Path, checkpoint: Checkpoint | None = None
+) -> Config:
     return checking.checked_config(written, mode, folder, checkpoint, Catalogue())
 
 
@@ -43,12 +47,19 @@ class TrainedModel:
     """`load_model` gives one module that holds all of this."""
 
     def __init__(
-        self, path: str | Path, device: torch.device, dtype: torch.dtype = torch.float32, **changes: Any
+        self,
+        path: str | Path,
+        device: torch.device,
+        dtype: torch.dtype = torch.float32,
+        **changes: Any,
     ) -> None:
         loaded = read_model(path, **changes).to(device, dtype).requires_grad_(False)
-        self.model, self.training, self.seen_elements = loaded.model, loaded.training_data, loaded.elements
+        self.model = loaded.model
+        self.training = loaded.training_data
+        self.seen_elements = loaded.elements
         scaling = loaded.scaling[next(iter(loaded.targets))]
-        self.mean, self.scale = float(scaling.shift), float(scaling.scale)
+        self.mean = float(scaling.shift)
+        self.scale = float(scaling.scale)
         self.references = scaling.references.cpu().numpy()
 
 

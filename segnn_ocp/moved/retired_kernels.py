@@ -41,9 +41,13 @@ def are_harmonics(irreps: Irreps) -> bool:
     return irreps == Irreps.spherical_harmonics(irreps.lmax)
 
 
-def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normalization: Normalization) -> Tensor:
+def mean_node_attribute(
+    graph: Graph, edges: EdgeList, num_nodes: int, normalization: Normalization
+) -> Tensor:
     """For attributes that are harmonics."""
-    mean = mean_over_edges(edges.attribute.values, edges.receivers, edges.weights, num_nodes, "mean").T
+    mean = mean_over_edges(
+        edges.attribute.values, edges.receivers, edges.weights, num_nodes, "mean"
+    ).T
     lmax = round(mean.shape[1] ** 0.5) - 1
     if graph.node_vectors is not None:
         for vectors in graph.node_vectors.unbind(1):
@@ -52,7 +56,11 @@ def mean_node_attribute(graph: Graph, edges: EdgeList, num_nodes: int, normaliza
 
 
 def run_stacked(
-    embedding: Any, layers: Iterable, plain: Callable[[Features], Features], x: Features, geometry: Any
+    embedding: Any,
+    layers: Iterable,
+    plain: Callable[[Features], Features],
+    x: Features,
+    geometry: Any,
 ) -> Features:
     """The network now offers its stack to the kernels itself."""
     return plain(x)

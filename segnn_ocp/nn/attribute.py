@@ -8,7 +8,9 @@ from torch import Tensor
 
 
 def coupling_basis(irreps: Irreps, ir_in: Irrep, ir_out: Irrep) -> Tensor:
-    """`[irreps.dim, paths, 2 l_out + 1, 2 l_in + 1]` in float64: a path per attribute channel that couples."""
+    """`[irreps.dim, paths, 2 l_out + 1, 2 l_in + 1]` in float64: a path per attribute channel that
+    couples.
+    """
     paths = []
     for (mul, ir), span in zip(irreps, irreps.slices(), strict=True):
         if ir_out in ir_in * ir:
@@ -29,16 +31,22 @@ class Coupling(NamedTuple):
     values: Tensor
 
     def spread(self, x: Tensor) -> Tensor:
-        """Contract ahead of the weights: `[2 l_in + 1, rows, c]` to `[2 l_out + 1, rows, paths * c]`."""
+        """Contract ahead of the weights: `[2 l_in + 1, rows, c]` to
+        `[2 l_out + 1, rows, paths * c]`.
+        """
         if self.values.ndim == 3:
             return (x * self.values).sum(0, keepdim=True)
         return torch.einsum("npoi,inc->onpc", self.values, x).flatten(2)
 
     def collect(self, x: Tensor, total: Tensor | None) -> Tensor:
-        """Contract after the weights, onto `total`: `[2 l_in + 1, rows, paths * c]` to `[2 l_out + 1, rows, c]`."""
+        """Contract after the weights, onto `total`: `[2 l_in + 1, rows, paths * c]` to
+        `[2 l_out + 1, rows, c]`.
+        """
         if self.values.ndim == 3:
             return x * self.values if total is None else torch.addcmul(total, x, self.values)
-        term = torch.einsum("npoi,inpc->onc", self.values, x.unflatten(2, (self.values.shape[1], -1)))
+        term = torch.einsum(
+            "npoi,inpc->onc", self.values, x.unflatten(2, (self.values.shape[1], -1))
+        )
         return term if total is None else total + term
 
 
@@ -51,8 +59,12 @@ class Attribute:
         directions: `[rows, 3]`, if the values are the harmonics of these vectors.
     """
 
-    def __init__(self, values: Tensor, constant: float | None = None, directions: Tensor | None = None) -> None:
-        self.values, self.constant, self.directions = values, constant, directions
+    def __init__(
+        self, values: Tensor, constant: float | None = None, directions: Tensor | None = None
+    ) -> None:
+        self.values = values
+        self.constant = constant
+        self.directions = directions
         self.shared: dict = {}
 
     def coupling(self, key: str, basis: Tensor, only_scales: bool) -> Coupling:
@@ -60,7 +72,9 @@ class Attribute:
         if key not in self.shared:
             values = (self.values @ basis.sum(0).flatten(1)).unflatten(1, basis.shape[2:])
             if only_scales:
-                factors = values[:, 0, 0, :1] if basis.shape[3] == basis.shape[4] else values.flatten(1)
+                factors = (
+                    values[:, 0, 0, :1] if basis.shape[3] == basis.shape[4] else values.flatten(1)
+                )
                 values = factors.T.contiguous()[:, :, None]
             self.shared[key] = Coupling(values)
         return self.shared[key]

@@ -1,4 +1,5 @@
-"""Steerable features: for each irrep, by its name such as "1o", one `[2l+1, rows, channels]` tensor.
+"""Steerable features: for each irrep, by its name such as "1o", one `[2l+1, rows, channels]`
+tensor.
 
 Weights mix only channels and contractions only components, so in this layout no layer transposes.
 """
@@ -14,7 +15,8 @@ from torch import Tensor
 Features = dict[str, Tensor]
 Either = TypeVar("Either", Tensor, Features)  # a module answers e3nn's flat layout in kind
 Runs = list[tuple[str, int, int]]  # of a flat tensor: each entry's irrep, channels and components
-SCALAR, VECTOR = "0e", "1o"
+SCALAR = "0e"
+VECTOR = "1o"
 
 
 def merged(irreps: Irreps | str) -> Irreps:
@@ -39,7 +41,10 @@ def from_flat(flat: Tensor, runs: Runs) -> Features:
         raise ValueError(f"expected [rows, {sum(widths)}] for {irreps}, got {list(flat.shape)}")
     pieces = flat.split(widths, dim=1)
     return concatenate(
-        *[{run[0]: pieces[n].unflatten(1, run[1:]).permute(2, 0, 1).contiguous()} for n, run in enumerate(runs)]
+        *[
+            {run[0]: pieces[n].unflatten(1, run[1:]).permute(2, 0, 1).contiguous()}
+            for n, run in enumerate(runs)
+        ]
     )
 
 
@@ -48,7 +53,8 @@ def to_flat(features: Features, runs: Runs) -> Tensor:
     used: dict[str, int] = {}
     pieces = []
     for name, channels, _ in runs:
-        block, start = features[name], used.get(name, 0)
+        block = features[name]
+        start = used.get(name, 0)
         block = block if block.shape[2] == channels else block.narrow(2, start, channels)
         pieces.append(block.permute(1, 2, 0).flatten(1))
         used[name] = start + channels
@@ -71,7 +77,9 @@ def add(first: Features, second: Features) -> Features:
 def _per_component(rows: Tensor, components: int, num_rows: int) -> Tensor:
     """Rows of the flattened block, since torch gathers and sums fastest along the first axis."""
     return (
-        rows if components == 1 else (rows + num_rows * torch.arange(components, device=rows.device)[:, None]).ravel()
+        rows
+        if components == 1
+        else (rows + num_rows * torch.arange(components, device=rows.device)[:, None]).ravel()
     )
 
 
@@ -86,15 +94,25 @@ def sum_rows(block: Tensor, groups: Tensor, num_groups: int) -> Tensor:
     """Sum `[components, rows, channels]` over the rows of each group."""
     components, _, channels = block.shape
     targets = _per_component(groups, components, num_groups)[:, None].expand(-1, channels)
-    sums = block.new_zeros(components * num_groups, channels).scatter_add(0, targets, block.flatten(0, 1))
+    sums = block.new_zeros(components * num_groups, channels).scatter_add(
+        0, targets, block.flatten(0, 1)
+    )
     return sums.view(components, num_groups, channels)
 
 
 class EdgeFeatures(Mapping):
-    """f_i + f_j + the edge's scalars, a direct sum. It reads like `Features`, but is gathered only on demand."""
+    """f_i + f_j + the edge's scalars, a direct sum.
 
-    def __init__(self, nodes: Features, receivers: Tensor, senders: Tensor, scalars: Tensor) -> None:
-        self.nodes, self.receivers, self.senders, self.scalars = nodes, receivers, senders, scalars
+    It reads like `Features`, but is gathered only on demand.
+    """
+
+    def __init__(
+        self, nodes: Features, receivers: Tensor, senders: Tensor, scalars: Tensor
+    ) -> None:
+        self.nodes = nodes
+        self.receivers = receivers
+        self.senders = senders
+        self.scalars = scalars
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.nodes)
@@ -108,9 +126,20 @@ class EdgeFeatures(Mapping):
         pairs = ends.view(block.shape[0], self.senders.shape[0], 2 * block.shape[2])
         return torch.cat([pairs, self.scalars[None]], dim=2) if name == SCALAR else pairs
 
-    def times(self, name: str, weight: Tensor, product: Callable[[Tensor, Tensor], Tensor]) -> Tensor:
-        """`product(self[name], weight)`, with the weights applied once per node instead of once per edge."""
-        block, channels = self.nodes[name], self.nodes[name].shape[2]
+    def times(
+        self, name: str, weight: Tensor, product: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """`product(self[name], weight)`, with the weights applied once per node instead of once per
+        edge.
+        """
+        block = self.nodes[name]
+        channels = self.nodes[name].shape[2]
         of_i, of_j, of_edge = weight.split([channels, channels, weight.shape[0] - 2 * channels])
-        total = select_rows(product(block, of_i), self.receivers) + select_rows(product(block, of_j), self.senders)
-        return torch.addmm(total.squeeze(0), self.scalars, of_edge)[None] if of_edge.shape[0] else total
+        total = select_rows(product(block, of_i), self.receivers) + select_rows(
+            product(block, of_j), self.senders
+        )
+        return (
+            torch.addmm(total.squeeze(0), self.scalars, of_edge)[None]
+            if of_edge.shape[0]
+            else total
+        )

@@ -20,7 +20,8 @@ GAINS = {"silu": 1.679176792398942, "sigmoid": 1.8467055342154763}
 
 
 class Gate(nn.Module):
-    """Scalars s become a(s), and every other channel v becomes b(g) v, with one more scalar g as its gate.
+    """Scalars s become a(s), and every other channel v becomes b(g) v, with one more scalar g as
+    its gate.
 
     Args:
         irreps_out: the output. `irreps_in` is the same with the gates after the other scalars.
@@ -32,16 +33,23 @@ class Gate(nn.Module):
     """
 
     def __init__(
-        self, irreps_out: Irreps | str, activation: Activation = "sigmoid", scalar_activation: Activation = "silu"
+        self,
+        irreps_out: Irreps | str,
+        activation: Activation = "sigmoid",
+        scalar_activation: Activation = "silu",
     ) -> None:
         super().__init__()
-        self.activation, self.scalar_activation = _normalised(activation), _normalised(scalar_activation)
+        self.activation = _normalised(activation)
+        self.scalar_activation = _normalised(scalar_activation)
         self.irreps_out = Irreps(irreps_out)
         self.num_scalars = self.irreps_out.count(SCALAR)
-        self.gated = {name: channels for name, channels, _ in runs_of(merged(irreps_out)) if name != SCALAR}
+        self.gated = {
+            name: channels for name, channels, _ in runs_of(merged(irreps_out)) if name != SCALAR
+        }
         self.num_gates = sum(self.gated.values())
         self.irreps_in = merged(self.irreps_out + Irreps([(self.num_gates, SCALAR)]))
-        self._runs_in, self._runs_out = runs_of(self.irreps_in), runs_of(irreps_out)
+        self._runs_in = runs_of(self.irreps_in)
+        self._runs_out = runs_of(irreps_out)
 
     def forward(self, x: Either) -> Either:
         """`[rows, irreps_in.dim]` to `[rows, irreps_out.dim]`; or `Features` to `Features`."""
@@ -54,7 +62,9 @@ class Gate(nn.Module):
         out = {SCALAR: _apply(self.scalar_activation, scalars)} if self.num_scalars else {}
         if self.num_gates:
             # On a narrow slice torch's sigmoid is several times slower.
-            factors = _apply(self.activation, gates.contiguous()).split(list(self.gated.values()), dim=2)
+            factors = _apply(self.activation, gates.contiguous()).split(
+                list(self.gated.values()), dim=2
+            )
             out.update({name: x[name] * factors[n] for n, name in enumerate(self.gated.keys())})
         return out
 
@@ -63,9 +73,15 @@ def _normalised(activation: Activation) -> Activation:
     if callable(activation):
         return normalize2mom(activation)
     if activation not in GAINS:
-        raise ValueError(f"the gate activation must be 'sigmoid', 'silu' or a function, not {activation!r}")
+        raise ValueError(
+            f"the gate activation must be 'sigmoid', 'silu' or a function, not {activation!r}"
+        )
     return activation
 
 
 def _apply(activation: Activation, x: Tensor) -> Tensor:
-    return FUNCTIONS[activation](x) * GAINS[activation] if isinstance(activation, str) else activation(x)
+    return (
+        FUNCTIONS[activation](x) * GAINS[activation]
+        if isinstance(activation, str)
+        else activation(x)
+    )

@@ -34,15 +34,21 @@ def harmonic_scale(normalization: Normalization) -> float:
 
 
 def directions(vectors: Tensor) -> Tensor:
-    """`[n, 3]` to unit vectors `[3, n]`, along which torch runs far faster. A zero vector stays zero."""
+    """`[n, 3]` to unit vectors `[3, n]`, along which torch runs far faster.
+
+    A zero vector stays zero.
+    """
     components = vectors.T.contiguous()
     squares = (components * components).sum(0)
     return components * squares.masked_fill(squares == 0, 1.0).rsqrt()
 
 
 def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tensor:
-    """Real spherical harmonics of the directions of `[n, 3]`; zero above l = 0 for a zero vector."""
-    scale, unit = harmonic_scale(normalization), directions(vectors)
+    """Real spherical harmonics of the directions of `[n, 3]`; zero above l = 0 for a
+    zero vector.
+    """
+    scale = harmonic_scale(normalization)
+    unit = directions(vectors)
     if lmax == 1:
         return torch.cat([unit.new_full((1, unit.shape[1]), scale), unit * (3**0.5 * scale)]).T
     # Building e3nn's module, as its public function does at each call, costs more than this does.
@@ -52,7 +58,10 @@ def harmonics(vectors: Tensor, lmax: int, normalization: Normalization) -> Tenso
 def mean_over_edges(
     values: Tensor, receivers: Tensor, weights: Tensor | None, nodes: int, kind: NodeAttribute
 ) -> Tensor:
-    """`[edges, k]` to `[k, nodes]`. A floor under the count lets a last neighbour fade out with its weight."""
+    """`[edges, k]` to `[k, nodes]`.
+
+    A floor under the count lets a last neighbour fade out with its weight.
+    """
     summands = torch.cat([values.T, values.new_ones(1, values.shape[0])])
     if weights is not None:
         summands = summands * weights

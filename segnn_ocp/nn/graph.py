@@ -6,7 +6,10 @@ from torch import Tensor
 
 
 class Surroundings(NamedTuple):
-    """The neighbours that an embedding sees. They may reach further than the edges that carry messages."""
+    """The neighbours that an embedding sees.
+
+    They may reach further than the edges that carry messages.
+    """
 
     senders: Tensor
     """`[pairs]`"""
@@ -15,7 +18,10 @@ class Surroundings(NamedTuple):
     vectors: Tensor
     """`[pairs, 3]`, x_j - x_i, with their lengths"""
     table: Tensor | None = None
-    """`[nodes, width]`, each node's pairs, filled up with their count. It changes nothing but the speed."""
+    """`[nodes, width]`, each node's pairs, filled up with their count.
+
+    It changes nothing but the speed.
+    """
 
 
 class Graph(NamedTuple):

@@ -1,4 +1,7 @@
-"""The message passing layers: Algorithms 1 to 3 of the paper. A `+` between spaces is their direct sum."""
+"""The message passing layers: Algorithms 1 to 3 of the paper.
+
+A `+` between spaces is their direct sum.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +20,10 @@ from .seam import replaceable
 
 @dataclass(frozen=True)
 class LayerSpec:
-    """What a layer is built from. A layer maps `Features` of `hidden`, given the `Geometry`, to new ones."""
+    """What a layer is built from.
+
+    A layer maps `Features` of `hidden`, given the `Geometry`, to new ones.
+    """
 
     hidden: Irreps
     edge_attr: Irreps
@@ -30,8 +36,13 @@ class LayerSpec:
     def gate(self) -> Gate:
         return Gate(self.hidden, self.gate_activation, self.scalar_activation)
 
-    def mlp(self, irreps: Sequence[Irreps | str], attr: Irreps | str, gate_output: bool = False) -> SteerableMLP:
-        activations = {"gate_activation": self.gate_activation, "scalar_activation": self.scalar_activation}
+    def mlp(
+        self, irreps: Sequence[Irreps | str], attr: Irreps | str, gate_output: bool = False
+    ) -> SteerableMLP:
+        activations = {
+            "gate_activation": self.gate_activation,
+            "scalar_activation": self.scalar_activation,
+        }
         return SteerableMLP(irreps, attr, gate_output=gate_output, **activations)
 
 
@@ -48,9 +59,12 @@ class Messages(nn.Module):
         self.hidden = spec.hidden
         inputs = merged(spec.hidden + spec.hidden + Irreps([(spec.num_edge_scalars, SCALAR)]))
         self.mlp = spec.mlp([inputs, *spaces], spec.edge_attr, gate_output)
-        self.edge_estimate = nn.Linear(self.mlp.irreps_out.count(SCALAR), 1) if spec.soft_edges else None
+        self.edge_estimate = (
+            nn.Linear(self.mlp.irreps_out.count(SCALAR), 1) if spec.soft_edges else None
+        )
         self.stand_in: Callable | None = None
-        for linear in self.mlp.linears[1:]:  # most of the work, and the sum over edges averages their rounding
+        for linear in self.mlp.linears[1:]:
+            # most of the work, and the sum over edges averages their rounding
             linear.follows_autocast = True
 
     @replaceable
@@ -63,7 +77,9 @@ class Messages(nn.Module):
             m_ij = {name: m * estimate for name, m in m_ij.items()}
         if geometry.edge_weights is not None:
             m_ij = {name: m * geometry.edge_weights[:, None] for name, m in m_ij.items()}
-        return {name: sum_rows(m, geometry.receivers, f[SCALAR].shape[1]) for name, m in m_ij.items()}
+        return {
+            name: sum_rows(m, geometry.receivers, f[SCALAR].shape[1]) for name, m in m_ij.items()
+        }
 
 
 class ConvolutionLayer(nn.Module):
@@ -72,7 +88,9 @@ class ConvolutionLayer(nn.Module):
     def __init__(self, spec: LayerSpec, message_layers: int) -> None:
         super().__init__()
         self.gate = spec.gate()
-        self.messages = Messages(spec, [*[spec.hidden] * (message_layers - 1), self.gate.irreps_in], gate_output=False)
+        self.messages = Messages(
+            spec, [*[spec.hidden] * (message_layers - 1), self.gate.irreps_in], gate_output=False
+        )
 
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         m_i_and_g_i = self.messages(f_i, geometry)
@@ -85,9 +103,12 @@ class SEGNNLayer(nn.Module):
     def __init__(self, spec: LayerSpec) -> None:
         super().__init__()
         self.messages = Messages(spec, [spec.hidden, spec.hidden], gate_output=True)
-        self.update = spec.mlp([spec.hidden + spec.hidden, spec.hidden, spec.hidden], spec.node_attr)
+        self.update = spec.mlp(
+            [spec.hidden + spec.hidden, spec.hidden, spec.hidden], spec.node_attr
+        )
 
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j
-        update = self.update(concatenate(f_i, m_i), geometry.node_attribute)  # a gated layer, then a linear one
+        # a gated layer, then a linear one
+        update = self.update(concatenate(f_i, m_i), geometry.node_attribute)
         return add(f_i, update)

@@ -36,7 +36,10 @@ class SteerableMLP(AttributeConditioned):
         if len(irreps) < 2:
             raise ValueError("an MLP needs at least its input and output irreps")
         super().__init__(irreps[0], irreps_attr, irreps[-1])
-        gates = [Gate(space, gate_activation, scalar_activation) for space in irreps[1 : None if gate_output else -1]]
+        gates = [
+            Gate(space, gate_activation, scalar_activation)
+            for space in irreps[1 : None if gate_output else -1]
+        ]
         outputs = [*(gate.irreps_in for gate in gates), irreps[-1]]
         self.linears = nn.ModuleList(
             SteerableLinear(irreps[n], irreps_attr, outputs[n]) for n in range(len(irreps) - 1)

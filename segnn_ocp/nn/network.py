@@ -11,7 +11,14 @@ from torch import Tensor, nn
 from .attribute import Attribute
 from .features import SCALAR, Features, from_flat, merged, runs_of, to_flat
 from .gate import Activation
-from .geometry import Geometry, NodeAttribute, Normalization, harmonic_scale, harmonics, mean_over_edges
+from .geometry import (
+    Geometry,
+    NodeAttribute,
+    Normalization,
+    harmonic_scale,
+    harmonics,
+    mean_over_edges,
+)
 from .graph import Graph
 from .layers import ConvolutionLayer, LayerSpec, SEGNNLayer
 from .mlp import SteerableMLP
@@ -40,18 +47,21 @@ class SEGNN(nn.Module):
     """A steerable E(3) equivariant graph network.
 
     Args:
-        irreps_in, irreps_hidden, irreps_out: of each node's input, features and output. The features need scalars.
-            With an empty `irreps_out` there is no read-out.
+        irreps_in, irreps_hidden, irreps_out: of each node's input, features and output. The
+            features need scalars. With an empty `irreps_out` there is no read-out.
         irreps_edge_attr: the edge vectors' harmonics, or any irreps for `Graph.edge_attributes`.
         irreps_node_attr: by default the edges'; others need `Graph.node_attributes`.
         num_edge_scalars: the width of `Graph.edge_scalars`.
         layer: one of the paper's three by name, or anything that makes a layer from a `LayerSpec`.
-        embedding: anything that makes one from a `LayerSpec` and `irreps_in`, as `NodeEmbedding` does.
+        embedding: anything that makes one from a `LayerSpec` and `irreps_in`, as `NodeEmbedding`
+            does.
         readout: likewise, as `NodeReadout` does, or with a pooling as `PooledReadout` does.
         norm: applied after each layer.
-        pooling, readout_width: with a pooling the output has a row per graph, and otherwise a row per node.
+        pooling, readout_width: with a pooling the output has a row per graph, and otherwise a row
+            per node.
         gate_activation, scalar_activation: as in `Gate`.
-        node_attribute: the `mean` of the edges' attributes, or a `smooth` function of the edges' weights.
+        node_attribute: the `mean` of the edges' attributes, or a `smooth` function of the edges'
+            weights.
         soft_edges: scale each message by a learned estimate, as EGNN does.
         kernels: let `segnn_ocp.kernels` stand in for unchanged parts. The results are the same.
         edge_frames, compile: whether kernels may compute the messages, and compile their gates.
@@ -96,22 +106,41 @@ class SEGNN(nn.Module):
         _check_choice("harmonic_normalization", harmonic_normalization, get_args(Normalization))
         _check_choice("node_attribute", node_attribute, get_args(NodeAttribute))
         if num_layers < 0 or num_edge_scalars < 0 or embedding_layers < 1:
-            raise ValueError("num_layers and num_edge_scalars must be 0 or more, embedding_layers 1 or more")
+            raise ValueError(
+                "num_layers and num_edge_scalars must be 0 or more, embedding_layers 1 or more"
+            )
         if compile and not kernels:
-            raise ValueError("compile applies to the kernels; without them, give the network to torch.compile")
-        self.irreps_in, self.irreps_out = Irreps(irreps_in), Irreps(irreps_out)
+            raise ValueError(
+                "compile applies to the kernels; without them, give the network to torch.compile"
+            )
+        self.irreps_in = Irreps(irreps_in)
+        self.irreps_out = Irreps(irreps_out)
         self.irreps_hidden = hidden = merged(irreps_hidden)
         if SCALAR not in hidden:
             raise ValueError(f"irreps_hidden needs scalars (0e), got {hidden}")
         self.irreps_edge_attr = edge_attr = Irreps(irreps_edge_attr)
         self.irreps_node_attr = node_attr = Irreps(irreps_node_attr or irreps_edge_attr)
-        self.num_edge_scalars, self.node_attribute = num_edge_scalars, node_attribute
+        self.num_edge_scalars = num_edge_scalars
+        self.node_attribute = node_attribute
         self.harmonic_normalization = harmonic_normalization
-        self._runs_in, self._runs, self._runs_out = runs_of(irreps_in), runs_of(hidden), runs_of(irreps_out)
-        self._lmax = edge_attr.lmax if edge_attr == Irreps.spherical_harmonics(edge_attr.lmax) else None
-        self._same_attributes, self._scalar_first = node_attr == edge_attr, edge_attr[0].ir == Irrep(SCALAR)
+        self._runs_in = runs_of(irreps_in)
+        self._runs = runs_of(hidden)
+        self._runs_out = runs_of(irreps_out)
+        self._lmax = (
+            edge_attr.lmax if edge_attr == Irreps.spherical_harmonics(edge_attr.lmax) else None
+        )
+        self._same_attributes = node_attr == edge_attr
+        self._scalar_first = edge_attr[0].ir == Irrep(SCALAR)
 
-        spec = LayerSpec(hidden, edge_attr, node_attr, num_edge_scalars, gate_activation, scalar_activation, soft_edges)
+        spec = LayerSpec(
+            hidden,
+            edge_attr,
+            node_attr,
+            num_edge_scalars,
+            gate_activation,
+            scalar_activation,
+            soft_edges,
+        )
         self.embedding: Any
         if embedding is None:
             self.embedding = spec.mlp([self.irreps_in, *[hidden] * embedding_layers], node_attr)
@@ -136,10 +165,16 @@ class SEGNN(nn.Module):
             offer(self, edge_frames, compile)
 
     def forward(self, x: Tensor, graph: Graph, return_features: bool = False) -> Any:
-        """`[nodes, irreps_in.dim]` to `[nodes or graphs, irreps_out.dim]`, and if asked the `NodeFeatures` too."""
+        """`[nodes, irreps_in.dim]` to `[nodes or graphs, irreps_out.dim]`, and if asked the
+        `NodeFeatures` too.
+        """
         f, geometry = self.encode(x, graph)
         out = self.read_out(f, geometry)
-        return (out, NodeFeatures(to_flat(f, self._runs), geometry.node_attribute)) if return_features else out
+        return (
+            (out, NodeFeatures(to_flat(f, self._runs), geometry.node_attribute))
+            if return_features
+            else out
+        )
 
     def encode(self, x: Tensor, graph: Graph) -> tuple[Features, Geometry]:
         geometry = self.geometry(x, graph)
@@ -160,35 +195,54 @@ class SEGNN(nn.Module):
         return to_flat(_call(self.readout, f, geometry), self._runs_out)
 
     def geometry(self, x: Tensor, graph: Graph) -> Geometry:
-        nodes, edges = x.shape[0], graph.senders.shape[0]
-        scalars = graph.edge_vectors.new_zeros(edges, 0) if graph.edge_scalars is None else graph.edge_scalars
+        nodes = x.shape[0]
+        edges = graph.senders.shape[0]
+        scalars = (
+            graph.edge_vectors.new_zeros(edges, 0)
+            if graph.edge_scalars is None
+            else graph.edge_scalars
+        )
         if scalars.shape != (edges, self.num_edge_scalars):
-            raise ValueError(f"expected edge_scalars [{edges}, {self.num_edge_scalars}], got {list(scalars.shape)}")
+            raise ValueError(
+                f"expected edge_scalars [{edges}, {self.num_edge_scalars}], got "
+                f"{list(scalars.shape)}"
+            )
         if graph.edge_attributes is None:
             scale = harmonic_scale(self.harmonic_normalization)
-            a_ij = Attribute(self._harmonics(graph.edge_vectors, "edge_vectors"), scale, graph.edge_vectors)
+            a_ij = Attribute(
+                self._harmonics(graph.edge_vectors, "edge_vectors"), scale, graph.edge_vectors
+            )
         else:
             a_ij = Attribute(graph.edge_attributes)
         a_i = self._node_attribute(graph, a_ij, nodes)
         batch = graph.receivers.new_zeros(nodes) if graph.batch is None else graph.batch
         sizes = x.new_zeros(graph.num_graphs).index_add(0, batch, x.new_ones(nodes))
         of_edges = graph.senders, graph.receivers, a_ij, scalars, graph.edge_weights
-        return Geometry(*of_edges, a_i, batch, sizes, graph.node_weights, graph.ends_apart, graph.surroundings)
+        return Geometry(
+            *of_edges, a_i, batch, sizes, graph.node_weights, graph.ends_apart, graph.surroundings
+        )
 
     def _harmonics(self, vectors: Tensor, name: str) -> Tensor:
         if self._lmax is None:
             raise ValueError(
-                f"the attributes are not harmonics, so {name} cannot make them: give graph.edge_attributes"
+                f"the attributes are not harmonics, so {name} cannot make them: give "
+                "graph.edge_attributes"
             )
         return harmonics(vectors, self._lmax, self.harmonic_normalization)
 
     def _node_attribute(self, graph: Graph, a_ij: Attribute, nodes: int) -> Attribute:
-        """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to 1."""
+        """The mean attribute of the incoming edges plus the node's own harmonics, with l = 0 set to
+        1.
+        """
         if graph.node_attributes is not None:
             return Attribute(graph.node_attributes)
         if not self._same_attributes:
-            raise ValueError("node attributes of their own irreps must be given as graph.node_attributes")
-        a_i = mean_over_edges(a_ij.values, graph.receivers, graph.edge_weights, nodes, self.node_attribute)
+            raise ValueError(
+                "node attributes of their own irreps must be given as graph.node_attributes"
+            )
+        a_i = mean_over_edges(
+            a_ij.values, graph.receivers, graph.edge_weights, nodes, self.node_attribute
+        )
         if graph.node_vectors is not None:
             for vectors in graph.node_vectors.unbind(1):
                 a_i = a_i + self._harmonics(vectors, "node_vectors").T

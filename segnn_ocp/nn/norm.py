@@ -4,7 +4,17 @@ import torch
 from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
-from .features import SCALAR, Either, Features, from_flat, merged, runs_of, select_rows, sum_rows, to_flat
+from .features import (
+    SCALAR,
+    Either,
+    Features,
+    from_flat,
+    merged,
+    runs_of,
+    select_rows,
+    sum_rows,
+    to_flat,
+)
 
 
 class SteerableNorm(nn.Module):
@@ -14,17 +24,22 @@ class SteerableNorm(nn.Module):
         super().__init__()
         self.irreps_in = self.irreps_out = Irreps(irreps)
         self.eps = eps
-        self._runs, self._channels = runs_of(irreps), {name: count for name, count, _ in runs_of(merged(irreps))}
+        self._runs = runs_of(irreps)
+        self._channels = {name: count for name, count, _ in runs_of(merged(irreps))}
         self.weight = nn.Parameter(torch.ones(self.irreps_in.num_irreps))
         scalars = self._channels.get(SCALAR)
         self.bias = nn.Parameter(torch.zeros(scalars)) if scalars else None
 
-    def forward(self, x: Either, batch: Tensor | None = None, graph_sizes: Tensor | None = None) -> Either:
+    def forward(
+        self, x: Either, batch: Tensor | None = None, graph_sizes: Tensor | None = None
+    ) -> Either:
         """Normalise `[nodes, irreps.dim]`, or `Features`. `batch` gives each node's graph."""
         f = from_flat(x, self._runs) if isinstance(x, Tensor) else x
         if batch is None:
             batch = self.weight.new_zeros(next(iter(f.values())).shape[1], dtype=torch.long)
-        f = self.normalise(f, batch, torch.bincount(batch).to(self.weight) if graph_sizes is None else graph_sizes)
+        f = self.normalise(
+            f, batch, torch.bincount(batch).to(self.weight) if graph_sizes is None else graph_sizes
+        )
         return to_flat(f, self._runs) if isinstance(x, Tensor) else f
 
     def normalise(self, x: Features, batch: Tensor, graph_sizes: Tensor) -> Features:
@@ -32,7 +47,10 @@ class SteerableNorm(nn.Module):
         if SCALAR in x:
             x[SCALAR] = x[SCALAR] - self._mean(x[SCALAR], batch, graph_sizes)
         squares = [x[name].square() for name in self._channels]
-        means = torch.cat([block if block.shape[0] == 1 else block.mean(0, keepdim=True) for block in squares], dim=2)
+        means = torch.cat(
+            [block if block.shape[0] == 1 else block.mean(0, keepdim=True) for block in squares],
+            dim=2,
+        )
         factors = self._factors(means, batch, graph_sizes).split(list(self._channels.values()), 2)
         out = {name: x[name] * factors[n] for n, name in enumerate(self._channels.keys())}
         if self.bias is not None:

@@ -38,11 +38,11 @@ class NodeReadout(nn.Module):
 
 
 class ScalarReadout(nn.Module):
-    """An ordinary MLP on each node's scalars, beside a linear term. It is the cheapest way to a scalar output.
+    """An ordinary MLP on each node's scalars, beside a linear term. It is the cheapest way to a
+    scalar output.
 
-    >>> from segnn_ocp.nn import SEGNN
-    >>> SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1, readout=ScalarReadout).readout.linear.in_features
-    8
+    >>> from segnn_ocp.nn import SEGNN >>> SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1,
+    readout=ScalarReadout).readout.linear.in_features 8
     """
 
     pools = False
@@ -95,7 +95,8 @@ class PooledReadout(nn.Module):
         return self.after_pool(f, _no_attribute(f))
 
     def _pool(self, block: Tensor, geometry: Geometry) -> Tensor:
-        sizes, weights = geometry.graph_sizes, geometry.node_weights
+        sizes = geometry.graph_sizes
+        weights = geometry.node_weights
         if weights is not None:
             block = block * weights[:, None]
             sizes = sizes.new_zeros(sizes.shape).index_add(0, geometry.batch, weights)

@@ -1,4 +1,7 @@
-"""The one place where `segnn_ocp.kernels` comes in. Without `offer`, everything runs as it is written here."""
+"""The one place where `segnn_ocp.kernels` comes in.
+
+Without `offer`, everything runs as it is written here.
+"""
 
 from collections.abc import Callable
 from functools import wraps
@@ -18,7 +21,10 @@ def offer(network: nn.Module, edge_frames: bool, compile: bool) -> None:
 
 
 def replaceable(method: Method) -> Method:
-    """Marks a method whose result a kernel may supply. It declines, with None, once the module is changed or hooked."""
+    """Marks a method whose result a kernel may supply.
+
+    It declines, with None, once the module is changed or hooked.
+    """
 
     @wraps(method)
     def call(self: Any, *args: Any, **kwargs: Any) -> Any:

@@ -8,7 +8,9 @@ from e3nn.o3 import Irreps
 Sizing = Literal["copies", "equal_dimension"]
 
 
-def balanced_irreps(width: int, l_features: int, l_attributes: int, sizing: Sizing = "copies") -> Irreps:
+def balanced_irreps(
+    width: int, l_features: int, l_attributes: int, sizing: Sizing = "copies"
+) -> Irreps:
     """The smallest hidden space whose steerable layer has at least `width**2` weights.
 
     `copies` gives every order as many channels; `equal_dimension` as many dimensions.

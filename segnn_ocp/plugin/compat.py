@@ -19,7 +19,9 @@ skip_bundled_models(registry)
 
 
 def registered(kind: str, name: str) -> Any:
-    """The model, dataset, trainer or logger of that name: ours, an installed adapter's, or fairchem's."""
+    """The model, dataset, trainer or logger of that name: ours, an installed adapter's, or
+    fairchem's.
+    """
     known = registry.mapping[f"{kind}_name_mapping"]
     for adapter in entry_points(group="segnn_ocp.adapters"):
         if name not in known:

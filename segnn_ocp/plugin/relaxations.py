@@ -26,9 +26,14 @@ _TYPICAL_ATOMS = 80
 
 
 def run_relaxations(job: Job, local_rank: int) -> None:
-    """With `traj_dir`, a system whose trajectory is there is not relaxed again, so a stopped job goes on."""
-    task, optim, section = job.config["task"], job.config["optim"], job.config["dataset"]["relax"]
-    optimizer, size = RelaxOptimizer(**task.get("relax_opt", {})), optim.get("eval_batch_size", optim["batch_size"])
+    """With `traj_dir`, a system whose trajectory is there is not relaxed again, so a stopped job
+    goes on.
+    """
+    task = job.config["task"]
+    optim = job.config["optim"]
+    section = job.config["dataset"]["relax"]
+    optimizer = RelaxOptimizer(**task.get("relax_opt", {}))
+    size = optim.get("eval_batch_size", optim["batch_size"])
     on_gpu = torch.cuda.is_available() and not job.options.cpu
     predictor = Predictor([str(job.options.checkpoint)], f"cuda:{local_rank}" if on_gpu else "cpu")
     systems = Collection(section["src"], Labeller())
@@ -49,16 +54,26 @@ def run_relaxations(job: Job, local_rank: int) -> None:
 
 
 def _relax_share(
-    predictor: Predictor, systems: Collection, count: int, settings: Settings, batch_atoms: int, folder: Path | None
+    predictor: Predictor,
+    systems: Collection,
+    count: int,
+    settings: Settings,
+    batch_atoms: int,
+    folder: Path | None,
 ) -> dict[int, tuple[Structure, Structure]]:
     """This rank's systems by their index: as given, and relaxed."""
     starts = {index: systems[index] for index in range(rank(), count, world_size())}
-    files = {index: folder / f"{safe_name(start.id)}.traj" for index, start in starts.items() if folder}
+    files = {
+        index: folder / f"{safe_name(start.id)}.traj" for index, start in starts.items() if folder
+    }
     ends = {index: _end_of(starts[index], path) for index, path in files.items() if path.exists()}
     pending = [index for index in starts if ends.get(index) is None]
-    progress, request = Progress("relax", len(starts) - len(pending), len(starts), rank() == 0), StopRequest()
+    progress = Progress("relax", len(starts) - len(pending), len(starts), rank() == 0)
+    request = StopRequest()
     with request.listening():
-        for done, result in enumerate(relax(predictor, map(starts.__getitem__, pending), settings, batch_atoms), 1):
+        for done, result in enumerate(
+            relax(predictor, map(starts.__getitem__, pending), settings, batch_atoms), 1
+        ):
             index = pending[result.number]
             result.report_failure()
             ends[index] = Structure.from_atoms(result.atoms, label=result.energy)
@@ -82,22 +97,36 @@ def _end_of(start: Structure, path: Path) -> Structure | None:
     """Unless the file is another system's."""
     frames = ase.io.Trajectory(path)
     with frames:
-        first, last = frames[0], frames[-1]
-    is_same = np.array_equal(first.numbers, start.numbers) and np.allclose(first.positions, start.positions)
+        first = frames[0]
+        last = frames[-1]
+    is_same = np.array_equal(first.numbers, start.numbers) and np.allclose(
+        first.positions, start.positions
+    )
     return Structure.from_atoms(last, label=last.get_potential_energy()) if is_same else None
 
 
 def _conclude(job: Job, pairs: list[tuple[Structure, Structure]]) -> None:
-    folder, scores = job.options.run_dir / "results" / job.run_id, _scores(pairs)
-    print(*(f"{name:<46}{score:.4g}" for name, score in scores.items()), f"Relaxed {len(pairs):,} systems.", sep="\n")
+    folder = job.options.run_dir / "results" / job.run_id
+    scores = _scores(pairs)
+    print(
+        *(f"{name:<46}{score:.4g}" for name, score in scores.items()),
+        f"Relaxed {len(pairs):,} systems.",
+        sep="\n",
+    )
     if job.options.debug:
         return
-    ids, ends = np.array([start.id for start, _ in pairs]), [end for _, end in pairs]
-    write_arrays(folder / "relaxed_energies.npz", {"ids": ids, "energy": np.array([end.label for end in ends])})
+    ids = np.array([start.id for start, _ in pairs])
+    ends = [end for _, end in pairs]
+    write_arrays(
+        folder / "relaxed_energies.npz",
+        {"ids": ids, "energy": np.array([end.label for end in ends])},
+    )
     if job.config["task"].get("write_pos"):
         cuts = np.cumsum([len(end.numbers) for end in ends])[:-1]
         positions = np.concatenate([end.positions for end in ends])
-        write_arrays(folder / "relaxed_positions.npz", {"ids": ids, "pos": positions, "chunk_idx": cuts})
+        write_arrays(
+            folder / "relaxed_positions.npz", {"ids": ids, "pos": positions, "chunk_idx": cuts}
+        )
     write_json(folder / "relaxation_metrics.json", scores)
     print(f"Results: {folder}")
 
@@ -105,14 +134,25 @@ def _conclude(job: Job, pairs: list[tuple[Structure, Structure]]) -> None:
 def _scores(pairs: list[tuple[Structure, Structure]]) -> dict[str, float]:
     scores: dict[str, Any] = {}
     if all(start.label is not None for start, _ in pairs):
-        true, found = (torch.tensor([s.label for s in side]).double()[:, None] for side in zip(*pairs, strict=True))
+        true, found = (
+            torch.tensor([s.label for s in side]).double()[:, None]
+            for side in zip(*pairs, strict=True)
+        )
         metrics = Evaluator(task="is2re").eval({"energy": found}, {"energy": true}, {})
         scores |= {f"is2re_{name}": score for name, score in plain_metrics(metrics).items()}
     if all(start.relaxed_positions is not None for start, _ in pairs):
         # Differences to the nearest image, so that the metrics need no cell.
-        errors = [wrap_offsets(s, end.positions - s.relaxed_positions)[~s.fixed] for s, end in pairs]
-        found, shared = torch.from_numpy(np.concatenate(errors)), {"natoms": torch.tensor(list(map(len, errors)))}
-        shared |= {"cell": 1e6 * torch.eye(3).expand(len(pairs), 3, 3), "pbc": torch.zeros(3, dtype=torch.bool)}
-        metrics = Evaluator(task="is2rs").eval({"positions": found, **shared}, {"positions": 0 * found, **shared}, {})
+        errors = [
+            wrap_offsets(s, end.positions - s.relaxed_positions)[~s.fixed] for s, end in pairs
+        ]
+        found = torch.from_numpy(np.concatenate(errors))
+        shared = {"natoms": torch.tensor(list(map(len, errors)))}
+        shared |= {
+            "cell": 1e6 * torch.eye(3).expand(len(pairs), 3, 3),
+            "pbc": torch.zeros(3, dtype=torch.bool),
+        }
+        metrics = Evaluator(task="is2rs").eval(
+            {"positions": found, **shared}, {"positions": 0 * found, **shared}, {}
+        )
         scores |= {f"is2rs_{name}": score for name, score in plain_metrics(metrics).items()}
     return scores

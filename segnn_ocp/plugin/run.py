@@ -30,8 +30,18 @@ log = logging.getLogger(__name__)
 
 
 def trainer_arguments(job: Job, local_rank: int) -> dict[str, Any]:
-    config, options = copy.deepcopy(job.config), job.options
-    sections = ("task", "model", "outputs", "dataset", "loss_functions", "evaluation_metrics", "logger", "seed")
+    config = copy.deepcopy(job.config)
+    options = job.options
+    sections = (
+        "task",
+        "model",
+        "outputs",
+        "dataset",
+        "loss_functions",
+        "evaluation_metrics",
+        "logger",
+        "seed",
+    )
     return {
         **{name: config[name] for name in sections},
         "optimizer": config["optim"],
@@ -55,7 +65,10 @@ def run_job(job: Job, local_rank: int = 0) -> Path:
     if not start.resumes:
         job = replace(job, config=job.fine_tuning_config or job.config)
     elif job.kept_settings:
-        log.info("The resumed run keeps its own %s. To change one, give it as a flag.", ", ".join(job.kept_settings))
+        log.info(
+            "The resumed run keeps its own %s. To change one, give it as a flag.",
+            ", ".join(job.kept_settings),
+        )
     with ExitStack() as stack:
         if not job.options.debug:
             on_master(lambda: _claim(job, stack))
@@ -63,7 +76,9 @@ def run_job(job: Job, local_rank: int = 0) -> Path:
         if job.options.mode == "run-relaxations":
             run_relaxations(job, local_rank)
         elif job.config["trainer"] == "ocp":
-            run_stock_trainer(trainer_arguments(job, local_rank), job.options.mode, checkpoint, start.resumes)
+            run_stock_trainer(
+                trainer_arguments(job, local_rank), job.options.mode, checkpoint, start.resumes
+            )
         else:
             trainer = SEGNNTrainer(**trainer_arguments(job, local_rank), tf32=job.options.tf32)
             trainer.pace.requeues = job.options.requeues
@@ -87,7 +102,9 @@ def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint |
             conclude(trainer)
     except Stopped as stop:
         if (latest := trainer.checkpoints.path(LATEST)).exists():
-            log.info("Stopped by %s; saved at step %d. Resume with:", stop.signal.name, trainer.step)
+            log.info(
+                "Stopped by %s; saved at step %d. Resume with:", stop.signal.name, trainer.step
+            )
             log.info("  %s", job.resume_command(latest))
         raise
     finally:
@@ -96,14 +113,20 @@ def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint |
 
 
 def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint | None) -> None:
-    best, source = trainer.checkpoints.path(BEST), start.checkpoint
+    best = trainer.checkpoints.path(BEST)
+    source = start.checkpoint
     if source and checkpoint and start.resumes:
         trainer.load_checkpoint(str(source), checkpoint)
-        if not (start.keeps_best and on_master(lambda: _bring_best(source.with_name(BEST), best, job))):
+        if not (
+            start.keeps_best and on_master(lambda: _bring_best(source.with_name(BEST), best, job))
+        ):
             trainer.best_val_metric = None
         log.info("Resuming %s at step %d.", source, trainer.step)
         if trainer.step >= trainer.total_steps:
-            log.info("It has done all its epochs, so nothing is trained; raise optim.max_epochs to go on.")
+            log.info(
+                "It has done all its epochs, so nothing is trained; raise optim.max_epochs to go "
+                "on."
+            )
     elif checkpoint:
         trainer.load_weights(checkpoint)
         log.info("Fine-tuning from %s, with a new optimiser and schedule.", source)
@@ -115,7 +138,9 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint
         trainer.state.started_from = str(source.resolve()) if source else ""
     if not job.options.debug:
         record = {"command": list(job.options.command), "sweep": job.overrides, **job.config}
-        on_master(lambda: write_json(Path(trainer.config["cmd"]["results_dir"], "config.json"), record))
+        on_master(
+            lambda: write_json(Path(trainer.config["cmd"]["results_dir"], "config.json"), record)
+        )
     log.info(
         "Run %s: %s with %s parameters on %s, %s training samples, %d epochs of %d steps.",
         job.run_id,
@@ -127,17 +152,23 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint
         len(trainer.train_loader),
     )
     trainer.train()
-    if trainer.val_loader is None or not best.exists():  # nothing was validated, so the last weights stand as the best
+    if trainer.val_loader is None or not best.exists():
+        # nothing was validated, so the last weights stand as the best
         trainer.save(checkpoint_file=BEST, training_state=False)
     else:
         kept = read_checkpoint(best)
         trainer.load_weights(kept)
         if not job.options.debug:
-            trainer.calibration = Calibration.from_stored(on_master(lambda: calibrate(trainer, kept)))
+            trainer.calibration = Calibration.from_stored(
+                on_master(lambda: calibrate(trainer, kept))
+            )
 
 
 def _bring_best(source: Path, target: Path, job: Job) -> bool:
-    """A run that resumes in a new folder takes its best checkpoint along. Says whether it has one."""
+    """A run that resumes in a new folder takes its best checkpoint along.
+
+    Says whether it has one.
+    """
     if source.exists() and not target.exists() and not job.options.debug:
         with atomic_path(target) as scratch:
             shutil.copyfile(source, scratch)

@@ -25,32 +25,49 @@ log = logging.getLogger(__name__)
 
 
 @without_harmless_warnings()
-def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoint | None, resumes: bool) -> None:
+def run_stock_trainer(
+    arguments: dict[str, Any], mode: str, checkpoint: Checkpoint | None, resumes: bool
+) -> None:
     settings = arguments["dataset"].get("train")
-    dataset = registered("dataset", settings["format"])(copy.deepcopy(settings)) if settings else None
-    statistics = LabelStatistics.of(dataset, arguments["outputs"]) if isinstance(dataset, TaskDataset) else None
+    dataset = (
+        registered("dataset", settings["format"])(copy.deepcopy(settings)) if settings else None
+    )
+    statistics = (
+        LabelStatistics.of(dataset, arguments["outputs"])
+        if isinstance(dataset, TaskDataset)
+        else None
+    )
     arguments["model"] = fitted_model_settings(arguments["model"], dataset)
     if isinstance(dataset, TaskDataset) and not dataset.is_plain():
-        raise UserError("frames with weights or missing labels need `trainer: segnn`; fairchem's would learn them all.")
+        raise UserError(
+            "frames with weights or missing labels need `trainer: segnn`; fairchem's would learn "
+            "them all."
+        )
     _translate(arguments, 0 if dataset is None else len(dataset.indices))
     if statistics:  # fairchem would unpickle the files that they name
         settings["transforms"] = {}
     if checkpoint is None and arguments["model"].get("relaxed_position_head"):
-        log.warning("fairchem's trainer has no loss for the relaxed-position head, so the model goes without it.")
+        log.warning(
+            "fairchem's trainer has no loss for the relaxed-position head, so the model goes "
+            "without it."
+        )
         arguments["model"]["relaxed_position_head"] = False
     trainer = OCPTrainer(**arguments)
     if statistics:
         use_statistics(trainer, statistics)
     if checkpoint is not None:
         ema = trainer.ema
-        trainer.normalizers, trainer.elementrefs = {}, {}
+        trainer.normalizers = {}
+        trainer.elementrefs = {}
         trainer.load_checkpoint("", checkpoint, inference_only=not resumes)
         use_checkpoints(trainer, checkpoint)
         if statistics and isinstance(dataset, TaskDataset) and not resumes:
             adapt_for_fine_tuning(trainer, dataset, statistics, checkpoint)
         if mode == "train" and ema and not trainer.ema:
             trainer.ema = ema
-            ema.shadow_params = [p.detach().clone() for p in trainer.model.parameters() if p.requires_grad]
+            ema.shadow_params = [
+                p.detach().clone() for p in trainer.model.parameters() if p.requires_grad
+            ]
     if mode == "train":
         with showing_stock_progress():
             trainer.train(disable_eval_tqdm=True)
@@ -60,11 +77,17 @@ def run_stock_trainer(arguments: dict[str, Any], mode: str, checkpoint: Checkpoi
             trainer.load_checkpoint("", read_checkpoint(best), inference_only=True)
     if mode == "predict":
         trainer.predict(trainer.test_loader, results_file=PREDICTIONS_FILE)
-    scores = plain_metrics(trainer.validate(disable_tqdm=True)) if trainer.val_loader is not None else {}
+    scores = (
+        plain_metrics(trainer.validate(disable_tqdm=True)) if trainer.val_loader is not None else {}
+    )
     if distutils.is_master() and not trainer.is_debug:
         folder = Path(trainer.config["cmd"]["results_dir"])
         write_json(folder / "metrics.json", {"val": scores, "test": {}})
-        print(*(f"val {name} {score:.4g}" for name, score in scores.items()), f"Results: {folder}", sep="\n")
+        print(
+            *(f"val {name} {score:.4g}" for name, score in scores.items()),
+            f"Results: {folder}",
+            sep="\n",
+        )
 
 
 def _translate(arguments: dict[str, Any], samples: int) -> None:
@@ -76,16 +99,25 @@ def _translate(arguments: dict[str, Any], samples: int) -> None:
     if any("rmse" in names for names in evaluation["metrics"].values()):
         log.warning("fairchem's rmse is a mean distance, so its trainer reports the mse instead.")
         for target, names in evaluation["metrics"].items():
-            evaluation["metrics"][target] = list(dict.fromkeys(name.replace("rmse", "mse") for name in names))
-    if evaluation["primary_metric"].endswith("mse"):  # fairchem would keep the checkpoint with the highest
+            evaluation["metrics"][target] = list(
+                dict.fromkeys(name.replace("rmse", "mse") for name in names)
+            )
+    if evaluation["primary_metric"].endswith("mse"):
+        # fairchem would keep the checkpoint with the highest
         target = evaluation["primary_metric"].rsplit("_", 1)[0].removesuffix("_per_atom")
-        log.warning("fairchem's trainer minimises only a MAE, so %s_mae picks the best checkpoint.", target)
+        log.warning(
+            "fairchem's trainer minimises only a MAE, so %s_mae picks the best checkpoint.", target
+        )
         evaluation["metrics"][target] = list(dict.fromkeys([*evaluation["metrics"][target], "mae"]))
         evaluation["primary_metric"] = f"{target}_mae"
     if arguments["model"].get("targets"):
-        raise UserError("`targets` needs `trainer: segnn`, which leaves out labels that a structure lacks.")
+        raise UserError(
+            "`targets` needs `trainer: segnn`, which leaves out labels that a structure lacks."
+        )
     if "stress" in arguments["outputs"]:
-        raise UserError("a stress in outputs needs `trainer: segnn`, which leaves out frames that have none.")
+        raise UserError(
+            "a stress in outputs needs `trainer: segnn`, which leaves out frames that have none."
+        )
     if optim["optimizer"] == "SOAP":
         log.warning("fairchem's trainer has no SOAP, so it trains with AdamW.")
         optim["optimizer"] = "AdamW"

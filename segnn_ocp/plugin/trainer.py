@@ -1,4 +1,6 @@
-"""The `segnn` trainer. The loop is `OCPTrainer.train`; each override says why fairchem's method would not do."""
+"""The `segnn` trainer. The loop is `OCPTrainer.train`; each override says why fairchem's method
+would not do.
+"""
 
 import logging
 import time
@@ -72,77 +74,113 @@ class SEGNNTrainer(OCPTrainer):
     scaler: Any
     primary_metric: str | None
     best_val_metric: float | None
-    calibration: Calibration | None = None  # of the present weights, so never while they are trained
+    # of the present weights, so never while they are trained
+    calibration: Calibration | None = None
 
     def __init__(self, *args: Any, tf32: bool = False, **kwargs: Any) -> None:
-        self.state, self.stop_request, self.element_watch = RunState(), StopRequest(), ElementWatch([])
+        self.state = RunState()
+        self.stop_request = StopRequest()
+        self.element_watch = ElementWatch([])
         self._progress: Progress | None = None  # set while fairchem's loop runs
         self._batch: Data | None = None
         self.pace = Pace()
         self._serves_calculator = bool(kwargs.get("inference_only"))
         super().__init__(*args, **kwargs)
         self.logger = self.logger and SparseLogger(self.logger, self.config["cmd"]["print_every"])
-        self.checkpoints, self.monitor = Checkpoints(self), StepMonitor(self.device)
+        self.checkpoints = Checkpoints(self)
+        self.monitor = StepMonitor(self.device)
         self.precision = Precision(self.device, self.config["amp"], tf32)
         if self.precision.bfloat16:  # fairchem's calculator turns amp off by taking the scaler away
             self.scaler = torch.GradScaler(enabled=False) if self._serves_calculator else None
 
     def load_model(self) -> None:
-        """Some settings follow from the data, and weights must be frozen before the ranks share their gradients."""
+        """Some settings follow from the data, and weights must be frozen before the ranks share
+        their gradients.
+        """
         self._datasets = {} if self._serves_calculator else self._open_datasets()
         if "train" in self._datasets:
             self.config["model"] = on_master(
                 lambda: fitted_model_settings(self.config["model"], self._datasets["train"])
             )
-        self.optim, settings = self.config["optim"], dict(self.config["model"])
+        self.optim = self.config["optim"]
+        settings = dict(self.config["model"])
         self.model = registered("model", settings.pop("name"))(**settings).to(self.device)
         self._frozen = freeze(self.model, self.optim.get("freeze_layers"))
         if self.optim.get("optimizer", "AdamW") in ("Adam", "AdamW"):
-            self.optim["optimizer_params"] = {"fused": True, **self.optim.get("optimizer_params", {})}
+            self.optim["optimizer_params"] = {
+                "fused": True,
+                **self.optim.get("optimizer_params", {}),
+            }
         if world_size() > 1:
             has_statistics = len(self.model.state_dict()) > len(list(self.model.parameters()))
             self.model = DistributedDataParallel(self.model, broadcast_buffers=has_statistics)
 
     def _open_datasets(self) -> dict[str, TaskDataset]:
-        config, datasets = self.config, {}
-        sections = {"train": config["dataset"], "val": config["val_dataset"], "test": config["test_dataset"]}
+        config = self.config
+        datasets = {}
+        sections = {
+            "train": config["dataset"],
+            "val": config["val_dataset"],
+            "test": config["test_dataset"],
+        }
         for split, settings in split_settings(sections).items():
             datasets[split] = registered("dataset", settings["format"])(settings)
             if not isinstance(datasets[split], TaskDataset):
-                raise UserError(f"format {settings['format']!r} needs `trainer: ocp`; `is2re` reads structure files.")
+                raise UserError(
+                    f"format {settings['format']!r} needs `trainer: ocp`; `is2re` reads structure "
+                    "files."
+                )
         return datasets
 
     def load_optimizer(self) -> None:
         """fairchem's knows only the classes of `torch.optim`."""
         if self.optim.get("optimizer") == "SOAP":
             settings = {"lr": self.optim["lr_initial"], **self.optim.get("optimizer_params", {})}
-            self.optimizer = SOAP(self.model.parameters(), shapes=matrix_shapes(self.model), **settings)
+            self.optimizer = SOAP(
+                self.model.parameters(), shapes=matrix_shapes(self.model), **settings
+            )
         else:
             super().load_optimizer()
 
     def load_datasets(self) -> None:
-        """fairchem's loaders count padded samples twice, and cannot build graphs by the model's rule."""
-        config, optim = self.config, self.optim
+        """fairchem's loaders count padded samples twice, and cannot build graphs by the model's
+        rule.
+        """
+        config = self.config
+        optim = self.optim
         for split, dataset in self._datasets.items():
-            seed, training = config["cmd"]["seed"] or 0, split == "train"
+            seed = config["cmd"]["seed"] or 0
+            training = split == "train"
             if split != "test" and config["dataset"]:
                 self.state.data[split] = on_master(lambda: data_fingerprint(dataset))  # noqa: B023
             dataset.attach(self._unwrapped_model, seed)
-            size = optim["batch_size"] if training else optim.get("eval_batch_size", optim["batch_size"])
+            size = (
+                optim["batch_size"]
+                if training
+                else optim.get("eval_batch_size", optim["batch_size"])
+            )
             sampler = RankSampler(dataset, size, rank(), world_size(), seed if training else None)
             setattr(self, f"{split}_dataset", dataset)
             setattr(self, f"{split}_sampler", sampler)
-            setattr(self, f"{split}_loader", BatchLoader(sampler, optim.get("num_workers", 0), not self.cpu))
+            setattr(
+                self,
+                f"{split}_loader",
+                BatchLoader(sampler, optim.get("num_workers", 0), not self.cpu),
+            )
 
     def load_references_and_normalizers(self) -> None:
         """Fitted by default and in float64, and read from files without running code."""
         if self.train_dataset is not None:
-            self.statistics = on_master(lambda: LabelStatistics.of(self.train_dataset, self.output_targets))
-            self.state.fingerprint, self.state.medians = self.statistics.fingerprint, self.statistics.medians
+            self.statistics = on_master(
+                lambda: LabelStatistics.of(self.train_dataset, self.output_targets)
+            )
+            self.state.fingerprint = self.statistics.fingerprint
+            self.state.medians = self.statistics.medians
             self.state.start_heights = on_master(self.train_dataset.start_heights)
             self.state.domain = on_master(self.train_dataset.domain)
             self.state.compositions = {
-                name: torch.from_numpy(span.copy()) for name, span in self.statistics.compositions.items()
+                name: torch.from_numpy(span.copy())
+                for name, span in self.statistics.compositions.items()
             }
             use_statistics(self, self.statistics)
 
@@ -151,20 +189,35 @@ class SEGNNTrainer(OCPTrainer):
         optim = self.optim
         self.state.steps_per_epoch = len(self.train_loader or [None])
         self.total_steps = optim["max_epochs"] * self.state.steps_per_epoch
-        optim.setdefault("eval_every", optim.get("eval_every_epochs", 1) * self.state.steps_per_epoch)
+        optim.setdefault(
+            "eval_every", optim.get("eval_every_epochs", 1) * self.state.steps_per_epoch
+        )
         # The loop would save ahead of the step's validation, so it leaves both to `after_step`.
-        self.config["optim"] = {**optim, "eval_every": self.total_steps + 1, "checkpoint_every": self.total_steps + 1}
+        self.config["optim"] = {
+            **optim,
+            "eval_every": self.total_steps + 1,
+            "checkpoint_every": self.total_steps + 1,
+        }
         self.scheduler = StepScheduler(self.optimizer, optim, self.total_steps)
-        self.clip_grad_norm, decay = optim.get("clip_grad_norm"), optim.get("ema_decay")
-        with thawed(self._frozen):  # the average covers all weights, so that checkpoints do not depend on freezing
-            self.ema = ExponentialMovingAverage(self.model.parameters(), decay, use_num_updates=True) if decay else None
+        self.clip_grad_norm = optim.get("clip_grad_norm")
+        decay = optim.get("ema_decay")
+        with thawed(self._frozen):
+            # the average covers all weights, so that checkpoints do not depend on freezing
+            self.ema = (
+                ExponentialMovingAverage(self.model.parameters(), decay, use_num_updates=True)
+                if decay
+                else None
+            )
 
     def train(self, disable_eval_tqdm: bool = False) -> None:
         """Runs fairchem's loop so that a signal saves, and the last step is validated and saved."""
-        metric, self.calibration = self.evaluation_metrics["primary_metric"], None
+        metric = self.evaluation_metrics["primary_metric"]
+        self.calibration = None
         if self.primary_metric != metric:
-            self.primary_metric, self.best_val_metric = metric, None
-        self._saved_at, self._progress = time.monotonic(), Progress("train", self.step, self.total_steps, rank() == 0)
+            self.primary_metric = metric
+            self.best_val_metric = None
+        self._saved_at = time.monotonic()
+        self._progress = Progress("train", self.step, self.total_steps, rank() == 0)
         try:
             with self.stop_request.listening():
                 try:
@@ -186,16 +239,29 @@ class SEGNNTrainer(OCPTrainer):
 
     def _forward(self, batch: Data) -> dict[str, Tensor]:
         """As fairchem's, but it keeps auxiliary outputs and never waits for the device."""
-        self._batch, self._ids = batch, system_ids(batch) if "sid" in batch else []
+        self._batch = batch
+        self._ids = system_ids(batch) if "sid" in batch else []
         asked = self.optim.get("eval_amp") or self.train_loader is None
-        fast = self.scaler is not None if self._serves_calculator else self.model.training or bool(asked)
+        fast = (
+            self.scaler is not None
+            if self._serves_calculator
+            else self.model.training or bool(asked)
+        )
         with self._explaining_memory(), self.precision.forward(fast):
-            options = {"return_features": True} if self.calibration and not self._serves_calculator else {}
+            options = (
+                {"return_features": True}
+                if self.calibration and not self._serves_calculator
+                else {}
+            )
             out = self.model(batch.to(self.device, non_blocking=True), **options)
         for name, target in self.output_targets.items():
             if name not in out:
-                raise UserError(f"the config's outputs name {name!r}, but the model predicts {some(out)}.")
-            out[name] = out[name].reshape(len(batch.fixed if target["level"] == "atom" else batch.natoms), -1)
+                raise UserError(
+                    f"the config's outputs name {name!r}, but the model predicts {some(out)}."
+                )
+            out[name] = out[name].reshape(
+                len(batch.fixed if target["level"] == "atom" else batch.natoms), -1
+            )
         return out
 
     def _compute_loss(self, out: dict[str, Tensor], batch: Data) -> Tensor:
@@ -203,13 +269,20 @@ class SEGNNTrainer(OCPTrainer):
         loss: Any = 0
         errors = torch.zeros(len(batch.natoms), device=self.device)
         for name, term in self.loss_functions:
-            output, predicted = self.output_targets[name], out[name]
-            target = self._in_model_units(name, batch[name].view_as(predicted), batch).to(predicted.dtype)
+            output = self.output_targets[name]
+            predicted = out[name]
+            target = self._in_model_units(name, batch[name].view_as(predicted), batch).to(
+                predicted.dtype
+            )
             rows = losses.counted_rows(batch, name, output, predicted, "train_on_free_atoms")
-            loss = loss + losses.loss_term(term, predicted, target, rows, batch.natoms, batch.get(f"{name}_weight"))
+            loss = loss + losses.loss_term(
+                term, predicted, target, rows, batch.natoms, batch.get(f"{name}_weight")
+            )
             differences = (predicted.detach() - target).sum(1).to(errors.dtype)
             errors = (
-                errors.index_add(0, batch.batch, differences) if output["level"] == "atom" else errors + differences
+                errors.index_add(0, batch.batch, differences)
+                if output["level"] == "atom"
+                else errors + differences
             )
         if "displacement" in out and "displacement" in batch:
             start, end = self.optim.get("relaxed_position_weight", (15.0, 1.0))
@@ -223,13 +296,17 @@ class SEGNNTrainer(OCPTrainer):
             report_without_waiting(loss, self._mean_loss)
         return loss
 
-    def _compute_metrics(self, out: dict[str, Tensor], batch: Data, evaluator: Any, metrics: Any = None) -> dict:
+    def _compute_metrics(
+        self, out: dict[str, Tensor], batch: Data, evaluator: Any, metrics: Any = None
+    ) -> dict:
         """Summed on the device by the monitor, where fairchem's loops over the systems."""
         for target, names in evaluator.target_metrics.items():
             if self.logger is None or target not in out:
                 continue
             predicted = self._denorm_preds(target, out[target].detach(), batch)
-            rows = losses.counted_rows(batch, target, self.output_targets[target], predicted, "eval_on_free_atoms")
+            rows = losses.counted_rows(
+                batch, target, self.output_targets[target], predicted, "eval_on_free_atoms"
+            )
             labels = batch[target].view_as(predicted).to(predicted.dtype)
             for name, values in losses.running_errors(names, predicted, labels).items():
                 self.monitor.add_metric(metric_name(target, name), values, rows)
@@ -248,9 +325,13 @@ class SEGNNTrainer(OCPTrainer):
         if self._progress is not None:
             self.after_step()
 
-    def validate(self, split: str = "val", disable_tqdm: bool = False) -> dict[str, dict[str, float]]:
+    def validate(
+        self, split: str = "val", disable_tqdm: bool = False
+    ) -> dict[str, dict[str, float]]:
         """Each sample counts once, in float64."""
-        return self.outcomes(self.val_loader if split == "val" else self.test_loader).metrics(self.evaluator)
+        return self.outcomes(self.val_loader if split == "val" else self.test_loader).metrics(
+            self.evaluator
+        )
 
     def predict(
         self,
@@ -259,7 +340,9 @@ class SEGNNTrainer(OCPTrainer):
         results_file: str | None = None,
         disable_tqdm: bool = False,
     ) -> dict[str, Any]:
-        """In float32 and in input order, where fairchem's rounds to float16 and drops repeated ids."""
+        """In float32 and in input order, where fairchem's rounds to float16 and drops
+        repeated ids.
+        """
         if not isinstance(data_loader, BatchLoader):  # a batch from fairchem's calculator
             if isinstance(data_loader, Data) and "atomic_numbers" in data_loader:
                 self.element_watch.check(data_loader.atomic_numbers.long().tolist(), "Atoms")
@@ -269,7 +352,10 @@ class SEGNNTrainer(OCPTrainer):
         return predictions
 
     def save(
-        self, metrics: dict | None = None, checkpoint_file: str = LATEST, training_state: bool = True
+        self,
+        metrics: dict | None = None,
+        checkpoint_file: str = LATEST,
+        training_state: bool = True,
     ) -> str | None:
         """fairchem's writes in place, and too little for an exact resume."""
         self._fetch()
@@ -277,9 +363,15 @@ class SEGNNTrainer(OCPTrainer):
         return None if self.is_debug else str(self.checkpoints.path(checkpoint_file))
 
     def load_checkpoint(
-        self, checkpoint_path: str, checkpoint: Checkpoint | None = None, inference_only: bool = False
+        self,
+        checkpoint_path: str,
+        checkpoint: Checkpoint | None = None,
+        inference_only: bool = False,
     ) -> None:
-        """fairchem's unpickles without restriction. Resumes if there is a training state and training to do."""
+        """fairchem's unpickles without restriction.
+
+        Resumes if there is a training state and training to do.
+        """
         checkpoint = checkpoint or read_checkpoint(checkpoint_path)
         if inference_only or "optimizer" not in checkpoint or self.train_loader is None:
             self.load_weights(checkpoint)
@@ -287,23 +379,35 @@ class SEGNNTrainer(OCPTrainer):
             self.checkpoints.resume(checkpoint)
 
     def after_step(self) -> None:
-        """Hook: the weights have been updated. Validates, saves, stops and sets the next rate, as each is due."""
-        optim, step = self.optim, self.step
+        """Hook: the weights have been updated.
+
+        Validates, saves, stops and sets the next rate, as each is due.
+        """
+        optim = self.optim
+        step = self.step
         every = optim.get("checkpoint_every", optim["eval_every"])
         saves = step % (self.state.steps_per_epoch if every == -1 else every) == 0
         logs = step % self.config["cmd"]["print_every"] == 0
         stop = overdue = 0
         self.pace.count_step(self.train_loader)
-        if logs or step % self.monitor.every == 0 or (self.stop_request.signal_number and world_size() == 1):
+        if (
+            logs
+            or step % self.monitor.every == 0
+            or (self.stop_request.signal_number and world_size() == 1)
+        ):
             overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
-            stop, overdue, pace_is_due = self._fetch(self.stop_request.signal_number, overdue, self.pace.is_due())
+            stop, overdue, pace_is_due = self._fetch(
+                self.stop_request.signal_number, overdue, self.pace.is_due()
+            )
             if pace_is_due:
                 (waited,) = largest([self.pace.percent_waited(self.train_loader)], self.device)
                 self.pace.report(self.train_loader, waited, self.total_steps - step, rank() == 0)
         if logs and self.logger is not None:
             self.logger.log(self.monitor.take_metrics(), step=step, split="train")
         if self._progress is not None:
-            self._progress.update(step, f"loss {self._mean_loss():.4g}" if self.state.loss_count else "")
+            self._progress.update(
+                step, f"loss {self._mean_loss():.4g}" if self.state.loss_count else ""
+            )
         if stop:
             raise Stopped(stop)
         if step % optim["eval_every"] == 0:
@@ -316,11 +420,15 @@ class SEGNNTrainer(OCPTrainer):
 
     def after_validation(self, metrics: dict[str, dict[str, float]]) -> None:
         """Hook: keeps the history and the best checkpoint."""
-        scores, state, name = plain_metrics(metrics), self.state, self.evaluation_metrics["primary_metric"]
-        score, sign = scores[name], -1 if name.endswith(_HIGHER_IS_BETTER) else 1
+        scores = plain_metrics(metrics)
+        state = self.state
+        name = self.evaluation_metrics["primary_metric"]
+        score = scores[name]
+        sign = -1 if name.endswith(_HIGHER_IS_BETTER) else 1
         improved = self.best_val_metric is None or sign * score < sign * self.best_val_metric
         state.history.append({"epoch": self.epoch, "train_loss": self._mean_loss(), **scores})
-        state.loss_sum, state.loss_count = 0.0, 0
+        state.loss_sum = 0.0
+        state.loss_count = 0
         if improved:
             self.best_val_metric = score
             self.save(metrics, BEST, training_state=False)
@@ -337,7 +445,9 @@ class SEGNNTrainer(OCPTrainer):
 
     def load_weights(self, checkpoint: Checkpoint) -> None:
         self.checkpoints.load_weights(checkpoint)
-        self.calibration = Calibration.from_stored(checkpoint.get("segnn_ocp", {}).get("calibration"))
+        self.calibration = Calibration.from_stored(
+            checkpoint.get("segnn_ocp", {}).get("calibration")
+        )
         if self.train_loader is None:
             self.element_watch = ElementWatch(self.state.elements)
 
@@ -364,7 +474,11 @@ class SEGNNTrainer(OCPTrainer):
 
     def _denorm_preds(self, target_key: str, prediction: Tensor, batch: Data) -> Tensor:
         """fairchem's references are in float32, and wait for the device to count the atoms."""
-        prediction = self.normalizers[target_key](prediction) if target_key in self.normalizers else prediction
+        prediction = (
+            self.normalizers[target_key](prediction)
+            if target_key in self.normalizers
+            else prediction
+        )
         return self._with_references(target_key, prediction, batch, 1)
 
     def _in_model_units(self, name: str, label: Tensor, batch: Data) -> Tensor:
@@ -385,31 +499,40 @@ class SEGNNTrainer(OCPTrainer):
             values, agreed = self.monitor.fetch(flags)
         except NonFiniteLoss as failure:
             where = f"at step {failure.step}, in systems {some(failure.systems, 16)}"
-            raise UserError(f"the loss is not finite {where}. {self.checkpoints.divergence_advice()}") from None
+            raise UserError(
+                f"the loss is not finite {where}. {self.checkpoints.divergence_advice()}"
+            ) from None
         for value in values:
-            self.state.loss_sum, self.state.loss_count = self.state.loss_sum + value, self.state.loss_count + 1
+            self.state.loss_sum = self.state.loss_sum + value
+            self.state.loss_count = self.state.loss_count + 1
         return agreed
 
     def _validate_if_missed(self) -> None:
-        """Also after the last step, and on resuming a run that was stopped before it had validated."""
+        """Also after the last step, and on resuming a run that was stopped before it
+        had validated.
+        """
         validated_at = self.state.history[-1]["epoch"] if self.state.history else 0
         if self.val_loader is not None and validated_at != self.epoch:
             self._fetch()
             self.after_validation(self.validate())
 
     def _end_if_stalled(self) -> None:
-        name, limit = self.primary_metric or "", self.optim.get("early_stopping")
+        name = self.primary_metric or ""
+        limit = self.optim.get("early_stopping")
         sign = -1 if name.endswith(_HIGHER_IS_BETTER) else 1
         scores = [sign * row[name] for row in self.state.history if name in row]
         if limit and len(scores) > limit and min(scores[-limit:]) >= min(scores[:-limit]):
             raise _Stalled(
-                f"The last {limit} validations brought no better {name}, so training ends at epoch {self.epoch:.4g}. "
-                "With --optim.early_stopping=null it goes on."
+                f"The last {limit} validations brought no better {name}, so training ends at "
+                f"epoch {self.epoch:.4g}. With --optim.early_stopping=null it goes on."
             )
 
     def _set_rate(self) -> None:
-        name, watches = self.primary_metric or "", self.scheduler.schedule.kind == "plateau"
-        self.scheduler.move_to(self.step, [row[name] for row in self.state.history if name in row] if watches else ())
+        name = self.primary_metric or ""
+        watches = self.scheduler.schedule.kind == "plateau"
+        self.scheduler.move_to(
+            self.step, [row[name] for row in self.state.history if name in row] if watches else ()
+        )
 
     def _mean_loss(self) -> float:
         return self.state.loss_sum / max(self.state.loss_count, 1)
@@ -417,7 +540,11 @@ class SEGNNTrainer(OCPTrainer):
     def _explaining_memory(self) -> AbstractContextManager:
         def batch() -> str:
             atoms = len(self._batch.fixed) if self._batch is not None else 0
-            return f"a batch of {len(self._ids)} systems with {atoms:,} atoms ({some(self._ids, 8)})"
+            return (
+                f"a batch of {len(self._ids)} systems with {atoms:,} atoms ({some(self._ids, 8)})"
+            )
 
         key = "optim.batch_size" if self.model.training else "optim.eval_batch_size"
-        return explaining_memory(batch, f"Lower {key} and use more ranks, or lower model.cutoff or model.width.")
+        return explaining_memory(
+            batch, f"Lower {key} and use more ranks, or lower model.cutoff or model.width."
+        )

@@ -9,7 +9,9 @@ from .run_files import RunResults
 
 MAX_POINTS = 20_000
 MAX_PARTICLES = 25
-BLUE, ORANGE, GREY = "#1f6fb4", "#e06c00", "#777777"
+BLUE = "#1f6fb4"
+ORANGE = "#e06c00"
+GREY = "#777777"
 
 
 class Comparison(NamedTuple):
@@ -26,22 +28,31 @@ class Comparison(NamedTuple):
 
     @classmethod
     def of(cls, results: RunResults, split: str, target: str | None = None) -> "Comparison":
-        arrays, target = results.outcomes[split], target or results.info.target
+        arrays = results.outcomes[split]
+        target = target or results.info.target
         start = arrays.get(f"start/{target}")
         # A target whose trivial prediction is the input position is itself a position.
-        is_position = start is not None and np.array_equal(start, arrays.get(f"baseline/{target}", []))
+        is_position = start is not None and np.array_equal(
+            start, arrays.get(f"baseline/{target}", [])
+        )
         origin = start if start is not None and is_position else 0
         name = "displacement" if is_position else target
         unit = results.info.unit_of(target)
         name += f" ({unit})" if unit else ""
         predicted, true = (arrays[f"{kind}/{target}"] - origin for kind in ("predicted", "true"))
-        ids, natoms = arrays["ids"], arrays["natoms"]
+        ids = arrays["ids"]
+        natoms = arrays["natoms"]
         if f"free/{target}" in arrays:  # only these rows have a label that counts
             counted = arrays[f"free/{target}"][:, 0]
-            owners = np.arange(len(ids)) if start is None else np.repeat(np.arange(len(ids)), natoms)
+            owners = (
+                np.arange(len(ids)) if start is None else np.repeat(np.arange(len(ids)), natoms)
+            )
             rows = np.bincount(owners[counted], minlength=len(ids))
-            ids, natoms = ids[rows > 0], (natoms if start is None else rows)[rows > 0]
-            predicted, true, start = predicted[counted], true[counted], None if start is None else start[counted]
+            ids = ids[rows > 0]
+            natoms = (natoms if start is None else rows)[rows > 0]
+            predicted = predicted[counted]
+            true = true[counted]
+            start = None if start is None else start[counted]
         return cls(split, name, ids, natoms, predicted, true, start, is_position)
 
     def system_errors(self) -> np.ndarray:
@@ -54,11 +65,17 @@ class Comparison(NamedTuple):
 
 def learning_curves(results: RunResults) -> Figure:
     figure = Figure(figsize=(10, 3.8), layout="constrained")
-    metric, epochs = results.info.primary_metric, [row["epoch"] for row in results.history]
+    metric = results.info.primary_metric
+    epochs = [row["epoch"] for row in results.history]
     left, right = figure.subplots(1, 2)
-    for axes, key, title in ((left, "train_loss", "Training loss"), (right, metric, f"Validation {metric}")):
+    for axes, key, title in (
+        (left, "train_loss", "Training loss"),
+        (right, metric, f"Validation {metric}"),
+    ):
         values = [row.get(key, np.nan) for row in results.history]
-        axes.plot(epochs, values, color=BLUE, marker="." if len(epochs) < 60 else None, label="model")
+        axes.plot(
+            epochs, values, color=BLUE, marker="." if len(epochs) < 60 else None, label="model"
+        )
         axes.set(xlabel="epoch", title=title, yscale="log" if np.nanmin(values) > 0 else "linear")
         axes.yaxis.set_major_formatter("{x:g}")
         if np.nanmax(values) < 20 * np.nanmin(values):  # too few decades for the major ticks alone
@@ -76,13 +93,21 @@ def parity(comparison: Comparison) -> Figure:
     figure = Figure(figsize=(5, 4.8), layout="constrained")
     axes = figure.subplots()
     step = -(-comparison.true.size // MAX_POINTS)
-    true, predicted = comparison.true.ravel()[::step], comparison.predicted.ravel()[::step]
+    true = comparison.true.ravel()[::step]
+    predicted = comparison.predicted.ravel()[::step]
     few = len(true) < 2000
-    axes.scatter(true, predicted, s=14 if few else 3, alpha=0.6 if few else 0.3, color=BLUE, linewidths=0)
+    axes.scatter(
+        true, predicted, s=14 if few else 3, alpha=0.6 if few else 0.3, color=BLUE, linewidths=0
+    )
     ends = [min(true.min(), predicted.min()), max(true.max(), predicted.max())]
     axes.plot(ends, ends, color=GREY, linewidth=1)
     title = f"{comparison.split}: MAE {np.abs(comparison.predicted - comparison.true).mean():.4g}"
-    axes.set(xlabel=f"true {comparison.name}", ylabel=f"predicted {comparison.name}", title=title, aspect="equal")
+    axes.set(
+        xlabel=f"true {comparison.name}",
+        ylabel=f"predicted {comparison.name}",
+        title=title,
+        aspect="equal",
+    )
     return figure
 
 
@@ -90,19 +115,31 @@ def error_distribution(comparison: Comparison) -> Figure:
     figure = Figure(figsize=(5, 4.8), layout="constrained")
     axes = figure.subplots()
     errors = (comparison.predicted - comparison.true).ravel()
-    axes.hist(errors, bins=int(np.clip(2 * np.sqrt(len(errors)), 5, 80)), color=BLUE, log=len(errors) > 2000)
+    axes.hist(
+        errors,
+        bins=int(np.clip(2 * np.sqrt(len(errors)), 5, 80)),
+        color=BLUE,
+        log=len(errors) > 2000,
+    )
     axes.axvline(0, color=GREY, linewidth=1)
-    axes.set(xlabel=f"predicted minus true {comparison.name}", ylabel="count", title=f"{comparison.split}: errors")
+    axes.set(
+        xlabel=f"predicted minus true {comparison.name}",
+        ylabel="count",
+        title=f"{comparison.split}: errors",
+    )
     return figure
 
 
 def motion(comparison: Comparison, start: np.ndarray) -> Figure:
     """True and predicted arrows in the xy plane, for the best, a typical and the worst system."""
     figure = Figure(figsize=(12, 4.4), layout="constrained")
-    errors, first_rows = comparison.system_errors(), np.cumsum(comparison.natoms) - comparison.natoms
+    errors = comparison.system_errors()
+    first_rows = np.cumsum(comparison.natoms) - comparison.natoms
     picks = np.argsort(errors)[[0, len(errors) // 2, -1]]
     scale = 1.0 if comparison.is_position else 0.5 * start.std() / max(comparison.true.std(), 1e-12)
-    for axes, system, rank in zip(figure.subplots(1, 3), picks, ("best", "median", "worst"), strict=True):
+    for axes, system, rank in zip(
+        figure.subplots(1, 3), picks, ("best", "median", "worst"), strict=True
+    ):
         rows = first_rows[system] + np.arange(min(comparison.natoms[system], MAX_PARTICLES))
         origin = start[rows, :2]
         axes.scatter(*origin.T, color="black", s=16, zorder=3, label="start")
@@ -112,7 +149,14 @@ def motion(comparison: Comparison, start: np.ndarray) -> Figure:
         ):
             steps = scale * vectors[rows, :2]
             axes.quiver(
-                *origin.T, *steps.T, color=colour, angles="xy", scale_units="xy", scale=1, width=width, label=label
+                *origin.T,
+                *steps.T,
+                color=colour,
+                angles="xy",
+                scale_units="xy",
+                scale=1,
+                width=width,
+                label=label,
             )
             axes.update_datalim(origin + steps)
         axes.set(title=f"{rank}: MAE {errors[system]:.3g}", xlabel="x", ylabel="y")

@@ -7,7 +7,9 @@ TITLES = ["group", "frames", "energy RMSE, meV/atom", "force RMSE, meV/Å", "str
 
 
 def errors_by_group(arrays: dict[str, np.ndarray]) -> list[list[str]]:
-    """For an element, the forces are those on its atoms, and energy and stress those of the frames that hold it."""
+    """For an element, the forces are those on its atoms, and energy and stress those of the frames
+    that hold it.
+    """
     natoms = arrays["natoms"]
     owners = np.repeat(np.arange(len(natoms)), natoms)
     groups = {"all": np.ones(len(owners), bool)}
@@ -27,7 +29,9 @@ def errors_by_group(arrays: dict[str, np.ndarray]) -> list[list[str]]:
     return table
 
 
-def _rmse(arrays: dict[str, np.ndarray], target: str, rows: np.ndarray, sizes: np.ndarray | None = None) -> str:
+def _rmse(
+    arrays: dict[str, np.ndarray], target: str, rows: np.ndarray, sizes: np.ndarray | None = None
+) -> str:
     if f"true/{target}" not in arrays:
         return ""
     errors = arrays[f"predicted/{target}"] - arrays[f"true/{target}"]

@@ -25,7 +25,9 @@ _AT_ONCE = 512
 _TOLERATED_SHARE = 0.01
 THRESHOLD = 0.02  # eV
 LEADERBOARD = "https://huggingface.co/spaces/facebook/fairchem_leaderboard"
-TITLES = dict(zip((*oc20.DOMAINS, "mean"), ("ID", "OOD Ads", "OOD Cat", "OOD Both", "Mean"), strict=True))
+TITLES = dict(
+    zip((*oc20.DOMAINS, "mean"), ("ID", "OOD Ads", "OOD Cat", "OOD Both", "Mean"), strict=True)
+)
 Scores = dict[str, dict[str, float]]
 
 # Brandstetter et al. 2022, Appendix C: SEGNN with l = 1/1 and 5 Å on the validation splits.
@@ -52,31 +54,57 @@ def open_splits(kind: str, given: dict[str, str | None]) -> dict[str, Collection
 def _predictions(predictor: Predictor, domain: str, split: Collection) -> Iterator[Prediction]:
     if predictor.target != "energy":
         raise UserError(f"the checkpoint predicts {some(predictor.targets)}, not an IS2RE energy.")
-    predictions, refusals = _even_if_refused(predictor, split), []
-    for prediction, refusal in tqdm(predictions, TITLES[domain], len(split), delay=2, mininterval=2):
+    predictions = _even_if_refused(predictor, split)
+    refusals = []
+    for prediction, refusal in tqdm(
+        predictions, TITLES[domain], len(split), delay=2, mininterval=2
+    ):
         refusals += [refusal] if refusal else []
         if len(refusals) > max(_TOLERATED_SHARE * len(split), 1):
-            raise UserError(f"too many systems of the {domain} split cannot be predicted. The first is {refusals[0]}")
+            raise UserError(
+                f"too many systems of the {domain} split cannot be predicted. The first is "
+                f"{refusals[0]}"
+            )
         yield prediction
     for refusal in refusals:
-        log.warning("the training data's median stands in for the energy of %s", " ".join(str(refusal).split()))
+        log.warning(
+            "the training data's median stands in for the energy of %s",
+            " ".join(str(refusal).split()),
+        )
 
 
-def _even_if_refused(predictor: Predictor, split: Collection) -> Iterator[tuple[Prediction, UserError | None]]:
-    """The leaderboard needs an energy for every id. Only a record too damaged to have an id ends the work."""
+def _even_if_refused(
+    predictor: Predictor, split: Collection
+) -> Iterator[tuple[Prediction, UserError | None]]:
+    """The leaderboard needs an energy for every id.
+
+    Only a record too damaged to have an id ends the work.
+    """
 
     def predict(structures: list[Structure]) -> list[tuple[Prediction, UserError | None]]:
         try:
-            found = _after_relaxing(predictor, structures) if predictor.has_forces else predictor.predict(structures)
+            found = (
+                _after_relaxing(predictor, structures)
+                if predictor.has_forces
+                else predictor.predict(structures)
+            )
             return [(prediction, None) for prediction in found]
         except UserError as error:
             if len(structures) > 1:
-                return predict(structures[: len(structures) // 2]) + predict(structures[len(structures) // 2 :])
-            median = predictor.members[0].training_data.get("medians", {}).get("energy", oc20.MEAN_ENERGY)
+                return predict(structures[: len(structures) // 2]) + predict(
+                    structures[len(structures) // 2 :]
+                )
+            median = (
+                predictor.members[0]
+                .training_data.get("medians", {})
+                .get("energy", oc20.MEAN_ENERGY)
+            )
             return [(Prediction(structures[0], median, 0.0, None), error)]
 
     for start in range(0, len(split), _AT_ONCE):
-        yield from predict([split[index] for index in range(start, min(start + _AT_ONCE, len(split)))])
+        yield from predict(
+            [split[index] for index in range(start, min(start + _AT_ONCE, len(split)))]
+        )
 
 
 def _after_relaxing(predictor: Predictor, structures: list[Structure]) -> Iterator[Prediction]:
@@ -84,17 +112,25 @@ def _after_relaxing(predictor: Predictor, structures: list[Structure]) -> Iterat
     for result in relax(predictor, structures, Settings(fmax=0.02, steps=300)):
         result.report_failure()
         if abs(result.energy) > TOTAL_ENERGY_HINT:
-            message = "some relaxed energies look like total ones, but OC20's labels are adsorption energies."
+            message = (
+                "some relaxed energies look like total ones, but OC20's labels are adsorption "
+                "energies."
+            )
             warnings.warn(message, DataWarning, stacklevel=2)
         yield result.prediction
 
 
 def _with_mean(scores: Scores) -> Scores:
-    return {**scores, "mean": {name: float(np.mean([s[name] for s in scores.values()])) for name in PUBLISHED}}
+    return {
+        **scores,
+        "mean": {name: float(np.mean([s[name] for s in scores.values()])) for name in PUBLISHED},
+    }
 
 
 def published_scores() -> Scores:
-    return _with_mean({d: {name: row[i] for name, row in PUBLISHED.items()} for i, d in enumerate(oc20.DOMAINS)})
+    return _with_mean(
+        {d: {name: row[i] for name, row in PUBLISHED.items()} for i, d in enumerate(oc20.DOMAINS)}
+    )
 
 
 def evaluate(predictor: Predictor, splits: dict[str, Collection]) -> Scores:
@@ -102,7 +138,10 @@ def evaluate(predictor: Predictor, splits: dict[str, Collection]) -> Scores:
         split.labeller.require(split[0])
     scores = {}
     for domain, split in splits.items():
-        pairs = ((p.value, split.labeller.require(p.structure).label) for p in _predictions(predictor, domain, split))
+        pairs = (
+            (p.value, split.labeller.require(p.structure).label)
+            for p in _predictions(predictor, domain, split)
+        )
         errors = np.abs(np.subtract(*np.array(list(pairs)).T))
         scores[domain] = {
             "energy_mae": float(errors.mean()),
@@ -119,13 +158,23 @@ def format_table(scores: Scores) -> str:
         ("energy_within_threshold", "Within 0.02 eV", ".2%"),
     ):
         for who, table in (("this checkpoint", scores), ("published SEGNN", published_scores())):
-            rows.append([f"{title}, {who}", *(format(table[domain][name], style) for domain in TITLES)])
-    rows.append(["Systems evaluated", *(f"{scores[domain]['systems']:,}" for domain in oc20.DOMAINS)])
-    rows.append(["Systems in OC20's validation", *(f"{oc20.SYSTEMS[f'val_{d}']:,}" for d in oc20.DOMAINS)])
-    return "\n".join(f"{title:<32}" + "".join(f"{cell:>10}" for cell in cells) for title, *cells in rows)
+            rows.append(
+                [f"{title}, {who}", *(format(table[domain][name], style) for domain in TITLES)]
+            )
+    rows.append(
+        ["Systems evaluated", *(f"{scores[domain]['systems']:,}" for domain in oc20.DOMAINS)]
+    )
+    rows.append(
+        ["Systems in OC20's validation", *(f"{oc20.SYSTEMS[f'val_{d}']:,}" for d in oc20.DOMAINS)]
+    )
+    return "\n".join(
+        f"{title:<32}" + "".join(f"{cell:>10}" for cell in cells) for title, *cells in rows
+    )
 
 
-def write_submission(predictor: Predictor, splits: dict[str, Collection], out: Path, allow_partial: bool) -> None:
+def write_submission(
+    predictor: Predictor, splits: dict[str, Collection], out: Path, allow_partial: bool
+) -> None:
     """Nothing is written unless every check passes."""
     if out.suffix != ".npz":
         raise UserError(f"--out must end in .npz, not {out.name}.")
@@ -133,13 +182,19 @@ def write_submission(predictor: Predictor, splits: dict[str, Collection], out: P
     for domain, split in splits.items():
         if not allow_partial and len(split) != (official := oc20.SYSTEMS[f"test_{domain}"]):
             raise UserError(
-                f"the {domain} split has {len(split):,} systems, but OC20's has {official:,}, so the leaderboard "
-                "would reject the file. Check the path, or give --allow-partial."
+                f"the {domain} split has {len(split):,} systems, but OC20's has {official:,}, so "
+                "the leaderboard would reject the file. Check the path, or give --allow-partial."
             )
     arrays = {}
     for domain, split in splits.items():
-        ids, energies = zip(*((p.structure.id, p.value) for p in _predictions(predictor, domain, split)), strict=True)
+        ids, energies = zip(
+            *((p.structure.id, p.value) for p in _predictions(predictor, domain, split)),
+            strict=True,
+        )
         if repeated := [name for name, count in Counter(ids).items() if count > 1]:
-            raise UserError(f"the {domain} split repeats the ids {some(repeated)}; no file was written.")
-        arrays[f"{domain}_ids"], arrays[f"{domain}_energy"] = np.array(ids), np.array(energies, dtype=np.float32)
+            raise UserError(
+                f"the {domain} split repeats the ids {some(repeated)}; no file was written."
+            )
+        arrays[f"{domain}_ids"] = np.array(ids)
+        arrays[f"{domain}_energy"] = np.array(energies, dtype=np.float32)
     write_arrays(out, arrays)

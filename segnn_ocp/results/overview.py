@@ -1,4 +1,6 @@
-"""One picture of a whole screening: each surface's lowest energy, and that of one molecule against another's."""
+"""One picture of a whole screening: each surface's lowest energy, and that of one molecule against
+another's.
+"""
 
 from collections import defaultdict
 from pathlib import Path
@@ -31,11 +33,14 @@ class Overview:
             self.surfaces.append(ranking.surface.slab.id)
             self._last = ranking.surface
         best = ranking.candidates[0]
-        lowest = Lowest(best.energy, float(np.nan_to_num(best.uncertainty or 0.0)), bool(best.flags))
+        lowest = Lowest(
+            best.energy, float(np.nan_to_num(best.uncertainty or 0.0)), bool(best.flags)
+        )
         self._lowest[ranking.molecule.name][len(self.surfaces) - 1] = lowest
 
     def write(self, path: Path) -> None:
-        panels, height = min(len(self._lowest), 2), max(4.5, 1.5 + 0.25 * min(len(self.surfaces), _MOST_NAMES))
+        panels = min(len(self._lowest), 2)
+        height = max(4.5, 1.5 + 0.25 * min(len(self.surfaces), _MOST_NAMES))
         figure = Figure(figsize=(6 * panels, height), layout="constrained")
         self._draw_ranking(figure.add_subplot(1, panels, 1))
         if panels == 2:
@@ -43,7 +48,9 @@ class Overview:
         every = [lowest for own in self._lowest.values() for lowest in own.values()]
         notes = {
             "Bars are 90% intervals.": any(lowest.uncertainty for lowest in every),
-            "Open circles have flags: do not trust them.": any(lowest.is_flagged for lowest in every),
+            "Open circles have flags: do not trust them.": any(
+                lowest.is_flagged for lowest in every
+            ),
         }
         figure.supxlabel(" ".join(note for note, applies in notes.items() if applies), size=9)
         with atomic_path(path) as scratch:
@@ -65,15 +72,21 @@ class Overview:
 
     def _draw_pairs(self, axes: Axes) -> None:
         (x_name, first), (y_name, second), *_ = self._lowest.items()
-        (x, x_widths, x_flagged), (y, y_widths, y_flagged) = (np.array(list(own.values())).T for own in (first, second))
+        (x, x_widths, x_flagged), (y, y_widths, y_flagged) = (
+            np.array(list(own.values())).T for own in (first, second)
+        )
         _draw_points(axes, x, y, x_flagged + y_flagged, "black", xerr=x_widths, yerr=y_widths)
         for name, *point in zip(self.surfaces, x, y, strict=True) if len(x) <= _MOST_NAMES else ():
-            axes.annotate(name, (*point,), xytext=(5, 5), textcoords="offset points", size=9, parse_math=False)
+            axes.annotate(
+                name, (*point,), xytext=(5, 5), textcoords="offset points", size=9, parse_math=False
+            )
         axes.set_xlabel(f"{x_name} on its best site (eV)", parse_math=False)
         axes.set_ylabel(f"{y_name} on its best site (eV)", parse_math=False)
 
 
-def _draw_points(axes: Axes, x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour: str, **bars: Any) -> None:
+def _draw_points(
+    axes: Axes, x: np.ndarray, y: np.ndarray, flagged: np.ndarray, colour: str, **bars: Any
+) -> None:
     axes.errorbar(x, y, fmt="none", ecolor=colour, alpha=0.3, **bars)
     faces = ["white" if is_flagged else colour for is_flagged in flagged]
     axes.scatter(x, y, s=36 if len(x) <= _MOST_NAMES else 9, c=faces, edgecolors=colour, zorder=3)

@@ -21,14 +21,22 @@ TRUST_TITLES = ("uncertainty_eV", "flags")
 
 
 def names_of(structure: Structure) -> list[Any]:
-    return [spreadsheet_text(structure.source), structure.index, spreadsheet_text(structure.id), structure.formula]
+    return [
+        spreadsheet_text(structure.source),
+        structure.index,
+        spreadsheet_text(structure.id),
+        structure.formula,
+    ]
 
 
 class PredictionTable:
-    """A column for each target of a whole structure, or three for a vector, and for an ensemble its spread."""
+    """A column for each target of a whole structure, or three for a vector, and for an ensemble its
+    spread.
+    """
 
     def __init__(self, predictor: Predictor, stream: IO[str]) -> None:
-        self.stream, self.writer = stream, csv.writer(stream, lineterminator="\n")
+        self.stream = stream
+        self.writer = csv.writer(stream, lineterminator="\n")
         self.titles: list[str] | None = list(_NAMES)
         self.results: list[str] = []
         for name, target in predictor.targets.items():
@@ -36,7 +44,9 @@ class PredictionTable:
                 continue
             unit = "_eV" if name == "energy" else ""
             self.results.append(name)
-            self.titles += [name + unit] if target.type == "scalar" else [f"{name}_{axis}" for axis in "xyz"]
+            self.titles += (
+                [name + unit] if target.type == "scalar" else [f"{name}_{axis}" for axis in "xyz"]
+            )
             if predictor.is_ensemble:
                 self.results.append(f"{name}_spread")
                 self.titles.append(f"{name}_spread{unit}")
@@ -71,10 +81,14 @@ def _as_text(value: float) -> str:
 
 
 def write_frame(file: IO[str], prediction: Prediction, predictor: Predictor, relaxed: bool) -> None:
-    """With every target under its own name. An energy that belongs to another geometry is only `predicted_energy`."""
+    """With every target under its own name.
+
+    An energy that belongs to another geometry is only `predicted_energy`.
+    """
     from ase.io.extxyz import write_xyz
 
-    atoms, results = prediction.structure.to_atoms(), prediction.results
+    atoms = prediction.structure.to_atoms()
+    results = prediction.results
     atoms.info = {"sid": " ".join(prediction.structure.id.split())}
     if predictor.target:
         atoms.info[f"predicted_{predictor.target}"] = prediction.value
@@ -102,26 +116,36 @@ def _keep_labels(frame: Structure, atoms: Atoms) -> None:
     """The input's labels stay beside the predictions, as `REF_energy` and so on in eV and Å."""
     for key, value in frame.info.items():
         if key.lower().startswith(("ref_", "dft_", "config_")) and not frame.energy_unit:
-            is_per_atom = np.shape(value)[:1] == (len(atoms),) and not re.search("stress|virial", key.lower())
+            is_per_atom = np.shape(value)[:1] == (len(atoms),) and not re.search(
+                "stress|virial", key.lower()
+            )
             (atoms.arrays if is_per_atom else atoms.info)[key] = value
     with suppress(UserError):  # labels that training would ask about stay as they are
         labelled = FrameLabeller().label(frame)
         stress = None if labelled.stress is None else labelled.stress.ravel()
-        for name, value in (("energy", labelled.label), ("forces", labelled.forces), ("stress", stress)):
+        for name, value in (
+            ("energy", labelled.label),
+            ("forces", labelled.forces),
+            ("stress", stress),
+        ):
             place = atoms.arrays if name == "forces" else atoms.info
             if value is not None:
                 place.setdefault(f"REF_{name}", value)
 
 
 def as_arrays(predictions: Sequence[Prediction], predictor: Predictor) -> dict[str, Any]:
-    """An array with a row per structure, or a list of each structure's array with a row per atom."""
+    """An array with a row per structure, or a list of each structure's array with a row
+    per atom.
+    """
     found: dict[str, Any] = {}
     for name in predictions[0].results:
         if name != "stress":
             values = [prediction.results[name] for prediction in predictions]
             found[name] = values if predictor.is_per_atom(name) else np.array(values)
     if predictor.has_stress:
-        found["stress"] = np.array([p.results.get("stress", np.full(6, np.nan)) for p in predictions])
+        found["stress"] = np.array(
+            [p.results.get("stress", np.full(6, np.nan)) for p in predictions]
+        )
     for name in _NAMES:
         found[name] = np.array([getattr(prediction.structure, name) for prediction in predictions])
     return found

@@ -25,7 +25,17 @@ from .predictions import names_of
 log = logging.getLogger(__name__)
 SAVE_SECONDS = 30
 _FORMATS = {".extxyz": "extxyz", ".xyz": "extxyz", ".traj": "traj"}
-_COLUMNS = ("source", "index", "id", "formula", "energy_eV", "steps", "converged", "max_force_eV_per_A", "flags")
+_COLUMNS = (
+    "source",
+    "index",
+    "id",
+    "formula",
+    "energy_eV",
+    "steps",
+    "converged",
+    "max_force_eV_per_A",
+    "flags",
+)
 
 
 def format_of(path: Path) -> str:
@@ -57,22 +67,43 @@ def _ending_like_ctrl_c() -> Iterator[None]:
 
 
 def write_relaxed(
-    results: Iterable[Relaxed], total: int, out: Path | None, stream: IO[str] | None, adsorbate: Selection | None
+    results: Iterable[Relaxed],
+    total: int,
+    out: Path | None,
+    stream: IO[str] | None,
+    adsorbate: Selection | None,
 ) -> list[Atoms]:
-    """Returns the structures. All is in input order, and however the call ends, `out` holds all that was finished."""
+    """Returns the structures.
+
+    All is in input order, and however the call ends, `out` holds all that was finished.
+    """
     frames: dict[int, Atoms] = {}
     rows: dict[int, list] = {}
     stream = stream or io.StringIO()
-    writer, printed, saved_at = csv.writer(stream, lineterminator="\n"), 0, time.monotonic()
+    writer = csv.writer(stream, lineterminator="\n")
+    printed = 0
+    saved_at = time.monotonic()
     writer.writerow(_COLUMNS)
     try:
         with _ending_like_ctrl_c() if out else nullcontext():
             for result in tqdm(results, "Relaxing", total, unit=" systems", delay=3, mininterval=2):
                 result.report_failure()
-                flags, name = flags_of(result, adsorbate), " ".join(result.start.id.split())
-                result.atoms.info = {"sid": name, "converged": result.converged, "steps": result.steps, "flags": flags}
-                figures = [f"{result.energy:.6f}", result.steps, result.converged, f"{result.largest_force:.4f}"]
-                frames[result.number], rows[result.number] = result.atoms, [*names_of(result.start), *figures, flags]
+                flags = flags_of(result, adsorbate)
+                name = " ".join(result.start.id.split())
+                result.atoms.info = {
+                    "sid": name,
+                    "converged": result.converged,
+                    "steps": result.steps,
+                    "flags": flags,
+                }
+                figures = [
+                    f"{result.energy:.6f}",
+                    result.steps,
+                    result.converged,
+                    f"{result.largest_force:.4f}",
+                ]
+                frames[result.number] = result.atoms
+                rows[result.number] = [*names_of(result.start), *figures, flags]
                 while printed in rows:
                     writer.writerow(rows.pop(printed))
                     printed += 1

@@ -47,7 +47,9 @@ class RunResults:
 
 def write_history(folder: Path, history: list[dict[str, float]]) -> None:
     text = io.StringIO()
-    writer = csv.DictWriter(text, list({name: None for row in history for name in row}), lineterminator="\n")
+    writer = csv.DictWriter(
+        text, list({name: None for row in history for name in row}), lineterminator="\n"
+    )
     writer.writeheader()
     writer.writerows(history)
     write_text(folder / "history.csv", text.getvalue())
@@ -68,13 +70,21 @@ def write_results(results: RunResults) -> None:
 
 
 def results_folder(checkpoint: Path) -> Path:
-    """The results of the run that a checkpoint lies in; for a checkpoint elsewhere, its own folder."""
+    """The results of the run that a checkpoint lies in; for a checkpoint elsewhere, its
+    own folder.
+    """
     folder = checkpoint.absolute().parent
-    return folder.parent.parent / "results" / folder.name if folder.parent.name == "checkpoints" else folder
+    return (
+        folder.parent.parent / "results" / folder.name
+        if folder.parent.name == "checkpoints"
+        else folder
+    )
 
 
 def find_results(run: Path) -> Path:
-    """From a results folder, a checkpoint or its folder, a run's id, or a run directory with one run."""
+    """From a results folder, a checkpoint or its folder, a run's id, or a run directory with one
+    run.
+    """
     folder = (run.parent if run.is_file() else run).absolute()
     candidates = [folder, results_folder(folder / "checkpoint.pt"), Path("results") / run]
     found = next(([c] for c in candidates if (c / "run.json").is_file()), None)
@@ -82,7 +92,10 @@ def find_results(run: Path) -> Path:
     if len(found) > 1:
         raise UserError(f"{run} holds several runs; name one of {some(found)}.")
     if not found:
-        raise UserError(f"{run} holds no finished run. Give the results/<id> folder that training printed at its end.")
+        raise UserError(
+            f"{run} holds no finished run. Give the results/<id> folder that training printed at "
+            "its end."
+        )
     return found[0]
 
 
@@ -90,7 +103,10 @@ def read_results(folder: Path) -> RunResults:
     try:
         info: Any = json.loads(read_text(folder / "run.json"))
         if info["format_version"] > FORMAT_VERSION:
-            raise UserError(f"{folder} has format version {info['format_version']}; upgrade segnn-ocp to read it.")
+            raise UserError(
+                f"{folder} has format version {info['format_version']}; upgrade segnn-ocp to read "
+                "it."
+            )
         history_file = folder / "history.csv"
         rows = csv.DictReader(io.StringIO(read_text(history_file))) if history_file.exists() else []
         return RunResults(
@@ -98,13 +114,17 @@ def read_results(folder: Path) -> RunResults:
             RunInfo(**info),
             json.loads(read_text(folder / "metrics.json")),
             [{name: float(cell) for name, cell in row.items() if cell} for row in rows],
-            {path.name.split("_")[0]: dict(np.load(path)) for path in sorted(folder.glob("*_outcomes.npz"))},
+            {
+                path.name.split("_")[0]: dict(np.load(path))
+                for path in sorted(folder.glob("*_outcomes.npz"))
+            },
         )
     except UserError:
         raise
     except (ValueError, KeyError, TypeError, OSError, EOFError, BadZipFile) as error:
         raise UserError(
-            f"a file in {folder} is damaged ({one_line(error)}); --mode validate writes new results."
+            f"a file in {folder} is damaged ({one_line(error)}); --mode validate writes new "
+            "results."
         ) from error
 
 

@@ -28,25 +28,38 @@ class Table:
     """The rows of all rankings, in the order of their candidates' `rank`."""
 
     def __init__(self, spread: bool, flags: bool, trust: bool = False) -> None:
-        self.has_trust, self.flagged = trust, FlagTally()
-        self.optional = [name for name, shown in (("energy_spread_eV", spread), ("flags", flags)) if shown]
+        self.has_trust = trust
+        self.flagged = FlagTally()
+        self.optional = [
+            name for name, shown in (("energy_spread_eV", spread), ("flags", flags)) if shown
+        ]
         self.rows: list[tuple[tuple[int, float], dict[str, Any]]] = []
 
     def add(self, ranking: Ranking) -> None:
-        slab, molecule = ranking.surface.slab, ranking.molecule
+        slab = ranking.surface.slab
+        molecule = ranking.molecule
         for c in ranking.candidates:
             row: dict[str, Any] = {
                 "slab": spreadsheet_text(slab.id),
                 "molecule": spreadsheet_text(molecule.name),
                 "site": c.sites[0].kind,
                 "neighbours": ranking.surface.neighbours(c.sites[0]),
-                **{axis: f"{value:.4f}" for axis, value in zip("xyz", c.position.tolist(), strict=True)},
+                **{
+                    axis: f"{value:.4f}"
+                    for axis, value in zip("xyz", c.position.tolist(), strict=True)
+                },
                 "energy_eV": f"{c.energy:.6f}",
             }
             optional = {"energy_spread_eV": f"{c.spread:.6f}", "flags": c.flags}
             row |= {name: optional[name] for name in self.optional}
-            row["binding_atom"] = "+".join(f"{chemical_symbols[molecule.numbers[a]]}{a}" for a in c.pose.binding_atoms)
-            row |= {"tilt": f"{c.pose.tilt:g}", "turn": f"{c.pose.turn:g}", "equivalent_sites": len(c.sites)}
+            row["binding_atom"] = "+".join(
+                f"{chemical_symbols[molecule.numbers[a]]}{a}" for a in c.pose.binding_atoms
+            )
+            row |= {
+                "tilt": f"{c.pose.tilt:g}",
+                "turn": f"{c.pose.turn:g}",
+                "equivalent_sites": len(c.sites),
+            }
             row |= {"source": spreadsheet_text(slab.source), "index": slab.index}
             if self.has_trust:
                 row |= dict(zip(TRUST_TITLES, trust_cells(c.uncertainty, c.flags), strict=True))
@@ -87,7 +100,9 @@ def write_best(path: Path, frames: list[Atoms]) -> None:
             ase.io.write(scratch, atoms, format="vasp", sort=True)
 
 
-def collect(rankings: Iterable[Ranking], table: Table, structures: Path | None, best: int, plot: Path | None) -> None:
+def collect(
+    rankings: Iterable[Ranking], table: Table, structures: Path | None, best: int, plot: Path | None
+) -> None:
     """Fills the table, and writes the best structures and the pictures."""
     if structures and structures.suffix:
         format_of(structures)
@@ -96,25 +111,36 @@ def collect(rankings: Iterable[Ranking], table: Table, structures: Path | None, 
         from .site_maps import write_site_maps
 
         overview = Overview()
-    frames, panels = [], []
-    for number, ranking in enumerate(tqdm(rankings, "Screening", unit=" slabs", delay=3, mininterval=2)):
+    frames = []
+    panels = []
+    for number, ranking in enumerate(
+        tqdm(rankings, "Screening", unit=" slabs", delay=3, mininterval=2)
+    ):
         table.add(ranking)
-        frames += [as_atoms(ranking, candidate) for candidate in ranking.candidates[:best] if structures]
+        frames += [
+            as_atoms(ranking, candidate) for candidate in ranking.candidates[:best] if structures
+        ]
         if plot:
             overview.add(ranking)
         if plot and not plot.suffix:
             write_site_maps(
-                plot / f"{file_name(number, ranking.surface.slab.id, ranking.molecule.name)}.png", [ranking]
+                plot / f"{file_name(number, ranking.surface.slab.id, ranking.molecule.name)}.png",
+                [ranking],
             )
         elif plot and number < MAX_PANELS:
             panels.append(ranking)
         elif plot and number == MAX_PANELS:
-            log.warning("%s shows only the first %d; give --plot a folder for all.", plot, MAX_PANELS)
+            log.warning(
+                "%s shows only the first %d; give --plot a folder for all.", plot, MAX_PANELS
+            )
     table.flagged.log()
     if plot and panels:
         write_site_maps(plot, panels)
-    if plot and len(overview.surfaces) > 1 and "flags" not in table.optional:  # a force model's may be total energies
-        overview.write(plot.with_stem(f"{plot.stem}_overview") if plot.suffix else plot / "overview.png")
+    if plot and len(overview.surfaces) > 1 and "flags" not in table.optional:
+        # a force model's may be total energies
+        overview.write(
+            plot.with_stem(f"{plot.stem}_overview") if plot.suffix else plot / "overview.png"
+        )
     if plot:
         log.info("Pictures: %s", plot)
     if structures:

@@ -1,4 +1,6 @@
-"""Slabs from above and particles from the side of their best site, with their sites coloured by energy."""
+"""Slabs from above and particles from the side of their best site, with their sites coloured by
+energy.
+"""
 
 from collections.abc import Sequence
 from itertools import product
@@ -35,27 +37,60 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
     if isinstance(surface, Particle):
         frame, low, high = _draw_particle(axes, surface, ranking.candidates[0].sites[0])
     else:
-        corners, frame = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ surface.cell, surface.frame
-        low, high = corners.min(0) - 0.8 * surface.bond, corners.max(0) + 0.8 * surface.bond
+        corners = np.array([[0, 0], [1, 0], [1, 1], [0, 1]]) @ surface.cell
+        frame = surface.frame
+        low = corners.min(0) - 0.8 * surface.bond
+        high = corners.max(0) + 0.8 * surface.bond
         _draw_atoms(axes, ranking, low, high)
         axes.add_patch(Polygon(corners, fill=False, linestyle="--", edgecolor="black", zorder=3))
-    # Of several poses on a site, the best shows. The energy of a relaxation that went wrong would spoil the scale.
+    # Of several poses on a site, the best shows. The energy of a relaxation that went wrong would
+    # spoil the scale.
     worst_shown = max(ranking.candidates[0].rank[0], 1)
     shown = [candidate for candidate in ranking.candidates if candidate.rank[0] <= worst_shown]
-    lowest = {id(site): (site, candidate.energy) for candidate in reversed(shown) for site in candidate.sites}
+    lowest = {
+        id(site): (site, candidate.energy)
+        for candidate in reversed(shown)
+        for site in candidate.sites
+    }
     energies = [energy for _, energy in lowest.values()]
-    style = {"vmin": min(energies), "vmax": max(energies) + 1e-6, "edgecolors": "black", "s": 110, "zorder": 4}
-    facing = [(site, energy) for site, energy in lowest.values() if site.normal @ frame[2] > _FACING]
-    style["s"] = min(110, 110 * (16 / (high - low).max()) ** 2) if isinstance(surface, Particle) else 110
+    style = {
+        "vmin": min(energies),
+        "vmax": max(energies) + 1e-6,
+        "edgecolors": "black",
+        "s": 110,
+        "zorder": 4,
+    }
+    facing = [
+        (site, energy) for site, energy in lowest.values() if site.normal @ frame[2] > _FACING
+    ]
+    style["s"] = (
+        min(110, 110 * (16 / (high - low).max()) ** 2) if isinstance(surface, Particle) else 110
+    )
     for kind, marker in MARKERS.items():
-        if found := [(*(frame @ site.centre)[:2], energy) for site, energy in facing if site.kind == kind]:
+        if found := [
+            (*(frame @ site.centre)[:2], energy) for site, energy in facing if site.kind == kind
+        ]:
             x, y, values = zip(*found, strict=True)
             points = axes.scatter(x, y, c=values, marker=marker, **style)
             axes.plot([], [], marker, color="white", markeredgecolor="black", label=kind)
     best = (frame @ ranking.candidates[0].sites[0].centre)[:2]
-    axes.plot(*best, "o", markersize=21, fillstyle="none", color="red", markeredgewidth=2, label="lowest", zorder=5)
+    axes.plot(
+        *best,
+        "o",
+        markersize=21,
+        fillstyle="none",
+        color="red",
+        markeredgewidth=2,
+        label="lowest",
+        zorder=5,
+    )
     axes.legend(
-        loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=6, frameon=False, markerscale=0.7, columnspacing=0.8
+        loc="upper center",
+        bbox_to_anchor=(0.5, -0.14),
+        ncols=6,
+        frameon=False,
+        markerscale=0.7,
+        columnspacing=0.8,
     )
     axes.set_title(f"{ranking.molecule.name} on {surface.slab.id}", parse_math=False)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="Å", ylabel="Å")
@@ -64,31 +99,52 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
 
 def _draw_atoms(axes: Axes, ranking: Ranking, low: np.ndarray, high: np.ndarray) -> None:
     surface = ranking.surface
-    local, bond = surface.wrapped(surface.local, surface.cell), surface.bond
+    local = surface.wrapped(surface.local, surface.cell)
+    bond = surface.bond
     depths = local[:, 2].max() - local[:, 2]
     for atom in (atom for atom in np.argsort(-depths) if depths[atom] < 1.2 * bond):
-        number, shade = surface.slab.numbers[atom], 1 - 0.35 * depths[atom] / bond
-        for x, y in local[atom, :2] + np.array(list(product(range(-3, 4), repeat=2))) @ surface.cell:
+        number = surface.slab.numbers[atom]
+        shade = 1 - 0.35 * depths[atom] / bond
+        for x, y in (
+            local[atom, :2] + np.array(list(product(range(-3, 4), repeat=2))) @ surface.cell
+        ):
             if (low - bond < (x, y)).all() and (high + bond > (x, y)).all():
                 _draw_atom(axes, x, y, number, bond, shade, is_named=depths[atom] < 0.65 * bond)
 
 
-def _draw_particle(axes: Axes, particle: Particle, best: Site) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _draw_particle(
+    axes: Axes, particle: Particle, best: Site
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Returns the frame of the view, and the picture's lowest and highest corner."""
     frame = np.stack([best.heading, np.cross(best.normal, best.heading), best.normal])
-    seen, bond = particle.local @ frame.T, particle.bond
+    seen = particle.local @ frame.T
+    bond = particle.bond
     is_alloy = len(set(particle.slab.numbers.tolist())) > 1
     for atom in np.argsort(seen[:, 2]):
         shade = 1 - 0.5 * (seen[:, 2].max() - seen[atom, 2]) / (np.ptp(seen[:, 2]) + bond)
-        _draw_atom(axes, seen[atom, 0], seen[atom, 1], particle.slab.numbers[atom], bond, shade, is_named=is_alloy)
+        _draw_atom(
+            axes,
+            seen[atom, 0],
+            seen[atom, 1],
+            particle.slab.numbers[atom],
+            bond,
+            shade,
+            is_named=is_alloy,
+        )
     return frame, seen[:, :2].min(0) - bond, seen[:, :2].max(0) + bond
 
 
-def _draw_atom(axes: Axes, x: float, y: float, number: int, bond: float, shade: float, is_named: bool) -> None:
+def _draw_atom(
+    axes: Axes, x: float, y: float, number: int, bond: float, shade: float, is_named: bool
+) -> None:
     """It hides all that was drawn before, names included."""
     colour = (0.45 + 0.55 * jmol_colors[min(number, len(jmol_colors) - 1)]) * shade
     order = 1 + 1e-6 * (len(axes.patches) + 1)
-    axes.add_patch(Circle((x, y), bond / 2, facecolor=colour, edgecolor="grey", linewidth=0.5, zorder=order))
+    axes.add_patch(
+        Circle((x, y), bond / 2, facecolor=colour, edgecolor="grey", linewidth=0.5, zorder=order)
+    )
     if is_named:
         symbol = chemical_symbols[number]
-        axes.text(x, y - 0.24 * bond, symbol, ha="center", va="center", size=8, clip_on=True, zorder=order)
+        axes.text(
+            x, y - 0.24 * bond, symbol, ha="center", va="center", size=8, clip_on=True, zorder=order
+        )

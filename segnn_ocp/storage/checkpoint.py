@@ -14,7 +14,8 @@ from .atomic import atomic_path
 from .locations import checkpoint_path
 
 FORMAT_VERSION = 3
-LATEST, BEST = "checkpoint.pt", "best_checkpoint.pt"
+LATEST = "checkpoint.pt"
+BEST = "best_checkpoint.pt"
 Checkpoint = dict[str, Any]
 
 
@@ -31,18 +32,26 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     path = checkpoint_path(path)
     if not path.is_file():
         raise UserError(
-            f"no checkpoint file at {path}. Runs save theirs as checkpoints/<id>/best_checkpoint.pt, "
-            "and the shipped model is called metals."
+            f"no checkpoint file at {path}. Runs save theirs as "
+            "checkpoints/<id>/best_checkpoint.pt, and the shipped model is called metals."
         )
     state = read_plain_file(path)
     if not isinstance(state, dict) or not {"state_dict", "config", "normalizers"} <= state.keys():
-        raise UserError(f"{path} is not a fairchem checkpoint: it lacks state_dict, config or normalizers.")
+        raise UserError(
+            f"{path} is not a fairchem checkpoint: it lacks state_dict, config or normalizers."
+        )
     if isinstance(state.get("scale_dict"), str):
-        raise UserError(f"{path} names another file for fairchem to unpickle, which could run code.")
+        raise UserError(
+            f"{path} names another file for fairchem to unpickle, which could run code."
+        )
     # fairchem's stock trainer writes no version.
     if state.setdefault("format_version", 1) not in range(1, FORMAT_VERSION + 1):
-        raise UserError(f"{path} has format version {state['format_version']}; upgrade segnn-ocp to read it.")
-    state["state_dict"] = {name.removeprefix("module."): value for name, value in state["state_dict"].items()}
+        raise UserError(
+            f"{path} has format version {state['format_version']}; upgrade segnn-ocp to read it."
+        )
+    state["state_dict"] = {
+        name.removeprefix("module."): value for name, value in state["state_dict"].items()
+    }
     return state
 
 
@@ -58,7 +67,8 @@ def read_plain_file(path: Path) -> Any:
         ) from error
     except Exception as error:  # damaged bytes can fail in any way
         raise UserError(
-            f"{path} is damaged or is not a checkpoint ({one_line(error)}). Try the run's other checkpoint file."
+            f"{path} is damaged or is not a checkpoint ({one_line(error)}). Try the run's other "
+            "checkpoint file."
         ) from error
 
 
@@ -72,7 +82,9 @@ def _read_archive(path: Path) -> Any:
         pickled = archive.read(f"{folder}/data.pkl")
         content = unpickle.load(io.BytesIO(pickled), storage, inert=fairchem2.MARK in pickled[:200])
         return _with_tensors(
-            fairchem2.as_our_checkpoint(content, str(path)) if type(content) is unpickle.Inert else content
+            fairchem2.as_our_checkpoint(content, str(path))
+            if type(content) is unpickle.Inert
+            else content
         )
 
 
@@ -89,14 +101,28 @@ def _with_tensors(value: Any) -> Any:
 
 def load_inference_weights(model: torch.nn.Module, checkpoint: Checkpoint) -> None:
     """Load the weights that validation used: the moving average, if the checkpoint has one."""
-    weights = {name.removeprefix("module."): value for name, value in checkpoint["state_dict"].items()}
+    weights = {
+        name.removeprefix("module."): value for name, value in checkpoint["state_dict"].items()
+    }
     if checkpoint.get("ema"):
-        averages, parameters = checkpoint["ema"]["shadow_params"], dict(model.named_parameters())
-        names = [name for name, p in parameters.items() if p.requires_grad or len(averages) == len(parameters)]
+        averages = checkpoint["ema"]["shadow_params"]
+        parameters = dict(model.named_parameters())
+        names = [
+            name
+            for name, p in parameters.items()
+            if p.requires_grad or len(averages) == len(parameters)
+        ]
         weights.update(zip(names, averages, strict=True))
-    if checkpoint["config"]["model"].get("one_way"):  # it has no such head, which fine-tuning may add
-        weights |= {name: value for name, value in model.state_dict().items() if name.startswith("position_head.")}
+    if checkpoint["config"]["model"].get("one_way"):
+        # it has no such head, which fine-tuning may add
+        weights |= {
+            name: value
+            for name, value in model.state_dict().items()
+            if name.startswith("position_head.")
+        }
     try:
         model.load_state_dict(weights)
     except RuntimeError as error:
-        raise UserError(f"the checkpoint's weights do not fit the model: {one_line(error)}") from error
+        raise UserError(
+            f"the checkpoint's weights do not fit the model: {one_line(error)}"
+        ) from error

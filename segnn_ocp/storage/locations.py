@@ -12,7 +12,9 @@ def data_root() -> Path:
 
 
 def data_path(name: str, beside: Path | None = None) -> Path:
-    """Resolve a data path: `data/...` under the data root; else from here, or else from `beside`."""
+    """Resolve a data path: `data/...` under the data root; else from here, or else from
+    `beside`.
+    """
     path = Path(name).expanduser()
     if path.parts[:1] == ("data",):
         rooted = data_root().joinpath(*path.parts[1:])
@@ -35,4 +37,6 @@ def shipped_file(name: str) -> Path:
 def checkpoint_path(name: str | Path) -> Path:
     """The name of a shipped model stands for its file, unless a file of that name lies here."""
     path = Path(name)
-    return shipped_file(f"{path}.pt") if str(path) in SHIPPED_MODELS and not path.is_file() else path
+    return (
+        shipped_file(f"{path}.pt") if str(path) in SHIPPED_MODELS and not path.is_file() else path
+    )

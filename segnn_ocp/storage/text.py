@@ -52,14 +52,19 @@ def read_text(path: Path) -> str:
         with open_text(path) as file:
             return file.read().rstrip("\x1a")
     except READ_ERRORS as error:
-        raise UserError(f"cannot read {path}: {getattr(error, 'strerror', None) or one_line(error)}") from error
+        raise UserError(
+            f"cannot read {path}: {getattr(error, 'strerror', None) or one_line(error)}"
+        ) from error
 
 
 def is_in_a_code_page(path: Path) -> bool:
     """Whether reading it means guessing its encoding."""
     with open_binary(path) as file:
         content = file.read()
-    return _encoding(content[:256]) == "utf-8-sig" and content.decode("utf-8", "ignore").encode() != content
+    return (
+        _encoding(content[:256]) == "utf-8-sig"
+        and content.decode("utf-8", "ignore").encode() != content
+    )
 
 
 def spreadsheet_text(text: str) -> str:

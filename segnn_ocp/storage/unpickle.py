@@ -1,4 +1,6 @@
-"""Pickles read as data. No name in a file is imported: each known one maps to a harmless stand-in."""
+"""Pickles read as data. No name in a file is imported: each known one maps to a
+harmless stand-in.
+"""
 
 import io
 import pickle
@@ -52,16 +54,22 @@ class _Array(Shell):
         return _array_from_buffer(content, dtype, shape, "F" if fortran else "C")
 
 
-def _array_from_buffer(content: bytes, dtype: _DType, shape: tuple[int, ...], order: Any) -> np.ndarray:
+def _array_from_buffer(
+    content: bytes, dtype: _DType, shape: tuple[int, ...], order: Any
+) -> np.ndarray:
     return np.frombuffer(content, dtype.resolve()).reshape(shape, order=order)
 
 
-def _tensor(storage: np.ndarray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], *_: object) -> Any:
+def _tensor(
+    storage: np.ndarray, offset: int, shape: tuple[int, ...], strides: tuple[int, ...], *_: object
+) -> Any:
     if 0 in shape:
         return np.empty(shape, storage.dtype)
     # Unlike as_strided, this constructor checks that the view stays inside the buffer.
     size = storage.itemsize
-    return np.ndarray(shape, storage.dtype, storage, offset * size, [stride * size for stride in strides])
+    return np.ndarray(
+        shape, storage.dtype, storage, offset * size, [stride * size for stride in strides]
+    )
 
 
 def _legacy_storage(content: bytes) -> np.ndarray:
@@ -69,15 +77,29 @@ def _legacy_storage(content: bytes) -> np.ndarray:
     stream = io.BytesIO(content)
     has_usual_start = content.startswith(_USUAL_START)
     stream.seek(len(_USUAL_START) if has_usual_start else 0)
-    *_, dtype, _ = [load(stream, storage=lambda dtype, _: dtype) for _ in range(2 if has_usual_start else 5)]
+    *_, dtype, _ = [
+        load(stream, storage=lambda dtype, _: dtype) for _ in range(2 if has_usual_start else 5)
+    ]
     return np.frombuffer(content, dtype, offset=stream.tell() + 8)
 
 
-# torch's magic number, the format's version and the machine. Each of a record's tensors repeats these three pickles.
-_MACHINE = {"protocol_version": 1001, "little_endian": True, "type_sizes": {"short": 2, "int": 4, "long": 4}}
+# torch's magic number, the format's version and the machine. Each of a record's tensors repeats
+# these three pickles.
+_MACHINE = {
+    "protocol_version": 1001,
+    "little_endian": True,
+    "type_sizes": {"short": 2, "int": 4, "long": 4},
+}
 _USUAL_START = b"".join(pickle.dumps(part, 2) for part in (0x1950A86A20F9469CFC6C, 1001, _MACHINE))
 
-_STORAGES = {"Float": "<f4", "Double": "<f8", "Half": "<f2", "Long": "<i8", "Int": "<i4", "Short": "<i2"}
+_STORAGES = {
+    "Float": "<f4",
+    "Double": "<f8",
+    "Half": "<f2",
+    "Long": "<i8",
+    "Int": "<i4",
+    "Short": "<i2",
+}
 _STORAGES |= {"Char": "i1", "Byte": "u1", "Bool": "?"}
 _STAND_INS: dict[str, Any] = {
     "collections.OrderedDict": OrderedDict,
@@ -93,7 +115,9 @@ _STAND_INS: dict[str, Any] = {
     "numpy.dtype": _DType,
     "numpy.ndarray": _Array,
     "numpy.core.multiarray._reconstruct": _Array,
-    "numpy.core.multiarray.scalar": lambda dtype, content: np.frombuffer(content, dtype.resolve())[0].item(),
+    "numpy.core.multiarray.scalar": lambda dtype, content: np.frombuffer(content, dtype.resolve())[
+        0
+    ].item(),
     "numpy.core.numeric._frombuffer": _array_from_buffer,
     **{f"torch.{name}Storage": code for name, code in _STORAGES.items()},
 }
@@ -133,10 +157,15 @@ class _Unpickler(pickle.Unpickler):
         return self.read_storage(identifier[1], identifier[2])
 
 
-def load(stream: IO[bytes], storage: Callable[[str, str], Any] | None = None, inert: bool = False) -> Any:
-    """Tensors come back as NumPy arrays; `storage(dtype, key)` reads those kept outside the pickle."""
+def load(
+    stream: IO[bytes], storage: Callable[[str, str], Any] | None = None, inert: bool = False
+) -> Any:
+    """Tensors come back as NumPy arrays; `storage(dtype, key)` reads those kept outside
+    the pickle.
+    """
     unpickler = _Unpickler(stream)
-    unpickler.read_storage, unpickler.inert = storage, inert
+    unpickler.read_storage = storage
+    unpickler.inert = inert
     return unpickler.load()
 
 

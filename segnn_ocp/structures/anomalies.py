@@ -12,7 +12,8 @@ from .roles.chemistry import BOND_STRETCH, Contacts
 from .structure import ADSORBATE, Structure
 
 _BOUND = 1.5  # times the sum of the covalent radii, as OC20 judges both faults
-_REBUILT = 1.2  # Å that an atom of the surface has moved, which is about half the way to another site
+# Å that an atom of the surface has moved, which is about half the way to another site
+_REBUILT = 1.2
 
 
 def adsorbate_of(start: Structure, selection: Selection | None = None) -> np.ndarray | None:
@@ -31,7 +32,8 @@ def known_adsorbate(structure: Structure) -> np.ndarray | None:
 
 
 def anomalies(start: Structure, end: Structure, adsorbate: np.ndarray) -> list[str]:
-    before, after = _bonds(start, BOND_STRETCH), _bonds(end, _BOUND)
+    before = _bonds(start, BOND_STRETCH)
+    after = _bonds(end, _BOUND)
     broken = any(adsorbate[i] and adsorbate[j] for i, j in before - after)
     molecules = Contacts(start).fragments(adsorbate).label
     held = {molecules[i] for i, j in after if adsorbate[i] and not adsorbate[j]}
@@ -42,13 +44,18 @@ def anomalies(start: Structure, end: Structure, adsorbate: np.ndarray) -> list[s
 def _bonds(structure: Structure, stretch: float) -> set[tuple[int, int]]:
     radii = stretch * covalent_radii[structure.numbers]
     i, j, shifts, _ = find_neighbors(structure, 2 * radii.max())
-    lengths = np.linalg.norm(structure.positions[j] - structure.positions[i] + shifts @ structure.cell, axis=1)
+    lengths = np.linalg.norm(
+        structure.positions[j] - structure.positions[i] + shifts @ structure.cell, axis=1
+    )
     near = lengths < radii[i] + radii[j]
     return set(zip(i[near].tolist(), j[near].tolist(), strict=True))
 
 
 def faults_of_relaxation(structure: Structure) -> list[str]:
-    """Why a relaxed energy may not be that of this adsorbate on this surface. The structure has its roles."""
+    """Why a relaxed energy may not be that of this adsorbate on this surface.
+
+    The structure has its roles.
+    """
     adsorbate = structure.tags == ADSORBATE
     if structure.relaxed_positions is None or not adsorbate.any() or adsorbate.all():
         return []

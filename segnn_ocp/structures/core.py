@@ -1,4 +1,6 @@
-"""For each pair of elements, the distance below which a potential has seen nothing and its atoms only repel."""
+"""For each pair of elements, the distance below which a potential has seen nothing and its atoms
+only repel.
+"""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -8,10 +10,11 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 
 from .structure import MAX_ATOMIC_NUMBER
 
-# A core ends at this share of the shortest trained distance, so that frames like the training data stay clear of it.
+# A core ends at this share of the shortest trained distance, so that frames like the training data
+# stay clear of it.
 MARGIN = 0.9
-# Two elements that were never close in training may well bond elsewhere. Their core ends short of a bond's length,
-# or for small atoms of this distance in Å.
+# Two elements that were never close in training may well bond elsewhere. Their core ends short of a
+# bond's length, or for small atoms of this distance in Å.
 _SMALL_CONTACT = 1.5
 _OF_UNSEEN_PAIRS = 0.75  # of the sum of the covalent radii
 
@@ -24,8 +27,15 @@ def pair_name(first: int, second: int) -> str:
 
 def frozen(closest: Mapping[str, float]) -> Closest:
     for name, distance in closest.items():
-        if len(name.split("-")) != 2 or not set(name.split("-")) <= atomic_numbers.keys() or not distance > 0:
-            raise ValueError(f"closest needs pairs such as C-H, each with a distance in Å, not {name}: {distance}")
+        if (
+            len(name.split("-")) != 2
+            or not set(name.split("-")) <= atomic_numbers.keys()
+            or not distance > 0
+        ):
+            raise ValueError(
+                f"closest needs pairs such as C-H, each with a distance in Å, not {name}: "
+                f"{distance}"
+            )
     return tuple(sorted(closest.items()))
 
 

@@ -32,7 +32,8 @@ class Neighbors(NamedTuple):
             return self
         numbers = np.full(self.num_atoms, -1)
         numbers[atoms] = np.arange(len(atoms))
-        receivers, senders = numbers[self.receivers], numbers[self.senders]
+        receivers = numbers[self.receivers]
+        senders = numbers[self.senders]
         kept = (receivers >= 0) & (senders >= 0)
         return Neighbors(receivers[kept], senders[kept], self.shifts[kept], len(atoms))
 
@@ -52,18 +53,24 @@ def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
     else:
         _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
         search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
-        *pairs, shifts, distances = search.compute(positions, search_box(structure), structure.pbc.tolist(), "ijSd")
+        *pairs, shifts, distances = search.compute(
+            positions, search_box(structure), structure.pbc.tolist(), "ijSd"
+        )
         receivers, senders = (indices.astype(np.int64) for indices in pairs)
-    return checked_neighbors(structure, Neighbors(receivers, senders, shifts, len(positions)), distances, cutoff)
+    return checked_neighbors(
+        structure, Neighbors(receivers, senders, shifts, len(positions)), distances, cutoff
+    )
 
 
-def checked_neighbors(structure: Structure, found: Neighbors, distances: np.ndarray, cutoff: float) -> Neighbors:
+def checked_neighbors(
+    structure: Structure, found: Neighbors, distances: np.ndarray, cutoff: float
+) -> Neighbors:
     if len(distances):
         closest = distances.argmin()
         if distances[closest] < MIN_DISTANCE and not structure.perturbed:
             raise structure.error(
-                f"atoms {found.receivers[closest]} and {found.senders[closest]} are on top of each other "
-                f"({distances[closest]:.3f} Å apart); remove or move one."
+                f"atoms {found.receivers[closest]} and {found.senders[closest]} are on top of "
+                f"each other ({distances[closest]:.3f} Å apart); remove or move one."
             )
         _check_crowding(structure, cutoff, len(distances) / found.num_atoms)
     return found
@@ -88,15 +95,23 @@ def _all_pairs_within(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray,
     squares = np.einsum("ijk,ijk->ij", offsets, offsets)
     np.fill_diagonal(squares, np.inf)
     receivers, senders = np.nonzero(squares < cutoff**2)
-    return receivers, senders, np.zeros((len(senders), 3), np.int32), np.sqrt(squares[receivers, senders])
+    return (
+        receivers,
+        senders,
+        np.zeros((len(senders), 3), np.int32),
+        np.sqrt(squares[receivers, senders]),
+    )
 
 
 def search_box(structure: Structure) -> np.ndarray:
-    """The cell with its non-periodic vectors, which may be anything, replaced by independent ones."""
+    """The cell with its non-periodic vectors, which may be anything, replaced by
+    independent ones.
+    """
     periodic = np.where(structure.pbc[:, None], structure.cell, 0.0).astype(np.float64)
     if np.count_nonzero(structure.pbc) == 2:  # every slab comes here, and ASE's general way is slow
         axis = int(structure.pbc.argmin())
-        (ax, ay, az), (bx, by, bz) = periodic[axis - 2].tolist(), periodic[axis - 1].tolist()
+        ax, ay, az = periodic[axis - 2].tolist()
+        bx, by, bz = periodic[axis - 1].tolist()
         normal = ay * bz - az * by, az * bx - ax * bz, ax * by - ay * bx
         periodic[axis] = np.divide(normal, math.hypot(*normal))
         return periodic
@@ -112,8 +127,11 @@ def wrap_offsets(structure: Structure, offsets: np.ndarray) -> np.ndarray:
 
 
 def _estimate_neighbors(structure: Structure, cutoff: float) -> float:
-    """A rough count per atom, quick enough to refuse a structure before a search exhausts the memory."""
-    positions, pbc = structure.positions, structure.pbc
+    """A rough count per atom, quick enough to refuse a structure before a search exhausts the
+    memory.
+    """
+    positions = structure.positions
+    pbc = structure.pbc
     images = float(np.prod(np.maximum(cutoff / structure.cell_heights(), 1))) if pbc.any() else 1.0
     if len(positions) * images <= MAX_NEIGHBORS:
         return 0.0
@@ -127,6 +145,7 @@ def _estimate_neighbors(structure: Structure, cutoff: float) -> float:
 def _check_crowding(structure: Structure, cutoff: float, per_atom: float) -> None:
     if per_atom > MAX_NEIGHBORS or per_atom * len(structure.numbers) > MAX_EDGES:
         raise structure.error(
-            f"its atoms have about {per_atom:,.0f} neighbours each within {cutoff:g} Å; the limits are "
-            f"{MAX_NEIGHBORS:,} per atom and {MAX_EDGES:,} in all. Are positions and cell in Å?"
+            f"its atoms have about {per_atom:,.0f} neighbours each within {cutoff:g} Å; the "
+            f"limits are {MAX_NEIGHBORS:,} per atom and {MAX_EDGES:,} in all. Are positions and "
+            "cell in Å?"
         )

@@ -20,10 +20,18 @@ def displacements(structure: Structure) -> np.ndarray:
     return wrap_offsets(structure, structure.relaxed_positions - structure.positions)
 
 
-def perturb(structure: Structure, probability: float, sigma: float, rng: np.random.Generator) -> Structure:
-    """With that probability, move each moving atom part of the way to relaxed, plus noise of `sigma` Å."""
+def perturb(
+    structure: Structure, probability: float, sigma: float, rng: np.random.Generator
+) -> Structure:
+    """With that probability, move each moving atom part of the way to relaxed, plus noise of
+    `sigma` Å.
+    """
     if structure.relaxed_positions is None or rng.random() >= probability:
         return structure
     count = len(structure.numbers)
     steps = rng.random((count, 1)) * displacements(structure) + rng.normal(0, sigma, (count, 3))
-    return replace(structure, positions=structure.positions + steps * moving_atoms(structure)[:, None], perturbed=True)
+    return replace(
+        structure,
+        positions=structure.positions + steps * moving_atoms(structure)[:, None],
+        perturbed=True,
+    )

@@ -1,4 +1,6 @@
-"""What a chemist would note about a structure at a glance: its molecules, how they sit, and how open the surface is."""
+"""What a chemist would note about a structure at a glance: its molecules, how they sit, and how
+open the surface is.
+"""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -14,8 +16,10 @@ from .structure import Structure
 
 TOUCHING = 4.5  # Å; a physisorbed molecule lies nearer
 OVERLAP = 0.6  # of the sum of the covalent radii
-DILUTE = 2.8  # distances between the surface's atoms; molecules that are further apart hardly interact
-_FIRST_SHELL = 1.15, 1.35  # a neighbour counts fully, and not at all, at these times the mean of the nearest six
+# distances between the surface's atoms; molecules that are further apart hardly interact
+DILUTE = 2.8
+# a neighbour counts fully, and not at all, at these times the mean of the nearest six
+_FIRST_SHELL = 1.15, 1.35
 
 
 @dataclass
@@ -23,13 +27,18 @@ class Scene:
     """Without an adsorbate, or where the geometry leaves it open, only `overlaps` says anything."""
 
     overlaps: bool = False
-    formulas: list[str] = field(default_factory=list)  # of the groups of bonded atoms in the adsorbate
-    labels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))  # each adsorbate atom's place in `formulas`
-    binding_elements: list[str] = field(default_factory=list)  # of each molecule's atom nearest to the support
+    # of the groups of bonded atoms in the adsorbate
+    formulas: list[str] = field(default_factory=list)
+    # each adsorbate atom's place in `formulas`
+    labels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    # of each molecule's atom nearest to the support
+    binding_elements: list[str] = field(default_factory=list)
     support_elements: set[int] = field(default_factory=set)
     any_detached: bool = False
-    coordination: float | None = None  # the lowest of the support's atoms near the adsorbate: 9 on fcc(111)
-    spacing: float | None = None  # between the nearest two molecules or images, up to `DILUTE` and in its unit
+    # the lowest of the support's atoms near the adsorbate: 9 on fcc(111)
+    coordination: float | None = None
+    # between the nearest two molecules or images, up to `DILUTE` and in its unit
+    spacing: float | None = None
 
 
 def linked_groups(count: int, links: Iterable[Iterable[int]]) -> list[list[int]]:
@@ -47,14 +56,19 @@ def scene_of(structure: Structure) -> Scene:
     """It refuses atoms that lie on top of each other, wherever they are."""
     structure.check()
     edges = find_neighbors(structure, max(TOUCHING, 1.25 * atom_diameter(structure.numbers)))
-    (i, j), lengths, radii = edges[:2], edge_lengths(structure, edges), covalent_radii[structure.numbers]
+    i, j = edges[:2]
+    lengths = edge_lengths(structure, edges)
+    radii = covalent_radii[structure.numbers]
     stretches = lengths / (radii[i] + radii[j])
-    scene, is_adsorbate = Scene(overlaps=bool((stretches < OVERLAP).any())), known_adsorbate(structure)
+    scene = Scene(overlaps=bool((stretches < OVERLAP).any()))
+    is_adsorbate = known_adsorbate(structure)
     if is_adsorbate is None or not is_adsorbate.any():
         return scene
-    atoms, places = np.flatnonzero(is_adsorbate), is_adsorbate.cumsum() - 1
+    atoms = np.flatnonzero(is_adsorbate)
+    places = is_adsorbate.cumsum() - 1
     touches = is_adsorbate[i] & (lengths < TOUCHING)
-    within, across = np.flatnonzero(touches & is_adsorbate[j]), np.flatnonzero(touches & ~is_adsorbate[j])
+    within = np.flatnonzero(touches & is_adsorbate[j])
+    across = np.flatnonzero(touches & ~is_adsorbate[j])
 
     def groups(pairs: np.ndarray) -> list[np.ndarray]:
         links = zip(places[i[pairs]].tolist(), places[j[pairs]].tolist(), strict=True)
@@ -62,11 +76,14 @@ def scene_of(structure: Structure) -> Scene:
 
     closeness = np.full(len(is_adsorbate), np.inf)
     np.minimum.at(closeness, i[across], stretches[across])
-    scene.labels, binding_atoms = np.zeros(len(atoms), int), []
+    scene.labels = np.zeros(len(atoms), int)
+    binding_atoms = []
     for number, molecule in enumerate(groups(within[stretches[within] < BOND_STRETCH])):
         scene.labels[places[molecule]] = number
         scene.formulas.append(
-            Formula.from_list([chemical_symbols[z] for z in structure.numbers[molecule]]).format("hill")
+            Formula.from_list([chemical_symbols[z] for z in structure.numbers[molecule]]).format(
+                "hill"
+            )
         )
         binding_atoms.append(molecule[closeness[molecule].argmin()])
     scene.binding_elements = [chemical_symbols[z] for z in structure.numbers[binding_atoms]]
@@ -74,9 +91,13 @@ def scene_of(structure: Structure) -> Scene:
     # A molecule may lie on other molecules.
     scene.any_detached = any(np.isinf(closeness[heap]).all() for heap in groups(within))
     if len(across):
-        scene.coordination, bond = _lowest_coordination(np.unique(j[across]), edges, lengths, ~is_adsorbate)
+        scene.coordination, bond = _lowest_coordination(
+            np.unique(j[across]), edges, lengths, ~is_adsorbate
+        )
         anchors = replace(
-            structure, numbers=structure.numbers[binding_atoms], positions=structure.positions[binding_atoms]
+            structure,
+            numbers=structure.numbers[binding_atoms],
+            positions=structure.positions[binding_atoms],
         )
         gaps = edge_lengths(anchors, find_neighbors(anchors, DILUTE * bond))
         scene.spacing = float(gaps.min() / bond) if len(gaps) else DILUTE
@@ -87,9 +108,12 @@ def _lowest_coordination(
     atoms: np.ndarray, edges: Neighbors, lengths: np.ndarray, is_support: np.ndarray
 ) -> tuple[float, float]:
     """Among these atoms of the support, and their typical distance to a neighbour in Å."""
-    starts, ends = np.searchsorted(edges.receivers, atoms), np.searchsorted(edges.receivers, atoms + 1)
+    starts = np.searchsorted(edges.receivers, atoms)
+    ends = np.searchsorted(edges.receivers, atoms + 1)
     table = np.minimum(starts[:, None] + np.arange(max((ends - starts).max(), 6)), len(lengths) - 1)
-    is_neighbour = (np.arange(table.shape[1]) < (ends - starts)[:, None]) & is_support[edges.senders[table]]
+    is_neighbour = (np.arange(table.shape[1]) < (ends - starts)[:, None]) & is_support[
+        edges.senders[table]
+    ]
     distances = np.sort(np.where(is_neighbour, lengths[table], np.inf), axis=1)
     bonds = np.minimum(distances[:, :6], TOUCHING).mean(1)
     full, none = _FIRST_SHELL

@@ -1,4 +1,6 @@
-"""A neighbour search for dynamics, which reuses its list for as long as no pair can have entered the cutoff."""
+"""A neighbour search for dynamics, which reuses its list for as long as no pair can have entered
+the cutoff.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,18 +21,23 @@ class SkinnedSearch:
     """Gives the edges of `find_neighbors`, from a list that reaches `skin` Å further."""
 
     def __init__(self, skin: float) -> None:
-        self.skin, self.searches = skin, 0
+        self.skin = skin
+        self.searches = 0
         self._kept: dict[float, _Kept] = {}  # by cutoff
 
     def __call__(self, structure: Structure, cutoff: float | None) -> Neighbors:
         if cutoff is None or not self.skin:
             return find_neighbors(structure, cutoff)
-        if cutoff not in self._kept or not self._holds(self._kept[cutoff].structure, structure, cutoff):
+        if cutoff not in self._kept or not self._holds(
+            self._kept[cutoff].structure, structure, cutoff
+        ):
             try:
                 candidates = find_neighbors(structure, cutoff + self.skin)
             except UserError:  # perhaps only the longer reach is beyond a limit
                 return find_neighbors(structure, cutoff)
-            copied = {name: getattr(structure, name).copy() for name in ("positions", "cell", "pbc")}
+            copied = {
+                name: getattr(structure, name).copy() for name in ("positions", "cell", "pbc")
+            }
             self._kept[cutoff] = _Kept(replace(structure, **copied), candidates)
             self.searches += 1
         candidates = self._kept[cutoff].candidates
@@ -44,11 +51,13 @@ class SkinnedSearch:
         """Whether every pair that was beyond the list's reach is still beyond the cutoff."""
         if before.positions.shape != now.positions.shape or (before.pbc != now.pbc).any():
             return False
-        carried, shortest = before.positions, cutoff + self.skin
+        carried = before.positions
+        shortest = cutoff + self.skin
         if now.pbc.any() and not np.array_equal(before.cell, now.cell):
             if not now.pbc.all():
                 return False
             strain = np.linalg.solve(before.cell, now.cell)
-            carried, shortest = carried @ strain, shortest * np.linalg.svd(strain, compute_uv=False).min()
+            carried = carried @ strain
+            shortest = shortest * np.linalg.svd(strain, compute_uv=False).min()
         furthest_move = np.sqrt(((now.positions - carried) ** 2).sum(1).max())
         return bool(shortest - 2 * furthest_move > cutoff)

@@ -18,7 +18,9 @@ MAX_ATOMS = 200_000
 MAX_COORDINATE = 1e5  # Å; float32 resolves 0.01 Å here
 MAX_ATOMIC_NUMBER = 118
 MIN_CELL_HEIGHT = 0.1  # Å
-SUBSURFACE, SURFACE, ADSORBATE = 0, 1, 2
+SUBSURFACE = 0
+SURFACE = 1
+ADSORBATE = 2
 ID_KEYS = ("sid", "id", "name")
 
 
@@ -42,27 +44,47 @@ class Structure:
     roles_from: str = ""  # set once `tags` hold roles; says how they were found
     forces: np.ndarray | None = None  # [atoms, 3], eV/Å
     stress: np.ndarray | None = None  # [3, 3], eV/Å³, positive under tension
-    constraints: Sequence[Any] = ()  # ASE's, for a relaxation; `fixed` has the atoms that cannot move at all
-    weights: dict[str, float] = field(default_factory=dict)  # of "energy", "forces" and "stress", where not 1
+    # ASE's, for a relaxation; `fixed` has the atoms that cannot move at all
+    constraints: Sequence[Any] = ()
+    # of "energy", "forces" and "stress", where not 1
+    weights: dict[str, float] = field(default_factory=dict)
     unknown_forces: np.ndarray | None = None  # [atoms], the rows of `forces` that are no labels
     # The set that it was read with, which may show what its support is.
     companions: "Iterable[Structure] | None" = field(default=None, repr=False, compare=False)
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, **fields: Any) -> "Structure":
-        held = np.zeros((len(atoms), 2, 3), dtype=bool)  # along the Cartesian axes, and along the cell's
+        # along the Cartesian axes, and along the cell's
+        held = np.zeros((len(atoms), 2, 3), dtype=bool)
         for constraint in atoms.constraints:
             if isinstance(constraint, FixAtoms):
                 held[constraint.index] = True
             elif isinstance(constraint, FixCartesian | FixScaled):
-                held[constraint.index, int(isinstance(constraint, FixScaled))] |= np.asarray(constraint.mask, bool)
+                held[constraint.index, int(isinstance(constraint, FixScaled))] |= np.asarray(
+                    constraint.mask, bool
+                )
         fixed = held.all(2).any(1)
         fields = {"constraints": atoms.constraints, **fields}
-        return cls(atoms.numbers, atoms.positions, atoms.cell.array, atoms.pbc, atoms.get_tags(), fixed, **fields)
+        return cls(
+            atoms.numbers,
+            atoms.positions,
+            atoms.cell.array,
+            atoms.pbc,
+            atoms.get_tags(),
+            fixed,
+            **fields,
+        )
 
     def to_atoms(self) -> Atoms:
         constraint = FixAtoms(mask=self.fixed) if self.fixed.any() else None
-        return Atoms(self.numbers, self.positions, cell=self.cell, pbc=self.pbc, tags=self.tags, constraint=constraint)
+        return Atoms(
+            self.numbers,
+            self.positions,
+            cell=self.cell,
+            pbc=self.pbc,
+            tags=self.tags,
+            constraint=constraint,
+        )
 
     def weight_of(self, target: str) -> float:
         """In the loss; 0 without that label."""
@@ -77,18 +99,23 @@ class Structure:
     @property
     def formula(self) -> str:
         counts = Counter(self.numbers.tolist())
-        return Formula.from_dict({chemical_symbols[z]: count for z, count in counts.items()}).format("hill")
+        return Formula.from_dict(
+            {chemical_symbols[z]: count for z, count in counts.items()}
+        ).format("hill")
 
     def roles_may_differ(self, other: "Structure") -> bool:
         """Of two structures with the same atoms and positions."""
         return bool((self.tags != other.tags).any() or (self.fixed != other.fixed).any())
 
     def error(self, problem: str) -> UserError:
-        return UserError(f"{self.source}, record {self.index}{f' (id {self.id})' if self.id else ''}: {problem}")
+        return UserError(
+            f"{self.source}, record {self.index}{f' (id {self.id})' if self.id else ''}: {problem}"
+        )
 
     def cell_heights(self) -> np.ndarray:
         """The spacing of lattice planes along each periodic direction, in Å."""
-        if self.pbc.all():  # for every frame that is read, and LAPACK takes far longer for so small a matrix
+        if self.pbc.all():
+            # for every frame that is read, and LAPACK takes far longer for so small a matrix
             rows = self.cell.tolist()
             normals = [_cross(rows[axis - 2], rows[axis - 1]) for axis in range(3)]
             volume = abs(sum(a * b for a, b in zip(rows[0], normals[0], strict=True)))
@@ -107,14 +134,24 @@ class Structure:
         if not 0 < count <= MAX_ATOMS:
             raise self.error(f"it has {count:,} atoms; the limits are 1 and {MAX_ATOMS:,}.")
         if self.numbers.min() < 1 or self.numbers.max() > MAX_ATOMIC_NUMBER:
-            raise self.error(f"atomic numbers must lie in 1 to {MAX_ATOMIC_NUMBER}; remove dummy atoms.")
-        for name, positions in (("position", self.positions), ("relaxed position", self.relaxed_positions)):
+            raise self.error(
+                f"atomic numbers must lie in 1 to {MAX_ATOMIC_NUMBER}; remove dummy atoms."
+            )
+        for name, positions in (
+            ("position", self.positions),
+            ("relaxed position", self.relaxed_positions),
+        ):
             if positions is not None and not np.abs(positions).max() < MAX_COORDINATE:
                 atom = int(np.argmin((np.abs(positions) < MAX_COORDINATE).all(1)))
-                raise self.error(f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å.")
-        if self.pbc.any() and not (np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT):
+                raise self.error(
+                    f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å."
+                )
+        if self.pbc.any() and not (
+            np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT
+        ):
             raise self.error(
-                "the cell is zero or degenerate along a periodic direction; set the cell, or turn pbc off."
+                "the cell is zero or degenerate along a periodic direction; set the cell, or "
+                "turn pbc off."
             )
         if self.label is not None and not np.isfinite(self.label):
             raise self.error(f"its label is {self.label}, not a finite number.")
@@ -122,10 +159,15 @@ class Structure:
     def check_tags(self) -> None:
         """For tags that are taken as they are."""
         if self.tags.min() < 0 or not 0 < self.tags.max() <= ADSORBATE:
-            found = f"its tags run from {self.tags.min()} to {self.tags.max()}" if self.tags.any() else "it has no tags"
+            found = (
+                f"its tags run from {self.tags.min()} to {self.tags.max()}"
+                if self.tags.any()
+                else "it has no tags"
+            )
             raise self.error(
-                f"{found}, but tags are trusted here and must be 0 (subsurface), 1 (surface) or 2 (adsorbate). "
-                "Tag the atoms, or name the adsorbate (--adsorbate; in training dataset.train.adsorbate)."
+                f"{found}, but tags are trusted here and must be 0 (subsurface), 1 (surface) or 2 "
+                "(adsorbate). Tag the atoms, or name the adsorbate (--adsorbate; in training "
+                "dataset.train.adsorbate)."
             )
 
 
@@ -140,10 +182,15 @@ def check_declared_count(count: int, where: str) -> None:
 
 
 def as_structure(atoms: Atoms | Structure, index: int) -> Structure:
-    """One of the structures that a caller holds in memory. The result shares nothing with `atoms`."""
+    """One of the structures that a caller holds in memory.
+
+    The result shares nothing with `atoms`.
+    """
     if isinstance(atoms, Structure):
         return atoms
     if not isinstance(atoms, Atoms):
-        raise UserError(f"structure {index} is a {type(atoms).__name__}, but ASE's Atoms are needed.")
+        raise UserError(
+            f"structure {index} is a {type(atoms).__name__}, but ASE's Atoms are needed."
+        )
     name = next((str(atoms.info[key]) for key in ID_KEYS if key in atoms.info), str(index))
     return Structure.from_atoms(atoms.copy(), source="Atoms", index=index, id=name)

@@ -1,4 +1,6 @@
-"""What an adapter builds on: the data set interface, the loader, and the tasks on atomic structures."""
+"""What an adapter builds on: the data set interface, the loader, and the tasks on atomic
+structures.
+"""
 
 from .dataset import DatasetOptions, TaskDataset
 from .structures import StructureDataset

@@ -19,7 +19,10 @@ FINGERPRINT_SAMPLES = 20_000
 
 
 class DatasetOptions(Strict):
-    """The keys of `dataset.train`, `dataset.val` and `dataset.test`. A format adds its own in a subclass."""
+    """The keys of `dataset.train`, `dataset.val` and `dataset.test`.
+
+    A format adds its own in a subclass.
+    """
 
     format: str
     src: str
@@ -28,7 +31,8 @@ class DatasetOptions(Strict):
     holdout: float = Field(0.0, ge=0, lt=1)
     transforms: Transforms = Transforms()
     use_train_settings: bool = True
-    targets: dict[str, dict[str, Any]] | None = None  # filled in from the config's section of this name
+    # filled in from the config's section of this name
+    targets: dict[str, dict[str, Any]] | None = None
 
     @property
     def sources(self) -> list[str]:
@@ -70,7 +74,10 @@ class TaskDataset(Dataset):
         """Raise a `UserError` if the model or the outputs do not suit these data."""
 
     def attach(self, model: nn.Module, seed: int) -> None:
-        """Learn from the model how to prepare its input. Called before the loader's workers start."""
+        """Learn from the model how to prepare its input.
+
+        Called before the loader's workers start.
+        """
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         """Runs in the loader's workers. `epoch` is None outside training."""
@@ -86,7 +93,10 @@ class TaskDataset(Dataset):
         return indices
 
     def cost(self, index: int) -> float:
-        """The work that a sample takes, in any unit, for balancing ranks. Every rank asks, so it must read nothing."""
+        """The work that a sample takes, in any unit, for balancing ranks.
+
+        Every rank asks, so it must read nothing.
+        """
         return 1.0
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
@@ -113,20 +123,26 @@ class TaskDataset(Dataset):
         return {}
 
     def is_vector(self, target: str, level: str) -> bool:
-        """Whether its labels turn with the input, as a vector or a tensor does. They are then never shifted."""
+        """Whether its labels turn with the input, as a vector or a tensor does.
+
+        They are then never shifted.
+        """
         first = self.selected()[:5].tolist()
         sample = self[(self.good_ones(first) or first)[0]]
         if target not in sample:
             raise UserError(
-                f"outputs names {target!r}, but the format {self.options.format} gives no such label. "
-                "To learn a further property of structures, describe it under `targets`."
+                f"outputs names {target!r}, but the format {self.options.format} gives no such "
+                "label. To learn a further property of structures, describe it under `targets`."
             )
         shape = np.shape(sample[target])
         is_per_atom_list = level == "atom" and len(shape) == 1
         return bool(shape) and shape[-1] in (3, 9) and not is_per_atom_list
 
     def contents(self) -> Iterator[bytes]:
-        """Inputs and labels, to tell whether they have changed. Of a large set, evenly spaced samples."""
+        """Inputs and labels, to tell whether they have changed.
+
+        Of a large set, evenly spaced samples.
+        """
         for index in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES):
             for _, value in sorted(self[index].items(), key=lambda item: item[0]):
                 if isinstance(value, Tensor):
@@ -137,11 +153,17 @@ class TaskDataset(Dataset):
         return {}
 
     def domain(self) -> dict[str, Any]:
-        """The adsorbates and sizes of these data, by which a prediction is flagged. Empty for other tasks."""
+        """The adsorbates and sizes of these data, by which a prediction is flagged.
+
+        Empty for other tasks.
+        """
         return {}
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """The shift and scale between labels and the model's output. A vector gets no shift, whatever this says."""
+        """The shift and scale between labels and the model's output.
+
+        A vector gets no shift, whatever this says.
+        """
         return float(labels.mean()), float(labels.std())
 
     def baseline(self, batch: Data, target: str, median: float) -> Tensor:
@@ -150,15 +172,24 @@ class TaskDataset(Dataset):
 
     def selected(self) -> np.ndarray:
         """The samples of this split, after `first_n` and `holdout`."""
-        options, indices = self.options, np.arange(len(self))
+        options = self.options
+        indices = np.arange(len(self))
         if options.first_n:
             if options.first_n > len(indices):
-                raise UserError(f"dataset.{options.split}.first_n is {options.first_n}, but there are {len(indices)}.")
+                raise UserError(
+                    f"dataset.{options.split}.first_n is {options.first_n}, but there are "
+                    f"{len(indices)}."
+                )
             indices = indices[: options.first_n]
         if options.holdout:
             if len(indices) < 2:
-                raise UserError(f"{options.name} has one sample, too few to hold any out; set --dataset.val.src.")
-            held = self.held_out(indices, min(max(round(options.holdout * len(indices)), 1), len(indices) - 1))
+                raise UserError(
+                    f"{options.name} has one sample, too few to hold any out; set "
+                    "--dataset.val.src."
+                )
+            held = self.held_out(
+                indices, min(max(round(options.holdout * len(indices)), 1), len(indices) - 1)
+            )
             indices = np.setdiff1d(indices, held) if options.split == "train" else np.sort(held)
         return indices
 

@@ -14,15 +14,22 @@ from ..structures.structure import Structure
 
 
 class FurtherTargets:
-    """A structure may lack some of them. `<name>_known` then keeps its rows out of the loss and the metrics."""
+    """A structure may lack some of them.
 
-    def __init__(self, settings: dict[str, dict[str, Any]], structure: Callable[[int], Structure]) -> None:
+    `<name>_known` then keeps its rows out of the loss and the metrics.
+    """
+
+    def __init__(
+        self, settings: dict[str, dict[str, Any]], structure: Callable[[int], Structure]
+    ) -> None:
         self.targets = {name: Target(**target) for name, target in settings.items()}
         self.structure = structure
 
     def add_to(self, batch: Data, structures: Sequence[Structure]) -> None:
         for name, target in self.targets.items():
-            values = np.concatenate([property_of(structure, name, target) for structure in structures])
+            values = np.concatenate(
+                [property_of(structure, name, target) for structure in structures]
+            )
             batch[name] = torch.from_numpy(np.nan_to_num(values)).squeeze(1)
             batch[f"{name}_known"] = torch.from_numpy(~np.isnan(values).any(1))
 
@@ -38,8 +45,9 @@ class FurtherTargets:
         if not len(found):
             first = self.structure(int(indices[0]))
             raise first.error(
-                f"neither it nor any other record has the label {self.targets[target].key or target} (its keys: "
-                f"{keys_of(first)}). Name the right one with --targets.{target}.key."
+                "neither it nor any other record has the label "
+                f"{self.targets[target].key or target} (its keys: {keys_of(first)}). Name the "
+                f"right one with --targets.{target}.key."
             )
         return found
 

@@ -94,8 +94,11 @@ class Is2reDataset(StructureDataset):
     @classmethod
     def check_config(cls, options: Is2reOptions, config: dict[str, Any]) -> None:
         if config["model"].get("forces"):
-            raise UserError("a force model needs frames with forces: set dataset.train.format to s2ef.")
-        model, transforms = config["model"], options.transforms
+            raise UserError(
+                "a force model needs frames with forces: set dataset.train.format to s2ef."
+            )
+        model = config["model"]
+        transforms = options.transforms
         if not (model.get("adsorbate_reach") or model.get("one_way")):
             options.additive = None
             return
@@ -103,9 +106,15 @@ class Is2reDataset(StructureDataset):
         if options.split != "train":
             return
         if options.total_energies or options.oc20_ref or transforms.element_references:
-            log.warning("total energies depend on all atoms, so you may want to set model.adsorbate_reach to null.")
+            log.warning(
+                "total energies depend on all atoms, so you may want to set "
+                "model.adsorbate_reach to null."
+            )
         if options.additive and any(given.mean for given in (transforms.normalizer or {}).values()):
-            log.warning("with a normaliser's mean, the energies of several adsorbates do not add up; leave it out.")
+            log.warning(
+                "with a normaliser's mean, the energies of several adsorbates do not add up; "
+                "leave it out."
+            )
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
@@ -115,7 +124,9 @@ class Is2reDataset(StructureDataset):
         self.target = options.target or "energy"
         if self.target != "energy":
             self.unit = ""
-        mapped = next(iter(options.key_mapping or ()), LABEL_KEY if self.target == "energy" else self.target)
+        mapped = next(
+            iter(options.key_mapping or ()), LABEL_KEY if self.target == "energy" else self.target
+        )
         labeller = Labeller(
             options.energy_key or (None if mapped == LABEL_KEY else mapped),
             Path(options.labels) if options.labels else None,
@@ -128,19 +139,28 @@ class Is2reDataset(StructureDataset):
         self._companions = self.collection.all_in_memory()
         self.needs_labels = options.split != "test"
         self._with_roles: dict[int, Structure] = {}
-        self._oc20_references = _read_oc20_references(Path(options.oc20_ref)) if options.oc20_ref else {}
+        self._oc20_references = (
+            _read_oc20_references(Path(options.oc20_ref)) if options.oc20_ref else {}
+        )
 
     def attach(self, model: nn.Module, seed: int) -> None:
         super().attach(model, seed)
         self.collection.warn_of_repeated_ids()
         self._with_roles = {}
-        # What is in memory anyway gets its roles once, and any question is asked before the first step.
-        in_memory = filter(self.collection.in_memory, self.selected().tolist()) if self._companions else ()
+        # What is in memory anyway gets its roles once, and any question is asked before the first
+        # step.
+        in_memory = (
+            filter(self.collection.in_memory, self.selected().tolist()) if self._companions else ()
+        )
         self._with_roles = {index: self.structure(index) for index in in_memory}
         self.check_records(self.collection.in_memory)
         if self.options.split == "train" and (tally := RoleTally(self._with_roles.values())):
             log.info("Adsorbate: %s.", tally)
-        if self.options.split == "train" and self.options.noisy_nodes and self.example(0).relaxed_positions is None:
+        if (
+            self.options.split == "train"
+            and self.options.noisy_nodes
+            and self.example(0).relaxed_positions is None
+        ):
             log.info("Noisy nodes leave out structures without pos_relaxed, such as the first.")
 
     def structure(self, index: int) -> Structure:
@@ -151,15 +171,20 @@ class Is2reDataset(StructureDataset):
             name = f"random{structure.id}"
             if name not in self._oc20_references:
                 raise structure.error(f"{self.options.oc20_ref} has no entry {name}.")
-            structure = replace(structure, label=structure.label + float(self._oc20_references[name]))
+            structure = replace(
+                structure, label=structure.label + float(self._oc20_references[name])
+            )
         if self.rule is not None:
-            structure = self.rule.with_roles(replace(structure, companions=self._companions), self.adsorbate)
+            structure = self.rule.with_roles(
+                replace(structure, companions=self._companions), self.adsorbate
+            )
         elif self.adsorbate is not None:
             structure = with_roles(structure, "legacy", self.adsorbate)
         return self.collection.labeller.require(structure) if self.needs_labels else structure
 
     def contents(self) -> Iterator[bytes]:
-        indices, collection = self.selected(), self.collection
+        indices = self.selected()
+        collection = self.collection
         yield repr((self.adsorbate, bool(self._oc20_references))).encode()
         if len(indices) <= FINGERPRINT_SAMPLES or all(map(collection.in_memory, indices.tolist())):
             yield from self._bytes_of(indices.tolist())
@@ -193,22 +218,28 @@ class Is2reDataset(StructureDataset):
             warn_if_total_energies(labels, self.options.name)
         shift, scale = super().fit_normalizer(labels, target)
         are_totals = (
-            self.options.total_energies or self.options.oc20_ref or np.median(np.abs(labels)) > TOTAL_ENERGY_HINT
+            self.options.total_energies
+            or self.options.oc20_ref
+            or np.median(np.abs(labels)) > TOTAL_ENERGY_HINT
         )
         return 0.0 if self.options.additive and not are_totals else shift, scale
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:
         if epoch is None:
             return super().load_batch(indices, epoch)
-        structures, noise = [self.structure(index) for index in indices], self.options.noisy_nodes
+        structures = [self.structure(index) for index in indices]
+        noise = self.options.noisy_nodes
         if noise:
             # Seeded per sample, so that neither workers, ranks nor a resume change the noise.
             generators = [np.random.default_rng([self.seed, epoch, index]) for index in indices]
             structures = [
-                perturb(s, noise.probability, noise.sigma, g) for s, g in zip(structures, generators, strict=True)
+                perturb(s, noise.probability, noise.sigma, g)
+                for s, g in zip(structures, generators, strict=True)
             ]
         batch = self.collate(structures, self.rule)
-        batch.displacement = torch.from_numpy(np.concatenate([displacements(s) for s in structures])).float()
+        batch.displacement = torch.from_numpy(
+            np.concatenate([displacements(s) for s in structures])
+        ).float()
         known = [moving_atoms(s) & (s.relaxed_positions is not None) for s in structures]
         batch.displacement_known = torch.from_numpy(np.concatenate(known))
         return batch

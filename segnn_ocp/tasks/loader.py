@@ -1,4 +1,6 @@
-"""Batches for each rank: every sample exactly once, in an order that does not depend on the rank count."""
+"""Batches for each rank: every sample exactly once, in an order that does not depend on the rank
+count.
+"""
 
 import logging
 import os
@@ -22,7 +24,8 @@ from .dataset import TaskDataset
 log = logging.getLogger(__name__)
 _SPARES = 10
 _NAMED = 10
-_TOLERATED, _TOLERATED_SHARE = 20, 0.02
+_TOLERATED = 20
+_TOLERATED_SHARE = 0.02
 
 
 class Request(NamedTuple):
@@ -31,7 +34,9 @@ class Request(NamedTuple):
     padding: bool  # the rank has no share of this step, but must take part in it
 
 
-def balanced_shares(indices: Sequence[int], cost: Callable[[int], float], ranks: int) -> list[list[int]]:
+def balanced_shares(
+    indices: Sequence[int], cost: Callable[[int], float], ranks: int
+) -> list[list[int]]:
     """Give the costliest remaining sample to the least loaded rank."""
     shares: list[list[int]] = [[] for _ in range(ranks)]
     loads = [0.0] * ranks
@@ -43,27 +48,42 @@ def balanced_shares(indices: Sequence[int], cost: Callable[[int], float], ranks:
 
 
 class RankSampler:
-    """Cuts each global batch into shares. All ranks compute the same cut, so they need not communicate."""
+    """Cuts each global batch into shares.
 
-    def __init__(self, dataset: TaskDataset, batch_size: int, rank: int, ranks: int, seed: int | None) -> None:
-        self.dataset, self.rank, self.ranks, self.seed = dataset, rank, ranks, seed
+    All ranks compute the same cut, so they need not communicate.
+    """
+
+    def __init__(
+        self, dataset: TaskDataset, batch_size: int, rank: int, ranks: int, seed: int | None
+    ) -> None:
+        self.dataset = dataset
+        self.rank = rank
+        self.ranks = ranks
+        self.seed = seed
         self.indices = dataset.selected()
         self.global_size = batch_size * ranks
         self.epoch = self.start = 0
 
     def set_epoch_and_start_iteration(self, epoch: int, start: int) -> None:
-        self.epoch, self.start = epoch, start
+        self.epoch = epoch
+        self.start = start
 
     def __len__(self) -> int:
         return -(-len(self.indices) // self.global_size)
 
     def __iter__(self) -> Iterator[Request]:
-        order, epoch = self.indices, None
+        order = self.indices
+        epoch = None
         if self.seed is not None:
-            order, epoch = np.random.RandomState([self.seed, self.epoch]).permutation(order), self.epoch
+            order = np.random.RandomState([self.seed, self.epoch]).permutation(order)
+            epoch = self.epoch
         for step in range(self.start, len(self)):
             batch = order[step * self.global_size : (step + 1) * self.global_size].tolist()
-            share = balanced_shares(batch, self.dataset.cost, self.ranks)[self.rank] if self.ranks > 1 else batch
+            share = (
+                balanced_shares(batch, self.dataset.cost, self.ranks)[self.rank]
+                if self.ranks > 1
+                else batch
+            )
             yield Request(share or batch[:1], epoch, not share)
 
 
@@ -86,11 +106,20 @@ class _Batches(Dataset):
         return batch
 
     def _without_bad_records(self, request: Request) -> Data | None:
-        """If all are bad, another record pads the step. None if the fault does not lie with single records."""
-        problems = {index: problem for index in request.indices if (problem := self._problem(index, request.epoch))}
+        """If all are bad, another record pads the step.
+
+        None if the fault does not lie with single records.
+        """
+        problems = {
+            index: problem
+            for index in request.indices
+            if (problem := self._problem(index, request.epoch))
+        }
         good = [index for index in request.indices if index not in problems]
         spare = (
-            index for index in self.dataset.selected()[:_SPARES].tolist() if not self._problem(index, request.epoch)
+            index
+            for index in self.dataset.selected()[:_SPARES].tolist()
+            if not self._problem(index, request.epoch)
         )
         indices = good or list(islice(spare, 1))
         if not (problems and indices):
@@ -112,7 +141,9 @@ def _unchanged(batch: Any) -> Any:
 
 
 def _leave_signals_to_parent(_worker: int) -> None:
-    """Ctrl-C and SLURM signal every process, but workers must outlive the step that ends in a save."""
+    """Ctrl-C and SLURM signal every process, but workers must outlive the step that
+    ends in a save.
+    """
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     signal.signal(signal.SIGUSR2, signal.SIG_IGN)
     if hasattr(signal, "sigwaitinfo"):
@@ -138,14 +169,17 @@ class BatchLoader(DataLoader):
             num_workers=workers,
             persistent_workers=workers > 0,
             worker_init_fn=_leave_signals_to_parent,
-            # Spawned ranks would otherwise spawn their workers too, and each would import everything anew.
+            # Spawned ranks would otherwise spawn their workers too, and each would import
+            # everything anew.
             multiprocessing_context="fork" if workers and sys.platform == "linux" else None,
             pin_memory=pin_memory,
-            generator=torch.Generator(),  # or starting an epoch would advance the global random state
+            # or starting an epoch would advance the global random state
+            generator=torch.Generator(),
         )
         self.task_dataset = sampler.dataset
         self.skipped: set[str] = set()  # why, for each bad record that this rank has met
-        self.delivered, self.seconds_waited = 0, 0.0
+        self.delivered = 0
+        self.seconds_waited = 0.0
 
     def __iter__(self) -> Iterator[Data]:  # type: ignore[override]
         asked = time.monotonic()
@@ -166,6 +200,6 @@ class BatchLoader(DataLoader):
                 log.warning("skipped %s", problem)
         if len(self.skipped) > _TOLERATED + _TOLERATED_SHARE * self.delivered:
             raise UserError(
-                f"{len(self.skipped)} of the first {self.delivered + len(self.skipped):,} records are bad, too many to "
-                f"skip. `segnn-ocp check` lists them. One is {problems[0]}"
+                f"{len(self.skipped)} of the first {self.delivered + len(self.skipped):,} records "
+                f"are bad, too many to skip. `segnn-ocp check` lists them. One is {problems[0]}"
             )

@@ -1,4 +1,6 @@
-"""The `structures` data format: any structures as they stand, labelled only by the config's `targets`."""
+"""The `structures` data format: any structures as they stand, labelled only by the config's
+`targets`.
+"""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -27,12 +29,17 @@ class PropertiesDataset(StructureDataset):
         try:
             find_files(options.sources)
         except UserError as error:
-            raise UserError(f"{error} Give labelled structures as --dataset.{options.split}.src=PATH.") from error
+            raise UserError(
+                f"{error} Give labelled structures as --dataset.{options.split}.src=PATH."
+            ) from error
 
     @classmethod
     def check_config(cls, options: PropertiesOptions, config: dict[str, Any]) -> None:
         if config["outputs"].keys() != (options.targets or {}).keys():
-            raise UserError("the format structures learns only what `targets` describes; set model.target to null.")
+            raise UserError(
+                "the format structures learns only what `targets` describes; set model.target to "
+                "null."
+            )
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)

@@ -43,7 +43,9 @@ class S2efOptions(DatasetOptions, FrameOptions):
     def _one_key_each(self) -> "S2efOptions":
         for key, target in (self.key_mapping or {}).items():
             if target not in TARGETS or vars(self)[f"{target}_key"] not in (None, key):
-                raise ValueError("key_mapping can only name the keys of energy, forces and stress, once each")
+                raise ValueError(
+                    "key_mapping can only name the keys of energy, forces and stress, once each"
+                )
             setattr(self, f"{target}_key", key)
         return self
 
@@ -69,21 +71,35 @@ class S2efDataset(StructureDataset):
 
     @classmethod
     def check_config(cls, options: S2efOptions, config: dict[str, Any]) -> None:
-        model, outputs, given = config["model"], config["outputs"], options.transforms.normalizer or {}
-        outputs = {name: output for name, output in outputs.items() if name not in (options.targets or ())}
+        model = config["model"]
+        outputs = config["outputs"]
+        given = options.transforms.normalizer or {}
+        outputs = {
+            name: output for name, output in outputs.items() if name not in (options.targets or ())
+        }
         options.learns_stress = "stress" in outputs
         if not model.get("forces", True):
             raise UserError("format s2ef needs a force model: start from configs/s2ef/small.yml.")
-        if any(TARGETS.get(name) != output["level"] for name, output in outputs.items()) or "energy" not in outputs:
-            raise UserError("the outputs of s2ef are energy and stress, of level system, and forces, of level atom.")
+        if (
+            any(TARGETS.get(name) != output["level"] for name, output in outputs.items())
+            or "energy" not in outputs
+        ):
+            raise UserError(
+                "the outputs of s2ef are energy and stress, of level system, and forces, of "
+                "level atom."
+            )
         if "stress" in outputs and model.get("forces") == "direct":
             raise UserError("only gradient forces come with a stress; set model.forces: gradient.")
         given = {name: normalizer for name, normalizer in given.items() if name in TARGETS}
         if any(normalizer.mean for name, normalizer in given.items() if name != "energy"):
-            raise UserError("only the energy's normaliser can have a mean: a shifted force would not turn.")
+            raise UserError(
+                "only the energy's normaliser can have a mean: a shifted force would not turn."
+            )
         scales = {name: normalizer.stdev or normalizer.rmsd for name, normalizer in given.items()}
         if model.get("forces") == "gradient" and set(scales.values()) - {scales.get("energy")}:
-            raise UserError("gradient forces have the scale of the energy, so give all normalisers its stdev.")
+            raise UserError(
+                "gradient forces have the scale of the energy, so give all normalisers its stdev."
+            )
 
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
@@ -109,15 +125,22 @@ class S2efDataset(StructureDataset):
             return
         indices = self.selected()
         in_memory = all(map(self.collection.in_memory, indices.tolist()))
-        frames = [self._frame(index) for index in indices[: None if in_memory else CHECKED_RECORDS].tolist()]
+        frames = [
+            self._frame(index)
+            for index in indices[: None if in_memory else CHECKED_RECORDS].tolist()
+        ]
         for target in ("energy", "forces"):
-            if getattr(self.options, f"{target}_key") and not any(self.labeller.keys_of(f, target) for f in frames):
+            if getattr(self.options, f"{target}_key") and not any(
+                self.labeller.keys_of(f, target) for f in frames
+            ):
                 raise self.labeller.missing(frames[0], target)
         if not self.options.allow_mixed_states:
             refuse_mixed_states(frames)
         if self.options.split == "train" and left_out(frames):
             log.info("Left out of the loss: %s.", "; ".join(left_out(frames)))
-        if weighted := sum(any(frame.weights.values()) for frame in frames if self.options.split == "train"):
+        if weighted := sum(
+            any(frame.weights.values()) for frame in frames if self.options.split == "train"
+        ):
             log.info("%d frame(s) have a weight other than 1 in the loss.", weighted)
         for suspects in find_suspects(frames):
             log.warning("%s.", suspects)
@@ -140,9 +163,12 @@ class S2efDataset(StructureDataset):
         if len(names) == 1:
             return indices[-count:]
         order = np.random.RandomState(0).permutation(len(names))
-        taken, total = [], 0
+        taken = []
+        total = 0
         for group in order:
-            if abs(total + sizes[group] - count) < abs(total - count) and total + sizes[group] < len(indices):
+            if abs(total + sizes[group] - count) < abs(total - count) and total + sizes[
+                group
+            ] < len(indices):
                 taken.append(names[group])
                 total += sizes[group]
         return indices[np.isin(groups, taken or names[sizes.argmin()])]
@@ -150,28 +176,42 @@ class S2efDataset(StructureDataset):
     @cached_property
     def _trajectories(self) -> np.ndarray:
         if (count := self.options.first_n or len(self)) > MAX_GROUPED:
-            raise UserError(f"{self.options.name} is too large to split by trajectory; set --dataset.val.src.")
-        found = trajectories((self.collection[index] for index in range(count)), self.options.trajectory_key)
+            raise UserError(
+                f"{self.options.name} is too large to split by trajectory; set --dataset.val.src."
+            )
+        found = trajectories(
+            (self.collection[index] for index in range(count)), self.options.trajectory_key
+        )
         if len(set(found)) == 1 and self.options.split == "val":
-            log.warning("%s is one trajectory, so its last frames validate, which flatters.", self.options.name)
+            log.warning(
+                "%s is one trajectory, so its last frames validate, which flatters.",
+                self.options.name,
+            )
         return np.array(found)
 
     def collate(self, structures: list[Structure], rule: InputRule | None) -> Data:
         """A label that is missing is zero, and its `<target>_known` false."""
         batch = super().collate(structures, rule)
-        batch.energy = torch.tensor([frame.label or 0.0 for frame in structures], dtype=torch.float64)
-        forces = [np.zeros_like(frame.positions) if frame.forces is None else frame.forces for frame in structures]
+        batch.energy = torch.tensor(
+            [frame.label or 0.0 for frame in structures], dtype=torch.float64
+        )
+        forces = [
+            np.zeros_like(frame.positions) if frame.forces is None else frame.forces
+            for frame in structures
+        ]
         batch.forces = torch.from_numpy(np.concatenate(forces)).float()
-        stresses = [np.zeros((3, 3)) if frame.stress is None else frame.stress for frame in structures]
+        stresses = [
+            np.zeros((3, 3)) if frame.stress is None else frame.stress for frame in structures
+        ]
         batch.stress = torch.from_numpy(np.stack(stresses)).float().flatten(1)
         for target in TARGETS:
             weights = np.array([frame.weight_of(target) for frame in structures], dtype=np.float32)
             if target == "forces":
-                weights = weights.repeat(batch.natoms) * np.concatenate([frame.known_forces() for frame in structures])
-            batch[f"{target}_known"], batch[f"{target}_weight"] = (
-                torch.from_numpy(weights > 0),
-                torch.from_numpy(weights),
-            )
+                weights = weights.repeat(batch.natoms) * np.concatenate(
+                    [frame.known_forces() for frame in structures]
+                )
+            batch[f"{target}_known"] = torch.from_numpy(weights > 0)
+            batch[f"{target}_weight"] = torch.from_numpy(weights)
         return batch
 
     def groups(self, indices: Sequence[int]) -> list[str]:
@@ -182,7 +222,10 @@ class S2efDataset(StructureDataset):
 
     def is_plain(self) -> bool:
         frames = map(self._frame, evenly_spaced(self.selected(), FINGERPRINT_SAMPLES))
-        return all(f.weight_of("energy") == f.weight_of("forces") == 1 and f.unknown_forces is None for f in frames)
+        return all(
+            f.weight_of("energy") == f.weight_of("forces") == 1 and f.unknown_forces is None
+            for f in frames
+        )
 
     def isolated_atoms(self) -> dict[int, float]:
         """Of all frames in memory, also those that are held out."""
@@ -196,7 +239,9 @@ class S2efDataset(StructureDataset):
     def labelled(self, indices: np.ndarray, target: str) -> np.ndarray:
         found = [index for index in indices.tolist() if self._frame(index).weight_of(target)]
         if not found and target == "stress":
-            raise UserError(f"{self.options.name} has no stress; name its key, or take it out of outputs.")
+            raise UserError(
+                f"{self.options.name} has no stress; name its key, or take it out of outputs."
+            )
         if not found:
             raise self.labeller.missing(self._frame(int(indices[0])), target)
         return np.array(found)
@@ -211,9 +256,17 @@ class S2efDataset(StructureDataset):
         return np.concatenate([np.ravel(frame.stress) for frame in frames])
 
     def contents(self) -> Iterator[bytes]:
-        limit = FINGERPRINT_SAMPLES if len(self) <= FINGERPRINT_SAMPLES or reads_whole_files() else 2_000
-        yield from (structure_bytes(self._frame(index)) for index in evenly_spaced(self.selected(), limit))
-        energies = [self._frame(index).label for index in evenly_spaced(self.selected(), STATISTICS_SAMPLES)]
+        limit = (
+            FINGERPRINT_SAMPLES
+            if len(self) <= FINGERPRINT_SAMPLES or reads_whole_files()
+            else 2_000
+        )
+        yield from (
+            structure_bytes(self._frame(index)) for index in evenly_spaced(self.selected(), limit)
+        )
+        energies = [
+            self._frame(index).label for index in evenly_spaced(self.selected(), STATISTICS_SAMPLES)
+        ]
         yield np.array(energies, dtype=float).tobytes()  # in float64
         if len(self) > FINGERPRINT_SAMPLES:
             yield from self.collection.file_digests()
@@ -226,7 +279,9 @@ class S2efDataset(StructureDataset):
         return self.collection.cost(index)
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """No shift, which would not grow with the system, and for all targets the size of the forces."""
+        """No shift, which would not grow with the system, and for all targets the size of the
+        forces.
+        """
         return 0.0, self._force_scale
 
     @cached_property

@@ -30,13 +30,29 @@ class TakesStructures(Protocol):
 
 def structure_bytes(structure: Structure) -> bytes:
     """In float32, so that a converted copy of a file has the same."""
-    names = ["numbers", "positions", "cell", "pbc", "tags", "fixed", "relaxed_positions", "label", "forces", "stress"]
+    names = [
+        "numbers",
+        "positions",
+        "cell",
+        "pbc",
+        "tags",
+        "fixed",
+        "relaxed_positions",
+        "label",
+        "forces",
+        "stress",
+    ]
     arrays = [getattr(structure, name) for name in names]
-    return b"".join(np.asarray(array, dtype="<f4").tobytes() for array in arrays if array is not None)
+    return b"".join(
+        np.asarray(array, dtype="<f4").tobytes() for array in arrays if array is not None
+    )
 
 
 class StructureDataset(TaskDataset):
-    """Subclasses set `num_samples` and define `structure`. Graphs are built by the model's own rule."""
+    """Subclasses set `num_samples` and define `structure`.
+
+    Graphs are built by the model's own rule.
+    """
 
     target: str = "energy"
     rule: InputRule | None = None
@@ -46,7 +62,10 @@ class StructureDataset(TaskDataset):
         raise NotImplementedError
 
     def example(self, index: int) -> Structure:
-        """For statistics: this sample, checked. Where bad records are skipped, the next good one stands in for one."""
+        """For statistics: this sample, checked.
+
+        Where bad records are skipped, the next good one stands in for one.
+        """
         for stand_in in range(index, index + _STAND_INS) if self.skips_bad_records else ():
             if structure := self._if_good(stand_in % len(self)):
                 return structure
@@ -81,22 +100,28 @@ class StructureDataset(TaskDataset):
         return find_neighbors(structure, cutoff)
 
     def check_records(self, in_memory: Callable[[int], bool]) -> None:
-        """Refuses now what would otherwise end the run later. What is in memory was checked as it was read."""
+        """Refuses now what would otherwise end the run later.
+
+        What is in memory was checked as it was read.
+        """
         for index in () if self.skips_bad_records else self.selected().tolist():
             structure = self._checked(index)
             if not in_memory(index):
                 check_geometry(structure)
 
     def attach(self, model: nn.Module, seed: int) -> None:
-        self.rule, self.seed = model.input_rule if isinstance(model, TakesStructures) else None, seed
+        self.rule = model.input_rule if isinstance(model, TakesStructures) else None
+        self.seed = seed
         if self.options.split != "test":
-            for name in self.further.targets:  # a missing or malformed label is named before the first step
+            for name in self.further.targets:
+                # a missing or malformed label is named before the first step
                 self.further.labelled(self.selected(), name)
 
     def __getitem__(self, index: int) -> Data:
         structure = self.structure(index)
         sample = self.collate([structure], None)
-        sample.sid, sample.natoms = structure.id, len(structure.numbers)
+        sample.sid = structure.id
+        sample.natoms = len(structure.numbers)
         del sample.batch
         if self.target in sample:  # for fairchem's own trainer
             sample[self.target] = sample[self.target].float()
@@ -106,14 +131,21 @@ class StructureDataset(TaskDataset):
         return self.collate([self.structure(index) for index in indices], self.rule)
 
     def collate(self, structures: list[Structure], rule: InputRule | None) -> Data:
-        batch = Data(**collate(structures, rule, search=self.search), sid=[s.id for s in structures])
+        batch = Data(
+            **collate(structures, rule, search=self.search), sid=[s.id for s in structures]
+        )
         if all(structure.label is not None for structure in structures):
-            batch[self.target] = torch.tensor([structure.label for structure in structures], dtype=torch.float64)
+            batch[self.target] = torch.tensor(
+                [structure.label for structure in structures], dtype=torch.float64
+            )
         self.further.add_to(batch, structures)
         return batch
 
     def contents(self) -> Iterator[bytes]:
-        return (structure_bytes(self.example(i)) for i in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES))
+        return (
+            structure_bytes(self.example(i))
+            for i in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES)
+        )
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         known = self._known_labels
@@ -122,5 +154,7 @@ class StructureDataset(TaskDataset):
 
     @cached_property
     def _known_labels(self) -> dict[int, float | None]:
-        """The statistics and the fingerprint ask for the same ones, and each costs a read from the disk."""
+        """The statistics and the fingerprint ask for the same ones, and each costs a read from the
+        disk.
+        """
         return {}

@@ -39,7 +39,11 @@ def default_dtype(dtype: torch.dtype) -> Iterator[None]:
 
 
 def _function(activation: Any) -> Any:
-    return {"sigmoid": torch.sigmoid, "silu": silu}[activation] if isinstance(activation, str) else activation.f
+    return (
+        {"sigmoid": torch.sigmoid, "silu": silu}[activation]
+        if isinstance(activation, str)
+        else activation.f
+    )
 
 
 def _regroup(parts: list[tuple[Tensor, Irreps]]) -> Tensor:
@@ -47,7 +51,9 @@ def _regroup(parts: list[tuple[Tensor, Irreps]]) -> Tensor:
     pieces = [
         (ir, piece)
         for x, irreps in parts
-        for (_, ir), piece in zip(irreps, x.split([mul * ir.dim for mul, ir in irreps], 1), strict=True)
+        for (_, ir), piece in zip(
+            irreps, x.split([mul * ir.dim for mul, ir in irreps], 1), strict=True
+        )
     ]
     pieces.sort(key=lambda piece: (piece[0].l, -piece[0].p))
     return torch.cat([piece for _, piece in pieces], dim=1)
@@ -64,7 +70,8 @@ def _sum_into(x: Tensor, groups: Tensor, count: int) -> Tensor:
 class _Linear(nn.Module):
     def __init__(self, source: SteerableLinear) -> None:
         super().__init__()
-        irreps_in, irreps_out = merged(source.irreps_in), merged(source.irreps_out)
+        irreps_in = merged(source.irreps_in)
+        irreps_out = merged(source.irreps_out)
         self.product = o3.FullyConnectedTensorProduct(
             irreps_in,
             source.irreps_attr,
@@ -74,11 +81,16 @@ class _Linear(nn.Module):
             shared_weights=True,
         )
         spans = torch.arange(len(source.weight)).split([block.size for block in source.blocks])
-        paths = {(b.ir_in, b.ir_out): iter(span.view(b.shape)) for b, span in zip(source.blocks, spans, strict=True)}
+        paths = {
+            (b.ir_in, b.ir_out): iter(span.view(b.shape))
+            for b, span in zip(source.blocks, spans, strict=True)
+        }
         positions = []
         for path in self.product.instructions:
             remaining = paths[str(irreps_in[path.i_in1].ir), str(irreps_out[path.i_out].ir)]
-            positions.append(torch.stack([next(remaining) for _ in range(path.path_shape[1])], 1).flatten())
+            positions.append(
+                torch.stack([next(remaining) for _ in range(path.path_shape[1])], 1).flatten()
+            )
         self.canonical_positions = torch.cat(positions)
         self.weight = nn.Parameter(source.weight.detach()[self.canonical_positions])
         self.bias = None if source.bias is None else nn.Parameter(source.bias.detach().clone())
@@ -92,9 +104,12 @@ class _Linear(nn.Module):
 class _Gate(nn.Module):
     def __init__(self, source: Gate) -> None:
         super().__init__()
-        scalars, gates = (Irreps([(n, SCALAR)] if n else []) for n in (source.num_scalars, source.num_gates))
+        scalars, gates = (
+            Irreps([(n, SCALAR)] if n else []) for n in (source.num_scalars, source.num_gates)
+        )
         gated = Irreps([(mul, ir) for ir, mul in source.gated.items()])
-        activation, on_scalars = _function(source.activation), [_function(source.scalar_activation)] * len(scalars)
+        activation = _function(source.activation)
+        on_scalars = [_function(source.scalar_activation)] * len(scalars)
         self.gate: nn.Module = e3nn_layers.Activation(scalars, on_scalars)
         self.order = None
         if gated:
@@ -124,12 +139,19 @@ class _Layer(nn.Module):
         self.hidden = source.messages.hidden
         self.messages = nn.ModuleDict({"mlp": _MLP(source.messages.mlp)})
         if (estimate := source.messages.edge_estimate) is not None:
-            self.messages["edge_estimate"] = nn.Linear(estimate.in_features, 1, dtype=estimate.weight.dtype)
+            self.messages["edge_estimate"] = nn.Linear(
+                estimate.in_features, 1, dtype=estimate.weight.dtype
+            )
             self.messages["edge_estimate"].load_state_dict(estimate.state_dict())
         self.update = _MLP(source.update) if isinstance(source, SEGNNLayer) else _Gate(source.gate)
 
-    def forward(self, f: Tensor, graph: Graph, edge_attribute: Tensor, node_attribute: Tensor) -> Tensor:
-        parts = [(f.index_select(0, graph.receivers), self.hidden), (f.index_select(0, graph.senders), self.hidden)]
+    def forward(
+        self, f: Tensor, graph: Graph, edge_attribute: Tensor, node_attribute: Tensor
+    ) -> Tensor:
+        parts = [
+            (f.index_select(0, graph.receivers), self.hidden),
+            (f.index_select(0, graph.senders), self.hidden),
+        ]
         if graph.edge_scalars is not None:
             parts.append((graph.edge_scalars, Irreps([(graph.edge_scalars.shape[1], SCALAR)])))
         m = self.messages["mlp"](_regroup(parts), edge_attribute)
@@ -147,7 +169,8 @@ class _Layer(nn.Module):
 class _Norm(nn.Module):
     def __init__(self, source: SteerableNorm) -> None:
         super().__init__()
-        self.irreps, self.eps = source.irreps_in, source.eps
+        self.irreps = source.irreps_in
+        self.eps = source.eps
         self.weight = nn.Parameter(source.weight.detach().clone())
         self.bias = None if source.bias is None else nn.Parameter(source.bias.detach().clone())
         self.pools_batch = isinstance(source, SteerableBatchNorm)
@@ -173,13 +196,16 @@ class _Pooled(nn.Module):
     def __init__(self, source: PooledReadout) -> None:
         super().__init__()
         self.mean = source.pooling == "mean"
-        self.steered, self.after_pool = _MLP(source.steered), _MLP(source.after_pool)
+        self.steered = _MLP(source.steered)
+        self.after_pool = _MLP(source.after_pool)
         self.before_pool = _Linear(source.before_pool)
 
     def forward(self, f: Tensor, attribute: Tensor, graph: Graph, batch: Tensor) -> Tensor:
         ones = f.new_ones(len(f), 1)
         weights = ones if graph.node_weights is None else graph.node_weights[:, None]
-        f = _sum_into(self.before_pool(self.steered(f, attribute), ones) * weights, batch, graph.num_graphs)
+        f = _sum_into(
+            self.before_pool(self.steered(f, attribute), ones) * weights, batch, graph.num_graphs
+        )
         if self.mean:
             f = f / _sum_into(weights, batch, graph.num_graphs)
         return self.after_pool(f, f.new_ones(len(f), 1))
@@ -200,47 +226,78 @@ class ReferenceSEGNN(nn.Module):
 
     def __init__(self, network: SEGNN) -> None:
         super().__init__()
-        self.irreps_in, self.irreps_attr = network.irreps_in, network.irreps_edge_attr
+        self.irreps_in = network.irreps_in
+        self.irreps_attr = network.irreps_edge_attr
         self.normalization = network.harmonic_normalization
         self.output_order = _ungrouping(network.irreps_out)
         weight = next(network.parameters())
         self.smooth = network.node_attribute == "smooth"
         with default_dtype(weight.dtype):
-            self.harmonics = o3.SphericalHarmonics(list(range(self.irreps_attr.lmax + 1)), True, self.normalization)
+            self.harmonics = o3.SphericalHarmonics(
+                list(range(self.irreps_attr.lmax + 1)), True, self.normalization
+            )
             has_density = type(network.embedding) is DensityEmbedding
-            self.embedding = ReferenceDensity(network.embedding) if has_density else _MLP(network.embedding)
+            self.embedding = (
+                ReferenceDensity(network.embedding) if has_density else _MLP(network.embedding)
+            )
             self.layers = nn.ModuleList(_Layer(layer) for layer in network.layers)
             self.norms = nn.ModuleList(_Norm(norm) for norm in network.norms)
             readout: Any = network.readout
-            self.readout = {PooledReadout: _Pooled, ScalarReadout: _Scalars}.get(type(readout), _MLP)(readout)
+            self.readout = {PooledReadout: _Pooled, ScalarReadout: _Scalars}.get(
+                type(readout), _MLP
+            )(readout)
         self.to(weight.device)
 
     def forward(self, x: Tensor, graph: Graph) -> Tensor:
         batch = graph.receivers.new_zeros(len(x)) if graph.batch is None else graph.batch
-        a_ij = self.harmonics(graph.edge_vectors) if graph.edge_attributes is None else graph.edge_attributes
-        a_i = self._node_attribute(graph, a_ij, len(x)) if graph.node_attributes is None else graph.node_attributes
-        f = self.embedding(_regroup([(x, self.irreps_in)]), a_i if isinstance(self.embedding, _MLP) else graph)
+        a_ij = (
+            self.harmonics(graph.edge_vectors)
+            if graph.edge_attributes is None
+            else graph.edge_attributes
+        )
+        a_i = (
+            self._node_attribute(graph, a_ij, len(x))
+            if graph.node_attributes is None
+            else graph.node_attributes
+        )
+        f = self.embedding(
+            _regroup([(x, self.irreps_in)]), a_i if isinstance(self.embedding, _MLP) else graph
+        )
         for depth, layer in enumerate(self.layers):
             f = layer(f, graph, a_ij, a_i)
             if self.norms:
                 f = self.norms[depth](f, batch, graph.num_graphs)
-        out = self.readout(f, a_i, graph, batch) if isinstance(self.readout, _Pooled) else self.readout(f, a_i)
+        out = (
+            self.readout(f, a_i, graph, batch)
+            if isinstance(self.readout, _Pooled)
+            else self.readout(f, a_i)
+        )
         return out[:, self.output_order]
 
     def _node_attribute(self, graph: Graph, a_ij: Tensor, nodes: int) -> Tensor:
-        weights = a_ij.new_ones(len(a_ij), 1) if graph.edge_weights is None else graph.edge_weights[:, None]
+        weights = (
+            a_ij.new_ones(len(a_ij), 1)
+            if graph.edge_weights is None
+            else graph.edge_weights[:, None]
+        )
         degree = _sum_into(weights, graph.receivers, nodes)
         a_i = _sum_into(a_ij * weights, graph.receivers, nodes) / (
             (1 + degree**2).sqrt() if self.smooth else degree.clamp(min=1)
         )
         if graph.node_vectors is not None:
             a_i = a_i + self.harmonics(graph.node_vectors).sum(1)
-        return torch.cat([a_i.new_ones(nodes, 1), a_i[:, 1:]], 1) if self.irreps_attr[0].ir == SCALAR else a_i
+        return (
+            torch.cat([a_i.new_ones(nodes, 1), a_i[:, 1:]], 1)
+            if self.irreps_attr[0].ir == SCALAR
+            else a_i
+        )
 
     def canonical_gradients(self) -> dict[str, Tensor]:
         """Each parameter's gradient, laid out as in `SEGNN`."""
         gradients = {name: p.grad for name, p in self.named_parameters() if p.grad is not None}
         for name, module in self.named_modules():
             if isinstance(module, _Linear):
-                gradients[f"{name}.weight"] = gradients[f"{name}.weight"][module.canonical_positions.argsort()]
+                gradients[f"{name}.weight"] = gradients[f"{name}.weight"][
+                    module.canonical_positions.argsort()
+                ]
         return gradients

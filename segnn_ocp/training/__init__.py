@@ -1,1 +1,3 @@
-"""What any host needs in order to train: optimisers, losses, statistics, freezing and agreement between ranks."""
+"""What any host needs in order to train: optimisers, losses, statistics, freezing and agreement
+between ranks.
+"""

@@ -12,7 +12,9 @@ def label_fingerprint(dataset: LabelledData, targets: list[str]) -> str:
     indices = dataset.selected()
     digest = hashlib.sha256(str(len(indices)).encode())
     for target in targets:
-        labels = dataset.labels_of(target).labels(evenly_spaced(indices, STATISTICS_SAMPLES), target)
+        labels = dataset.labels_of(target).labels(
+            evenly_spaced(indices, STATISTICS_SAMPLES), target
+        )
         digest.update(labels.astype("<f4").tobytes())
     return digest.hexdigest()
 
@@ -23,5 +25,10 @@ def data_fingerprint(dataset: LabelledData) -> str:
     for part in dataset.contents():
         digest.update(part)
     for target in dataset.options.targets or ():
-        digest.update(dataset.labels_of(target).labels(dataset.selected().tolist(), target).astype("<f4").tobytes())
+        digest.update(
+            dataset.labels_of(target)
+            .labels(dataset.selected().tolist(), target)
+            .astype("<f4")
+            .tobytes()
+        )
     return digest.hexdigest()

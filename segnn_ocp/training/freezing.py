@@ -16,9 +16,18 @@ def freeze(model: nn.Module, layers: int | None) -> list[nn.Parameter]:
         return []
     networks = [module for module in model.modules() if isinstance(module, SEGNN)]
     if len(networks) != 1 or layers > len(networks[0].layers):
-        raise UserError(f"optim.freeze_layers needs a model with one SEGNN of at least {layers} layers.")
-    tables = [module for module in model.modules() if isinstance(module, nn.Embedding | ElementProperties)]
-    parts = [*tables, networks[0].embedding, *networks[0].layers[:layers], *networks[0].norms[:layers]]
+        raise UserError(
+            f"optim.freeze_layers needs a model with one SEGNN of at least {layers} layers."
+        )
+    tables = [
+        module for module in model.modules() if isinstance(module, nn.Embedding | ElementProperties)
+    ]
+    parts = [
+        *tables,
+        networks[0].embedding,
+        *networks[0].layers[:layers],
+        *networks[0].norms[:layers],
+    ]
     return [parameter for part in parts for parameter in part.requires_grad_(False).parameters()]
 
 

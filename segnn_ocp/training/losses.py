@@ -10,11 +10,19 @@ from ..models.atoms import DISPLACEMENT_SCALE
 from .collective import reduced, world_size
 
 
-def counted_rows(batch: Data, name: str, output: dict[str, Any], like: Tensor, free_atoms_key: str) -> Tensor:
-    """`[rows]` of 1 or 0. A rank that only pads the step joins the collective calls and adds nothing."""
+def counted_rows(
+    batch: Data, name: str, output: dict[str, Any], like: Tensor, free_atoms_key: str
+) -> Tensor:
+    """`[rows]` of 1 or 0. A rank that only pads the step joins the collective calls and adds
+    nothing.
+    """
     rows = like.new_full(like.shape[:1], 0 if batch.get("padding") else 1)
     rows = rows * batch[f"{name}_known"] if f"{name}_known" in batch else rows
-    return rows * (batch.fixed == 0) if output["level"] == "atom" and output.get(free_atoms_key) else rows
+    return (
+        rows * (batch.fixed == 0)
+        if output["level"] == "atom" and output.get(free_atoms_key)
+        else rows
+    )
 
 
 def _global_mean(total: Tensor, count: Tensor) -> Tensor:
@@ -23,11 +31,22 @@ def _global_mean(total: Tensor, count: Tensor) -> Tensor:
 
 
 def loss_term(
-    term: dict[str, Any], predicted: Tensor, target: Tensor, rows: Tensor, natoms: Tensor, weights: Tensor | None = None
+    term: dict[str, Any],
+    predicted: Tensor,
+    target: Tensor,
+    rows: Tensor,
+    natoms: Tensor,
+    weights: Tensor | None = None,
 ) -> Tensor:
     errors = term["fn"].loss_fn(predicted, target, natoms).reshape(len(rows), -1)
-    total = term["coefficient"] * (errors.sum(1) * (rows if weights is None else rows * weights)).sum()
-    return _global_mean(total, rows.sum() * errors.shape[1]) if term["fn"].reduction == "mean" else total
+    total = (
+        term["coefficient"] * (errors.sum(1) * (rows if weights is None else rows * weights)).sum()
+    )
+    return (
+        _global_mean(total, rows.sum() * errors.shape[1])
+        if term["fn"].reduction == "mean"
+        else total
+    )
 
 
 def relaxed_position_loss(predicted: Tensor, batch: Data) -> tuple[Tensor, Tensor]:

@@ -8,15 +8,21 @@ import torch
 
 class Precision:
     def __init__(self, device: torch.device, amp: bool, tf32: bool) -> None:
-        self.device, self.amp, self.tf32 = device, amp, tf32
+        self.device = device
+        self.amp = amp
+        self.tf32 = tf32
         # bfloat16 needs no loss scaling, and works on CPUs. Older GPUs keep fairchem's float16.
-        self.bfloat16 = amp and (device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False))
+        self.bfloat16 = amp and (
+            device.type != "cuda" or torch.cuda.is_bf16_supported(including_emulation=False)
+        )
 
     @contextmanager
     def forward(self, fast: bool) -> Iterator[None]:
         dtype = torch.bfloat16 if self.bfloat16 else torch.float16
         with (
-            torch.autocast(self.device.type, dtype if self.amp else None, enabled=self.amp and fast),
+            torch.autocast(
+                self.device.type, dtype if self.amp else None, enabled=self.amp and fast
+            ),
             self.products(fast),
         ):
             yield

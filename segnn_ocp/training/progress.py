@@ -14,10 +14,17 @@ class Progress:
     """A bar on a terminal; in a log file, a line now and then. Both give the time left."""
 
     def __init__(self, title: str, done: int, total: int, shown: bool) -> None:
-        self.title, self.first, self.total, self.shown = title, done, total, shown
+        self.title = title
+        self.first = done
+        self.total = total
+        self.shown = shown
         self.started = time.monotonic()
         self.next_line = self.started + LINE_SECONDS / 6
-        self.bar = tqdm(desc=title, initial=done, total=total, leave=False) if shown and sys.stderr.isatty() else None
+        self.bar = (
+            tqdm(desc=title, initial=done, total=total, leave=False)
+            if shown and sys.stderr.isatty()
+            else None
+        )
 
     def time_left(self, done: int) -> str:
         per_step = (time.monotonic() - self.started) / max(done - self.first, 1)
@@ -29,7 +36,13 @@ class Progress:
             self.bar.update(done - self.bar.n)
         elif self.shown and time.monotonic() > self.next_line:
             self.next_line = time.monotonic() + LINE_SECONDS
-            log.info(", ".join(filter(None, [f"{self.title} {done}/{self.total}", status, self.time_left(done)])))
+            log.info(
+                ", ".join(
+                    filter(
+                        None, [f"{self.title} {done}/{self.total}", status, self.time_left(done)]
+                    )
+                )
+            )
 
     def close(self) -> None:
         if self.bar is not None:

@@ -1,4 +1,6 @@
-"""Fitting a reference value for each element, and knowing which compositions the fit says nothing about."""
+"""Fitting a reference value for each element, and knowing which compositions the fit says nothing
+about.
+"""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -34,10 +36,13 @@ class Compositions(NamedTuple):
 
     def fitted(self, given: np.ndarray) -> np.ndarray:
         """Least squares over all samples, for the elements that are NaN in `given`."""
-        known, weights = np.nan_to_num(given), np.sqrt(self.frames)
+        known = np.nan_to_num(given)
+        weights = np.sqrt(self.frames)
         unknown = np.isnan(given) & self.counts.any(0)
         rest = (self.means - self.counts @ known) * weights
-        known[unknown] = np.linalg.lstsq(self.counts[:, unknown] * weights[:, None], rest, rcond=None)[0]
+        known[unknown] = np.linalg.lstsq(
+            self.counts[:, unknown] * weights[:, None], rest, rcond=None
+        )[0]
         return known
 
     def spanning_examples(self) -> list[int]:
@@ -62,12 +67,15 @@ def span_of(*rows: np.ndarray) -> np.ndarray:
 
 
 def least_change(counts: np.ndarray, errors: np.ndarray, settled: np.ndarray) -> np.ndarray:
-    """The change of the references that best removes these errors of structures with these `counts`.
+    """The change of the references that best removes these errors of structures with these
+    `counts`.
 
-    `settled` spans the compositions that earlier data have fixed. They move only as far as nothing else will do.
+    `settled` spans the compositions that earlier data have fixed. They move only as far as nothing
+    else will do.
     """
     free = np.eye(ELEMENTS) - settled.T @ settled
-    by_free, by_settled = counts @ free, counts @ settled.T
+    by_free = counts @ free
+    by_settled = counts @ settled.T
     solve_free = _inverse(by_free, np.abs(counts).max())
     beyond_free = by_settled - by_free @ (solve_free @ by_settled)
     moved = _inverse(beyond_free, np.abs(counts).max()) @ errors

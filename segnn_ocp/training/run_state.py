@@ -19,13 +19,16 @@ class RunState:
     loss_count: int = 0
     steps_per_epoch: int = 0
     random_states: list[dict[str, Any]] = field(default_factory=list)  # per rank
-    data: dict[str, str] = field(default_factory=dict)  # each split's fingerprint; tells a resume from fine-tuning
+    # each split's fingerprint; tells a resume from fine-tuning
+    data: dict[str, str] = field(default_factory=dict)
     start_heights: dict[str, list[float]] = field(default_factory=dict)  # see catalysis/heights.py
     started_from: str | None = None  # the checkpoint, or "" for none; None if it was not recorded
     compositions: dict[str, Any] = field(default_factory=dict)  # see `LabelStatistics`; as tensors
     domain: dict[str, Any] = field(default_factory=dict)  # see inference/flags.py
-    calibration: dict[str, Any] | None = None  # added to the best checkpoint at the end; see inference/uncertainty.py
-    card: dict[str, Any] = field(default_factory=dict)  # of a shipped model: its data, credit and references
+    # added to the best checkpoint at the end; see inference/uncertainty.py
+    calibration: dict[str, Any] | None = None
+    # of a shipped model: its data, credit and references
+    card: dict[str, Any] = field(default_factory=dict)
     settings_origin: dict[str, Any] | None = None  # see config/origin.py
 
 

@@ -1,4 +1,6 @@
-"""The shift, scale and element references that lie between a task's labels and the model's output."""
+"""The shift, scale and element references that lie between a task's labels and the
+model's output.
+"""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -30,16 +32,31 @@ class LabelStatistics:
     normalizers: dict[str, tuple[float, float]]
     references: dict[str, np.ndarray] = field(default_factory=dict)  # by atomic number
     given: set[str] = field(default_factory=set)  # the targets whose normaliser the config states
-    compositions: dict[str, np.ndarray] = field(default_factory=dict)  # span those that the references are right for
+    # span those that the references are right for
+    compositions: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, dataset: LabelledData, targets: Sequence[str] | Mapping[str, Any]) -> "LabelStatistics":
-        """From all samples, or from evenly spaced ones of a large set. `targets` may be the config's `outputs`."""
-        levels = {name: targets[name].get("level") if isinstance(targets, Mapping) else None for name in targets}
-        vectors = {name for name, level in levels.items() if dataset.is_vector(name, level or "system")}
+    def of(
+        cls, dataset: LabelledData, targets: Sequence[str] | Mapping[str, Any]
+    ) -> "LabelStatistics":
+        """From all samples, or from evenly spaced ones of a large set.
+
+        `targets` may be the config's `outputs`.
+        """
+        levels = {
+            name: targets[name].get("level") if isinstance(targets, Mapping) else None
+            for name in targets
+        }
+        vectors = {
+            name for name, level in levels.items() if dataset.is_vector(name, level or "system")
+        }
         stated = dataset.options.transforms.normalizer or {}
-        references, spans = _references(dataset, refused=vectors | {name for name in levels if levels[name] == "atom"})
-        found = cls(label_fingerprint(dataset, list(targets)), {}, {}, references, set(stated), spans)
+        references, spans = _references(
+            dataset, refused=vectors | {name for name in levels if levels[name] == "atom"}
+        )
+        found = cls(
+            label_fingerprint(dataset, list(targets)), {}, {}, references, set(stated), spans
+        )
         for target in targets:
             sample = labelled_sample(dataset, target, STATISTICS_SAMPLES)
             labels = dataset.labels_of(target).labels(sample, target)
@@ -48,20 +65,28 @@ class LabelStatistics:
                 labels = labels - compositions(dataset, sample) @ references[target]
             shift, scale = dataset.labels_of(target).fit_normalizer(labels, target)
             if target in stated:
-                shift, scale = stated[target].mean, stated[target].stdev or stated[target].rmsd
+                shift = stated[target].mean
+                scale = stated[target].stdev or stated[target].rmsd
             if shift and target in vectors:
                 if target in stated:
-                    raise UserError(f"the normaliser of {target} has a mean, but a shifted vector would not turn.")
-                shift, scale = 0.0, float(np.sqrt(np.mean(labels**2)))
+                    raise UserError(
+                        f"the normaliser of {target} has a mean, but a shifted vector would not "
+                        "turn."
+                    )
+                shift = 0.0
+                scale = float(np.sqrt(np.mean(labels**2)))
             found.normalizers[target] = shift, scale if scale > 1e-12 else 1.0
         return found
 
 
 def labelled_sample(dataset: LabelledData, target: str, limit: int) -> list[int]:
     """Evenly spaced samples that have a label for this target."""
-    if len(dataset.selected()) > max(limit, _SEARCHED_FOR_LABELS):  # where most have one, few need be read
+    if len(dataset.selected()) > max(limit, _SEARCHED_FOR_LABELS):
+        # where most have one, few need be read
         with suppress(UserError):
-            found = dataset.labels_of(target).labelled(np.array(evenly_spaced(dataset.selected(), limit)), target)
+            found = dataset.labels_of(target).labelled(
+                np.array(evenly_spaced(dataset.selected(), limit)), target
+            )
             if len(found) > limit // 2:
                 return found.tolist()
     candidates = np.array(evenly_spaced(dataset.selected(), max(limit, _SEARCHED_FOR_LABELS)))
@@ -71,7 +96,12 @@ def labelled_sample(dataset: LabelledData, target: str, limit: int) -> list[int]
 def compositions(dataset: Any, indices: list[int]) -> np.ndarray:
     """`[samples, atomic numbers]`, the count of each element."""
     _require_structures(dataset)
-    return np.array([np.bincount(_example(dataset, i).numbers, minlength=MAX_ATOMIC_NUMBER + 1) for i in indices])
+    return np.array(
+        [
+            np.bincount(_example(dataset, i).numbers, minlength=MAX_ATOMIC_NUMBER + 1)
+            for i in indices
+        ]
+    )
 
 
 def _example(dataset: Any, index: int) -> Structure:
@@ -81,19 +111,30 @@ def _example(dataset: Any, index: int) -> Structure:
 
 def _require_structures(dataset: Any) -> None:
     if not hasattr(dataset, "structure"):
-        raise UserError(f"element references need atomic structures, which format {dataset.options.format} lacks.")
+        raise UserError(
+            f"element references need atomic structures, which format {dataset.options.format} "
+            "lacks."
+        )
 
 
 def fit_per_element(counts: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Least squares; elements that never occur get exactly 0."""
-    fitted, present = np.zeros(counts.shape[1]), counts.any(0)
+    fitted = np.zeros(counts.shape[1])
+    present = counts.any(0)
     fitted[present] = np.linalg.lstsq(counts[:, present].astype(float), values, rcond=None)[0]
     return fitted
 
 
-def _references(dataset: LabelledData, refused: set[str]) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    transforms, further = dataset.options.transforms, dataset.options.targets or {}
-    scalars = {name: target.get("pooling") for name, target in further.items() if target["type"] == "scalar"}
+def _references(
+    dataset: LabelledData, refused: set[str]
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    transforms = dataset.options.transforms
+    further = dataset.options.targets or {}
+    scalars = {
+        name: target.get("pooling")
+        for name, target in further.items()
+        if target["type"] == "scalar"
+    }
     summed = [name for name, pooling in scalars.items() if pooling == "sum"]
     shifted = [name for name, given in (transforms.normalizer or {}).items() if given.mean]
     usual = [name for name in (*dataset.referenced, *summed) if name not in shifted]
@@ -101,10 +142,16 @@ def _references(dataset: LabelledData, refused: set[str]) -> tuple[dict[str, np.
     files = settings.model_extra or {}
     fitted = set(settings.fit.targets if settings.fit else ()) - files.keys()
     for name in (fitted | files.keys()) & (refused | (further.keys() - set(summed))):
-        raise UserError(f"{name} cannot have element references: they suit only a scalar that is summed over atoms.")
-    found, spans = {}, {}
+        raise UserError(
+            f"{name} cannot have element references: they suit only a scalar that is summed over "
+            "atoms."
+        )
+    found = {}
+    spans = {}
     for name in fitted | files.keys():
-        given = read_references(Path(files[name].file)) if name in files else np.full(ELEMENTS, np.nan)
+        given = (
+            read_references(Path(files[name].file)) if name in files else np.full(ELEMENTS, np.nan)
+        )
         for element, energy in dataset.isolated_atoms().items() if name == "energy" else ():
             given[element] = energy if np.isnan(given[element]) else given[element]
         if np.isnan(given).any():
@@ -112,33 +159,56 @@ def _references(dataset: LabelledData, refused: set[str]) -> tuple[dict[str, np.
             found[name] = present.fitted(given)
             spans[name] = span_of(present.counts, np.eye(ELEMENTS)[~np.isnan(given)])
         else:
-            found[name], spans[name] = given, np.eye(ELEMENTS)
+            found[name] = given
+            spans[name] = np.eye(ELEMENTS)
     return found, spans
 
 
 def compositions_of(dataset: Any, target: str) -> Compositions:
-    """Of all labelled samples, since a rare element would slip through a sample. Only huge sets are thinned."""
+    """Of all labelled samples, since a rare element would slip through a sample.
+
+    Only huge sets are thinned.
+    """
     _require_structures(dataset)
-    labels, indices = dataset.labels_of(target), labelled_sample(dataset, target, COMPOSITION_SAMPLES)
-    return Compositions.of((i, _example(dataset, i).numbers, labels.labels([i], target).item()) for i in indices)
+    labels = dataset.labels_of(target)
+    indices = labelled_sample(dataset, target, COMPOSITION_SAMPLES)
+    return Compositions.of(
+        (i, _example(dataset, i).numbers, labels.labels([i], target).item()) for i in indices
+    )
 
 
 def refit_sample(dataset: Any, target: str, per_element: bool) -> list[int]:
-    """For the shift of a model that is fine-tuned. It leaves out no element and no direction of composition."""
+    """For the shift of a model that is fine-tuned.
+
+    It leaves out no element and no direction of composition.
+    """
     sample = labelled_sample(dataset, target, REFIT_SAMPLES)
-    sample = sorted({*sample, *compositions_of(dataset, target).spanning_examples()}) if per_element else sample
+    sample = (
+        sorted({*sample, *compositions_of(dataset, target).spanning_examples()})
+        if per_element
+        else sample
+    )
     return dataset.good_ones(sample)
 
 
 def fit_adsorbate_offsets(model: Any, dataset: Any, sample: list[int], errors: np.ndarray) -> None:
-    """Removes what it can of these normalised errors, by an additive model's constants for the adsorbate's atoms."""
+    """Removes what it can of these normalised errors, by an additive model's constants for the
+    adsorbate's atoms.
+    """
     structures = map(partial(_example, dataset), sample)
-    counts = np.array([np.bincount(s.numbers[s.tags == ADSORBATE], minlength=ELEMENTS) for s in structures])
+    counts = np.array(
+        [np.bincount(s.numbers[s.tags == ADSORBATE], minlength=ELEMENTS) for s in structures]
+    )
     model.adsorbate_offsets += model.adsorbate_offsets.new_tensor(fit_per_element(counts, errors))
 
 
-def settled_compositions(training_data: Mapping[str, Any], target: str, references: np.ndarray) -> np.ndarray:
-    """What a checkpoint's references were fitted to. One that does not say is taken to know each of its elements."""
+def settled_compositions(
+    training_data: Mapping[str, Any], target: str, references: np.ndarray
+) -> np.ndarray:
+    """What a checkpoint's references were fitted to.
+
+    One that does not say is taken to know each of its elements.
+    """
     stored = (training_data.get("compositions") or {}).get(target)
     if stored is not None:
         return np.asarray(stored, dtype=float).reshape(-1, ELEMENTS)
@@ -146,7 +216,12 @@ def settled_compositions(training_data: Mapping[str, Any], target: str, referenc
 
 
 def fitted_model_settings(settings: dict[str, Any], dataset: Any) -> dict[str, Any]:
-    """With what follows from the training data, from all of them or from evenly spaced samples of a large set."""
+    """With what follows from the training data, from all of them or from evenly spaced samples of a
+    large set.
+    """
     if not (needs_fitting(settings) and hasattr(dataset, "structure")):
         return settings
-    return with_fitted(settings, map(partial(_example, dataset), evenly_spaced(dataset.selected(), FITTING_SAMPLES)))
+    return with_fitted(
+        settings,
+        map(partial(_example, dataset), evenly_spaced(dataset.selected(), FITTING_SAMPLES)),
+    )

@@ -67,8 +67,16 @@ def _tree(_own_folder):
     )
     for name, energy in GASES.items():
         write_gas(name, name, energy)
-    slabs = {"Pt": (platinum(), -70.0), "alloy_a": (platinum(0, 11), -68.0), "alloy_b": (platinum(4, 11), -68.4)}
-    others = {"strained": (platinum(a=4.0), -69.8), "thick": (platinum(layers=4), -94.0), "MgO": (oxide, -95.0)}
+    slabs = {
+        "Pt": (platinum(), -70.0),
+        "alloy_a": (platinum(0, 11), -68.0),
+        "alloy_b": (platinum(4, 11), -68.4),
+    }
+    others = {
+        "strained": (platinum(a=4.0), -69.8),
+        "thick": (platinum(layers=4), -94.0),
+        "MgO": (oxide, -95.0),
+    }
     for name, (slab, energy) in (slabs | others).items():
         write_job(f"{name}/bare", slab, energy)
     write_job("bulk", bulk("Pt"), -6.0)
@@ -78,7 +86,9 @@ def _tree(_own_folder):
     hydroxyl += molecule("H")
     hydroxyl.positions[-1] = hydroxyl.positions[-2] + (0, 0, 0.98)
     on_oxide = oxide + molecule("O")
-    on_oxide.positions[-1] = oxide.positions[oxide.numbers == 12][oxide.positions[oxide.numbers == 12, 2].argmax()] + (
+    on_oxide.positions[-1] = oxide.positions[oxide.numbers == 12][
+        oxide.positions[oxide.numbers == 12, 2].argmax()
+    ] + (
         0,
         0,
         2,
@@ -96,13 +106,20 @@ def _tree(_own_folder):
 
 
 def labels():
-    return {atoms.info["sid"]: atoms.info["y_relaxed"] for atoms in ase.io.read("labels.extxyz", ":")}
+    return {
+        atoms.info["sid"]: atoms.info["y_relaxed"] for atoms in ase.io.read("labels.extxyz", ":")
+    }
 
 
 def test_each_adslab_finds_its_slab_and_its_gases(cli, converted):
     outcome = cli(*CONVERT)
     assert labels() == pytest.approx(EXPECTED)
-    for line in ("4 job(s): H2O - H2 + * -> O*", "H2O - 1/2 H2 + * -> HO*", "CO + * -> CO*", "4 job(s): Pt/bare"):
+    for line in (
+        "4 job(s): H2O - H2 + * -> O*",
+        "H2O - 1/2 H2 + * -> HO*",
+        "CO + * -> CO*",
+        "4 job(s): Pt/bare",
+    ):
         assert line in outcome.out
     assert "do not fit together" not in outcome.err
     structures = converted("runs", "--adsorption-energies")
@@ -141,7 +158,10 @@ def test_a_missing_slab_or_gas_is_named_and_no_other_stands_in(cli, refused):
     ("line", "message"),
     [
         ("   ENCUT  =  520.0 eV", "the cutoff is 400 eV in MgO/O, but 520 eV in gas/H2."),
-        ("   GGA     =    RP    GGA type", "the functional is GGA=PE in MgO/O, but GGA=RP in gas/H2."),
+        (
+            "   GGA     =    RP    GGA type",
+            "the functional is GGA=PE in MgO/O, but GGA=RP in gas/H2.",
+        ),
         ("   IVDW         = 12", "but GGA=PE IVDW=12 in gas/H2."),
         ("   TITEL  = PAW_PBE H_h 06Feb2004", "the pseudopotential of H is PAW_PBE H 01Jan2000"),
     ],
@@ -154,7 +174,9 @@ def test_other_settings_get_a_warning(cli, line, message):
 def test_vasprun_and_outcar_state_their_settings_alike():
     gas = ase.io.read("runs/gas/H2/OUTCAR")
     text = vasprun([gas], ENMAX=400.0, GGA="--", LHFCALC=" F ", LDAU=" F ")
-    Path("vasprun.xml").write_text(text.replace("</atominfo>", "<c>  PAW_PBE H 01Jan2000  </c></atominfo>"))
+    Path("vasprun.xml").write_text(
+        text.replace("</atominfo>", "<c>  PAW_PBE H 01Jan2000  </c></atominfo>")
+    )
     assert settings_of(Path("vasprun.xml")) == settings_of(Path("runs/gas/H2/OUTCAR"))
     assert len(settings_of(Path("vasprun.xml"))) == 4
 
@@ -165,6 +187,8 @@ def test_real_output_of_quantum_espresso(cli, refused):
     words = ["convert", "espresso", *CONVERT[2:]]
     assert "the relaxation hit nstep" in refused(*words)
     cli(*words, "--skip-bad")
-    assert labels() == {"top": pytest.approx((-13.51104709 + 12.41497431 + 2.17301950 / 2) * Ry, abs=1e-5)}
+    assert labels() == {
+        "top": pytest.approx((-13.51104709 + 12.41497431 + 2.17301950 / 2) * Ry, abs=1e-5)
+    }
     shutil.rmtree("espresso/H2")
     assert "another DFT code" in cli(*words[:2], "runs/gas", *words[2:], status=2).err

@@ -23,7 +23,9 @@ from tests.support import csv_rows, orthogonal
 
 
 def cut(crystal, miller, molecule="O", spacing=1.9):
-    return list(slabs_of(read_bulk(crystal), parse_miller(miller), [molecule_named(molecule)], spacing))
+    return list(
+        slabs_of(read_bulk(crystal), parse_miller(miller), [molecule_named(molecule)], spacing)
+    )
 
 
 def kinds_of(slab):
@@ -46,7 +48,10 @@ def kinds_of(slab):
     ],
 )
 def test_every_distinct_termination_comes_once(crystal, miller, expected):
-    slabs, composition = cut(crystal, miller), read_bulk(crystal).primitive.get_chemical_formula(empirical=True)
+    slabs, composition = (
+        cut(crystal, miller),
+        read_bulk(crystal).primitive.get_chemical_formula(empirical=True),
+    )
     assert sorted(slab.id for slab in slabs) == expected
     for slab in slabs:
         assert slab.to_atoms().get_chemical_formula(empirical=True) == composition
@@ -66,25 +71,40 @@ def test_the_indices_are_those_of_the_conventional_cell_however_the_crystal_is_s
 
 @pytest.mark.parametrize("miller", ["111", "001"])
 def test_a_polar_facet_differs_from_its_opposite(miller):
-    crystal = bulk("ZnS", "zincblende", 5.4, cubic=True) if miller == "111" else bulk("ZnO", "wurtzite", 3.25, c=5.2)
+    crystal = (
+        bulk("ZnS", "zincblende", 5.4, cubic=True)
+        if miller == "111"
+        else bulk("ZnO", "wurtzite", 3.25, c=5.2)
+    )
     direction = np.array(parse_miller(miller)) @ crystal.cell.reciprocal()
     offsets = crystal.repeat(2).get_distances(0, range(1, 8 * len(crystal)), mic=True, vector=True)
     bonds = offsets[np.linalg.norm(offsets, axis=1) < 2.5] @ direction / np.linalg.norm(direction)
     for sign in (1, -1):  # zinc has one bond along the normal, and three that lean the other way
         for slab in cut(crystal, [sign * index for index in parse_miller(miller)]):
             atoms = slab.to_atoms()
-            zinc = min(np.flatnonzero(atoms.numbers == 30), key=lambda a: abs(atoms[a].z - atoms.cell[2, 2] / 2))
-            own = atoms.get_distances(zinc, np.flatnonzero(atoms.numbers != 30), mic=True, vector=True)
-            assert sorted(own[np.linalg.norm(own, axis=1) < 2.5, 2]) == pytest.approx(sorted(sign * bonds), abs=1e-3)
+            zinc = min(
+                np.flatnonzero(atoms.numbers == 30),
+                key=lambda a: abs(atoms[a].z - atoms.cell[2, 2] / 2),
+            )
+            own = atoms.get_distances(
+                zinc, np.flatnonzero(atoms.numbers != 30), mic=True, vector=True
+            )
+            assert sorted(own[np.linalg.norm(own, axis=1) < 2.5, 2]) == pytest.approx(
+                sorted(sign * bonds), abs=1e-3
+            )
 
 
 def test_lattice_constants_are_near_those_of_beef_vdw():
-    assert [read_bulk(name).conventional.cell[0, 0] for name in ("Cu", "Pt")] == pytest.approx([3.66, 3.95], abs=0.02)
+    assert [read_bulk(name).conventional.cell[0, 0] for name in ("Cu", "Pt")] == pytest.approx(
+        [3.66, 3.95], abs=0.02
+    )
     assert 3.82 < read_bulk("Pt3Ni").conventional.cell[0, 0] < 3.93
 
 
 def test_the_cell_grows_with_the_molecule_and_with_the_training_data():
-    sizes = [len(cut("Pt", "111", *options)[0].numbers) for options in (["O"], ["O", 2.8], ["C6H6"])]
+    sizes = [
+        len(cut("Pt", "111", *options)[0].numbers) for options in (["O"], ["O", 2.8], ["C6H6"])
+    ]
     assert sizes == [16, 36, 36]
 
 
@@ -136,14 +156,22 @@ def test_the_sites_of_a_rattled_particle_close_its_surface():
 def test_a_particle_gives_the_same_ranking_when_turned_and_cut_by_its_box(cli, refused):
     atoms = Octahedron("Pt", 4, 1)
     atoms.symbols[atoms.positions[:, 2] > atoms.positions[:, 2].max() - 0.1] = "Ni"
-    moved = Atoms(atoms.numbers, atoms.positions @ orthogonal(True).numpy(), cell=[22, 23, 24], pbc=True)
+    moved = Atoms(
+        atoms.numbers, atoms.positions @ orthogonal(True).numpy(), cell=[22, 23, 24], pbc=True
+    )
     moved.wrap()
     first, second = screen("metals", [atoms, moved], "O")
-    np.testing.assert_allclose(*([c.energy for c in r.candidates] for r in (first, second)), atol=1e-4)
+    np.testing.assert_allclose(
+        *([c.energy for c in r.candidates] for r in (first, second)), atol=1e-4
+    )
     atoms.write("particle.xyz")
-    rows = csv_rows(cli("screen", "metals", "particle.xyz", "--molecule=OH", "--plot=particle.png").out)
+    rows = csv_rows(
+        cli("screen", "metals", "particle.xyz", "--molecule=OH", "--plot=particle.png").out
+    )
     assert all("unseen_facet" in row["flags"] for row in rows)
-    assert "leave --face out" in refused("screen", "metals", "particle.xyz", "--molecule=O", "--face=top")
+    assert "leave --face out" in refused(
+        "screen", "metals", "particle.xyz", "--molecule=O", "--face=top"
+    )
 
 
 @pytest.mark.parametrize("name", NAMES)
@@ -151,7 +179,9 @@ def test_an_intermediate_has_its_formula_and_stands_on_its_binding_atoms(name):
     molecule = molecule_named(name)
     assert Symbols(molecule.numbers).formula.count() == Atoms(name).symbols.formula.count()
     radii = covalent_radii[molecule.numbers]
-    stretches = np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2) / (radii[:, None] + radii)
+    stretches = np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2) / (
+        radii[:, None] + radii
+    )
     pairs = stretches[np.triu_indices(len(radii), 1)]
     assert pairs.min() > 0.8
     assert np.count_nonzero(pairs < 1.25) == len(radii) - 1
@@ -161,8 +191,12 @@ def test_an_intermediate_has_its_formula_and_stands_on_its_binding_atoms(name):
 def bonded(molecule):
     """Each atom's element with those of its neighbours, the binding atoms first."""
     symbols, radii = np.array(list(Symbols(molecule.numbers))), covalent_radii[molecule.numbers]
-    near = np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2) < 1.25 * (radii[:, None] + radii)
-    described = [own + "".join(sorted(symbols[row])) for own, row in zip(symbols, near, strict=True)]
+    near = np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2) < 1.25 * (
+        radii[:, None] + radii
+    )
+    described = [
+        own + "".join(sorted(symbols[row])) for own, row in zip(symbols, near, strict=True)
+    ]
     return sorted(described[atom] for atom in poses(molecule)[0].binding_atoms), sorted(described)
 
 
@@ -212,6 +246,9 @@ def test_two_binding_atoms_sit_on_the_two_atoms_of_a_bridge(name, binding, count
     assert len(ranking.candidates) == count
     for candidate in ranking.candidates:
         atoms, bare = candidate.structure.to_atoms(), len(ranking.surface.slab.numbers)
-        lengths = [atoms.get_distances(bare + atom, range(bare), mic=True) for atom in candidate.pose.binding_atoms]
+        lengths = [
+            atoms.get_distances(bare + atom, range(bare), mic=True)
+            for atom in candidate.pose.binding_atoms
+        ]
         assert sorted(own.argmin() for own in lengths) == sorted(candidate.sites[0].atoms)
         assert all(1.85 < own.min() < 2.2 for own in lengths)

@@ -23,7 +23,13 @@ def expected(trained):
 
 
 def test_files_and_lmdbs_stream_in_input_order(cli, trained, lmdb, expected):
-    out = cli("predict", trained, write_extxyz("a.extxyz", slabs(11)[::-1], key=None), lmdb, "--batch-atoms=25").out
+    out = cli(
+        "predict",
+        trained,
+        write_extxyz("a.extxyz", slabs(11)[::-1], key=None),
+        lmdb,
+        "--batch-atoms=25",
+    ).out
     assert out.splitlines()[0] == "source,index,id,formula,energy_eV,uncertainty_eV,flags"
     assert list(csv_rows(out)[1].values())[:4] == ["a.extxyz", "1", "19", slabs(11)[9].formula]
     np.testing.assert_allclose(energies(out), [*expected[::-1], *expected], atol=1e-5)
@@ -31,12 +37,15 @@ def test_files_and_lmdbs_stream_in_input_order(cli, trained, lmdb, expected):
 
 def test_calculator_in_a_new_process_needs_no_fairchem(trained, expected):
     code = (
-        "import sys, ase.io; from segnn_ocp import SEGNNCalculator; from segnn_ocp.cli import main;"
-        "print(SEGNNCalculator(sys.argv[1]).get_potential_energy(ase.io.read(sys.argv[2])));"
-        "main(['predict', *sys.argv[1:]]); assert not {'fairchem', 'torch_geometric'} & set(sys.modules)"
+        "import sys, ase.io; from segnn_ocp import SEGNNCalculator; from segnn_ocp.cli import "
+        "main;print(SEGNNCalculator(sys.argv[1]).get_potential_energy(ase.io.read(sys.argv[2])));"
+        "main(['predict', *sys.argv[1:]]); assert not {'fairchem', 'torch_geometric'} & "
+        "set(sys.modules)"
     )
     source = write_extxyz("a.extxyz", slabs(1)).absolute()
-    out = subprocess.check_output([sys.executable, "-c", code, trained, source], text=True, cwd=ROOT)
+    out = subprocess.check_output(
+        [sys.executable, "-c", code, trained, source], text=True, cwd=ROOT
+    )
     assert float(out.split()[0]) == pytest.approx(expected[0], abs=1e-5)
 
 
@@ -54,7 +63,9 @@ def test_fairchems_calculator_agrees(trained, name):
     )
     for structure in slabs(2):
         atoms = structure.to_atoms()
-        assert theirs.get_potential_energy(atoms) == pytest.approx(ours.get_potential_energy(atoms), abs=1e-5)
+        assert theirs.get_potential_energy(atoms) == pytest.approx(
+            ours.get_potential_energy(atoms), abs=1e-5
+        )
 
 
 def test_calculator_explains_forces_notices_tags_and_warns_of_new_elements(trained):
@@ -74,7 +85,12 @@ def test_calculator_explains_forces_notices_tags_and_warns_of_new_elements(train
 
 def test_an_unseen_element_is_named_once(cli, trained):
     structures = [replace(s, numbers=np.where(s.numbers == 29, 47, s.numbers)) for s in slabs(3)]
-    assert cli("predict", trained, write_extxyz("a.extxyz", structures)).err.count("Ag never occurred in training") == 1
+    assert (
+        cli("predict", trained, write_extxyz("a.extxyz", structures)).err.count(
+            "Ag never occurred in training"
+        )
+        == 1
+    )
 
 
 def test_missing_tags_are_found_unless_tags_are_trusted(cli, refused, trained, expected):
@@ -97,7 +113,9 @@ def test_an_ensemble_gives_mean_and_spread(cli, tiny, trained, lmdb, expected):
     out = cli("predict", trained, "checkpoints/b/best_checkpoint.pt", lmdb).out
     np.testing.assert_allclose(energies(out), np.mean(both, 0), atol=1e-5)
     np.testing.assert_allclose(
-        [float(row["energy_spread_eV"]) for row in csv_rows(out)], np.std(both, 0, ddof=1), atol=1e-5
+        [float(row["energy_spread_eV"]) for row in csv_rows(out)],
+        np.std(both, 0, ddof=1),
+        atol=1e-5,
     )
 
 
@@ -106,12 +124,18 @@ def test_relaxed_structures_move_only_free_atoms(cli, refused, trained, lmdb):
     for atoms, structure in zip(ase.io.read("relaxed.extxyz", ":"), slabs(11), strict=True):
         moved = np.abs(atoms.positions - structure.positions).max(1) > 2e-6
         assert moved.tolist() == (~structure.fixed).tolist()
-    assert "also an input" in refused("predict", trained, "relaxed.extxyz", "--relaxed=relaxed.extxyz")
+    assert "also an input" in refused(
+        "predict", trained, "relaxed.extxyz", "--relaxed=relaxed.extxyz"
+    )
 
 
 def test_users_text_is_no_formula(cli, trained):
     source = write_extxyz("=a,b.extxyz", [replace(slabs(1)[0], id="@SUM(A1)")])
-    assert list(csv_rows(cli("predict", trained, source).out)[0].values())[:3] == ["'=a,b.extxyz", "0", "'@SUM(A1)"]
+    assert list(csv_rows(cli("predict", trained, source).out)[0].values())[:3] == [
+        "'=a,b.extxyz",
+        "0",
+        "'@SUM(A1)",
+    ]
 
 
 def test_command_line_mistakes(refused, trained, lmdb):
@@ -127,13 +151,24 @@ def test_tags_constraints_and_format_do_not_change_the_energy(cli, trained):
     add_adsorbate(plain, molecule("OH"), 2.3, "ontop")
     layers = plain.get_tags()
     oc20 = np.where(layers == 0, 2, layers == 1)
-    constraints = [None, FixAtoms(mask=layers > 0), FixAtoms(mask=layers > 3), FixCartesian([0, 15], [1, 1, 0])]
+    constraints = [
+        None,
+        FixAtoms(mask=layers > 0),
+        FixAtoms(mask=layers > 3),
+        FixCartesian([0, 15], [1, 1, 0]),
+    ]
     names = []
     for tags, constraint in zip([layers, oc20, 0 * layers, layers == 0], constraints, strict=True):
         atoms = plain.copy()
         atoms.set_tags(tags)
         atoms.set_constraint(constraint)
-        for suffix in ("extxyz", "traj", "cif", "db", *["vasp"] * (constraint is not constraints[3])):
+        for suffix in (
+            "extxyz",
+            "traj",
+            "cif",
+            "db",
+            *["vasp"] * (constraint is not constraints[3]),
+        ):
             names.append(f"{len(names)}.{suffix}")
             atoms.write(names[-1])
     found = energies(cli("predict", trained, *names).out)
@@ -155,7 +190,9 @@ def test_calculator_follows_ases_conventions(trained, expected):
     torch.set_default_dtype(torch.float64)
     try:
         atoms.calc = SEGNNCalculator(trained, adsorbate=[len(atoms) - 1])
-        assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(expected[0], abs=1e-5)
+        assert atoms.get_potential_energy(force_consistent=True) == pytest.approx(
+            expected[0], abs=1e-5
+        )
     finally:
         torch.set_default_dtype(torch.float32)
     assert dict(atoms.get_properties(["energy"])) == pytest.approx(

@@ -23,11 +23,15 @@ def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config):
     if "nbody" in config:
         data = {"samples": 2, "particles": 6}
     else:
-        source = {"is2re": lmdb, "s2ef": frames, "properties": frames}.get(Path(config).parts[1]) or write_xyz_folder(
-            Path("xyz")
-        )
+        source = {"is2re": lmdb, "s2ef": frames, "properties": frames}.get(
+            Path(config).parts[1]
+        ) or write_xyz_folder(Path("xyz"))
         data = {"src": source, "first_n": 1}
-    flags = [f"--dataset.{split}.{key}={value}" for split in ("train", "val") for key, value in data.items()]
+    flags = [
+        f"--dataset.{split}.{key}={value}"
+        for split in ("train", "val")
+        for key, value in data.items()
+    ]
     flags += ["--dataset.test=null", "--optim.max_epochs=1", "--optim.num_workers=0"]
     flags += ["--targets.energy.pooling=sum"] if "properties" in config else []
     cli("--mode=train", "--config-yml", config, "--timestamp-id=a", *flags)
@@ -39,11 +43,19 @@ def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config):
 
 @pytest.mark.parametrize(
     ("config", "sweep", "count"),
-    [("charged", "variants", 5), ("charged", "orders", 6), ("charged_egnn", "samples", 3), ("gravity", "neighbors", 3)],
+    [
+        ("charged", "variants", 5),
+        ("charged", "orders", 6),
+        ("charged_egnn", "samples", 3),
+        ("gravity", "neighbors", 3),
+    ],
 )
 def test_shipped_sweeps_plan_distinct_jobs(config, sweep, count):
     jobs = plan_jobs(
-        Path(f"configs/nbody/{config}.yml"), {}, Path(f"configs/nbody/sweeps/{sweep}.yml"), RunOptions("train", Path())
+        Path(f"configs/nbody/{config}.yml"),
+        {},
+        Path(f"configs/nbody/sweeps/{sweep}.yml"),
+        RunOptions("train", Path()),
     )
     assert len({job.run_id for job in jobs}) == len({str(job.config) for job in jobs}) == count
 
@@ -113,7 +125,9 @@ def test_bad_config_files(refused, text, expected):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 def test_own_config_includes_a_shipped_one_however_it_was_saved(encoding):
     Path("own.yml").write_bytes(
-        "# Å\r\nincludes: [configs/is2re/segnn.yml]\r\noptim: {lr_initial: 3e-4}\r\n\r\n".encode(encoding)
+        "# Å\r\nincludes: [configs/is2re/segnn.yml]\r\noptim: {lr_initial: 3e-4}\r\n\r\n".encode(
+            encoding
+        )
     )
     expected = read_config(find_config("configs/is2re/segnn.yml"))
     expected["optim"]["lr_initial"] = 0.0003
@@ -136,12 +150,15 @@ def test_override_values(key, text, value):
     assert parse_override(key, text) == value
 
 
-def test_data_paths_are_also_found_beside_the_config_and_under_the_data_root(lmdb, monkeypatch, tmp_path):
+def test_data_paths_are_also_found_beside_the_config_and_under_the_data_root(
+    lmdb, monkeypatch, tmp_path
+):
     for name in ("project/mine.lmdb", "disk/val.lmdb"):
         Path(name).parent.mkdir()
         Path(name).write_bytes(lmdb.read_bytes())
     Path("project/run.yml").write_text(
-        "includes: [configs/is2re/small.yml]\ndataset: {train: {src: mine.lmdb}, val: {src: data/val.lmdb}}"
+        "includes: [configs/is2re/small.yml]\ndataset: {train: {src: mine.lmdb}, val: {src: "
+        "data/val.lmdb}}"
     )
     monkeypatch.setenv("SEGNN_OCP_DATA", str(tmp_path / "disk"))
     (job,) = plan_jobs(Path("project/run.yml"), {}, None, RunOptions("train", Path()))
@@ -152,7 +169,11 @@ def test_data_paths_are_also_found_beside_the_config_and_under_the_data_root(lmd
 
 
 def test_a_loss_needs_no_coefficient_and_wandb_is_selectable(lmdb):
-    overrides = {"dataset.train.src": str(lmdb), "loss_functions": [{"energy": {"fn": "mae"}}], "logger": "wandb"}
+    overrides = {
+        "dataset.train.src": str(lmdb),
+        "loss_functions": [{"energy": {"fn": "mae"}}],
+        "logger": "wandb",
+    }
     (job,) = plan_jobs(Path(TINY[0].split("=")[1]), overrides, None, RunOptions("train", Path()))
     assert job.config["loss_functions"][0]["energy"]["coefficient"] == 1
     assert job.config["logger"] == {"name": "wandb"}
@@ -161,7 +182,8 @@ def test_a_loss_needs_no_coefficient_and_wandb_is_selectable(lmdb):
 def test_make_refuses_the_classic_stack_on_a_new_python(tmp_path):
     python = tmp_path / "python3.13"
     python.write_text(
-        f'#!/bin/sh\nexec {sys.executable} -c "import sys; sys.version_info = (3, 13); exec(sys.argv[1])" "$2"\n'
+        f'#!/bin/sh\nexec {sys.executable} -c "import sys; sys.version_info = (3, 13); '
+        'exec(sys.argv[1])" "$2"\n'
     )
     python.chmod(0o755)
     result = subprocess.run(

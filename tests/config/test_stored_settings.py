@@ -46,7 +46,9 @@ def train(cli, lmdb, tmp_path, monkeypatch):
 def test_an_upgrade_changes_nothing_and_a_flag_does(train):
     train(SHIPPED, "--optim.clip_grad_norm=5", "--seed=4")
     before = stored()
-    edit("configs/is2re/small.yml", "max_epochs: 2", "max_epochs: 4, optimizer: SOAP, ema_decay: 0.9")
+    edit(
+        "configs/is2re/small.yml", "max_epochs: 2", "max_epochs: 4, optimizer: SOAP, ema_decay: 0.9"
+    )
     edit("configs/is2re/small.yml", "holdout: 0.2, noisy_nodes: {sigma: 0.05}", "holdout: 0.4")
     edit("configs/is2re/base.yml", "fn: mae", "fn: mse")
     assert "keeps its own optim.max_epochs=2 (the config has 4)" in train(SHIPPED, source=False)
@@ -58,7 +60,8 @@ def test_an_upgrade_changes_nothing_and_a_flag_does(train):
 @pytest.mark.parametrize("path", ["mine.yml", "configs/mine.yml"])
 def test_only_the_edits_of_ones_own_file_count(train, path):
     Path(path).write_text(
-        "includes: [configs/is2re/small.yml]\noptim: {max_epochs: 1, lr_initial: 0.02, ema_decay: 0.9}\n"
+        "includes: [configs/is2re/small.yml]\noptim: {max_epochs: 1, lr_initial: 0.02, "
+        "ema_decay: 0.9}\n"
     )
     train(f"--config-yml={path}", "--optim.lr_initial=0.03")
     edit(path, "max_epochs: 1", "max_epochs: 2, weight_decay: 0.5")
@@ -66,19 +69,31 @@ def test_only_the_edits_of_ones_own_file_count(train, path):
     edit("configs/is2re/small.yml", "batch_size: 8", "batch_size: 2")
     train(f"--config-yml={path}")
     optim = stored()["optim"]
-    assert (optim["max_epochs"], optim["lr_initial"], optim["batch_size"], optim.get("ema_decay")) == (2, 0.03, 8, None)
+    assert (
+        optim["max_epochs"],
+        optim["lr_initial"],
+        optim["batch_size"],
+        optim.get("ema_decay"),
+    ) == (2, 0.03, 8, None)
     assert optim["optimizer_params"]["weight_decay"] == 0.5
 
 
 def test_other_data_are_fine_tuned_on_with_the_present_config(train, cli, lmdb):
     train(SHIPPED, "--optim.lr_initial=0.03")
     flags = [f"--dataset.train.src={lmdb}", "--dataset.train.first_n=6", "--timestamp-id=b"]
-    assert "Fine-tuning" in cli("--mode=train", SHIPPED, *flags, "--checkpoint=checkpoints/a/checkpoint.pt").err
+    assert (
+        "Fine-tuning"
+        in cli("--mode=train", SHIPPED, *flags, "--checkpoint=checkpoints/a/checkpoint.pt").err
+    )
     assert read_checkpoint("checkpoints/b/checkpoint.pt")["config"]["optim"]["lr_initial"] == 0.01
 
 
 def test_the_list_of_shipped_configs_is_complete():
-    listing = subprocess.run(["git", "ls-files", "*.yml"], cwd=ROOT / "configs", capture_output=True, text=True)
+    listing = subprocess.run(
+        ["git", "ls-files", "*.yml"], cwd=ROOT / "configs", capture_output=True, text=True
+    )
     if not listing.stdout:
         pytest.skip("needs a git checkout")
-    assert [name for name in listing.stdout.split() if not origin.shipped_name(ROOT / "configs" / name)] == []
+    assert [
+        name for name in listing.stdout.split() if not origin.shipped_name(ROOT / "configs" / name)
+    ] == []

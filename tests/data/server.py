@@ -7,7 +7,9 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 
 @contextmanager
 def serving(content, drops=(), honours_range=True, status=200):
-    """`drops` gives, for the first requests, how many bytes are sent before the connection is cut."""
+    """`drops` gives, for the first requests, how many bytes are sent before the
+    connection is cut.
+    """
 
     class Handler(BaseHTTPRequestHandler):
         def do_GET(self):
@@ -21,7 +23,9 @@ def serving(content, drops=(), honours_range=True, status=200):
             self.send_response(206 if start else 200)
             self.send_header("Content-Length", str(len(content) - start))
             if start:
-                self.send_header("Content-Range", f"bytes {start}-{len(content) - 1}/{len(content)}")
+                self.send_header(
+                    "Content-Range", f"bytes {start}-{len(content) - 1}/{len(content)}"
+                )
             self.end_headers()
             self.wfile.write(content[start:][: drops[number] if number < len(drops) else None])
 

@@ -17,7 +17,11 @@ from tests.data.vasp import outcar, vasprun
 from tests.support import slabs, write_extxyz
 
 
-def assert_same(actual, expected, names=("numbers", "positions", "cell", "pbc", "tags", "fixed", "relaxed_positions")):
+def assert_same(
+    actual,
+    expected,
+    names=("numbers", "positions", "cell", "pbc", "tags", "fixed", "relaxed_positions"),
+):
     assert [(s.id, s.label) for s in actual] == [(s.id, pytest.approx(s.label)) for s in expected]
     for a, b in zip(actual, expected, strict=True):
         for name in names:
@@ -44,30 +48,51 @@ def test_extxyz_however_it_was_saved(converted, name, save):
 
 
 def test_energy_key_in_extxyz_and_db(converted):
-    assert_same(converted(write_extxyz("a.extxyz", slabs(3), key="energy"), "--energy-key=energy"), slabs(3))
+    assert_same(
+        converted(write_extxyz("a.extxyz", slabs(3), key="energy"), "--energy-key=energy"), slabs(3)
+    )
     with ase.db.connect("a.db") as database:
         for s in slabs(3):
-            database.write(s.to_atoms(), e_ads=s.label, sid=int(s.id), data={"pos_relaxed": s.relaxed_positions})
+            database.write(
+                s.to_atoms(),
+                e_ads=s.label,
+                sid=int(s.id),
+                data={"pos_relaxed": s.relaxed_positions},
+            )
     assert_same(converted("a.db", "--energy-key=e_ads"), slabs(3))
 
 
 @pytest.mark.parametrize("source", ["in", "in/**/*R", "glob"])
 def test_vasp_and_cif_files_with_a_table(converted, source):
-    names = {"in/ag-1.contcar": "vasp", "in/ag-2/POSCAR": "vasp", "in/AG-10.CIF": "cif", "in/é.Poscar": "vasp"}
+    names = {
+        "in/ag-1.contcar": "vasp",
+        "in/ag-2/POSCAR": "vasp",
+        "in/AG-10.CIF": "cif",
+        "in/é.Poscar": "vasp",
+    }
     for (name, kind), structure in zip(names.items(), slabs(4), strict=True):
         Path(name).parent.mkdir(exist_ok=True)
         ase.io.write(name, structure.to_atoms(), format=kind)
     Path("in/ag-2/CONTCAR").write_text("stands for the same system, so it is not read")
-    Path("in/ag-1.contcar").write_bytes(Path("in/ag-1.contcar").read_text().replace("\n", "\r\n").encode("utf-16"))
+    Path("in/ag-1.contcar").write_bytes(
+        Path("in/ag-1.contcar").read_text().replace("\n", "\r\n").encode("utf-16")
+    )
     Path("in/e.csv").write_text("name;E\nag-1.contcar;-1,5\nag-2;2\nin/AG-10.CIF;3\né;4\n")
     expected = {"ag-1": -1.5, "ag-2": 2, "AG-10": 3, "é": 4}
     if source == "in/**/*R":
         source, expected = "in/**/POSCAR", {"ag-2": 2}
     found = {
-        s.id: s for s in converted(*(names if source == "glob" else [source]), "--labels=in/e.csv", "--adsorbate=H,O")
+        s.id: s
+        for s in converted(
+            *(names if source == "glob" else [source]), "--labels=in/e.csv", "--adsorbate=H,O"
+        )
     }
     assert {name: s.label for name, s in found.items()} == expected
-    assert_same([found["ag-2"]], [replace(slabs(2)[1], id="ag-2", label=2)], ("numbers", "positions", "fixed", "tags"))
+    assert_same(
+        [found["ag-2"]],
+        [replace(slabs(2)[1], id="ag-2", label=2)],
+        ("numbers", "positions", "fixed", "tags"),
+    )
 
 
 def relaxation():
@@ -100,7 +125,11 @@ def test_a_relaxation_gives_its_first_geometry_and_last_energy(converted, refuse
     [
         ("100,1\n91,2", [], lambda s, i: i + 1),
         ("Cu,-1\nPt,-1\nH,-1\nO,-1", [], lambda s, i: -len(s.numbers)),
-        ("a,10\nb,20\ngas,0.5", ["--reference-by=slab", "--reference-by=adsorbate"], lambda s, i: 10.5 + 10 * i),
+        (
+            "a,10\nb,20\ngas,0.5",
+            ["--reference-by=slab", "--reference-by=adsorbate"],
+            lambda s, i: 10.5 + 10 * i,
+        ),
     ],
 )
 def test_reference_energies(converted, table, flags, subtracted):
@@ -114,8 +143,17 @@ def test_split_by_group_keeps_groups_whole(cli):
     structures = slabs(20)
     group = {s.id: index // 4 for index, s in enumerate(structures)}
     source = write_extxyz("a.extxyz", structures, slab=list(group.values()))
-    cli("convert", source, "--out=x.lmdb", "--split-by=slab", "--val-fraction=0.2", "--test-fraction=0.2")
-    splits = [[group[s.id] for s in LmdbFile(Path(f"x_{name}.lmdb"))] for name in ("train", "val", "test")]
+    cli(
+        "convert",
+        source,
+        "--out=x.lmdb",
+        "--split-by=slab",
+        "--val-fraction=0.2",
+        "--test-fraction=0.2",
+    )
+    splits = [
+        [group[s.id] for s in LmdbFile(Path(f"x_{name}.lmdb"))] for name in ("train", "val", "test")
+    ]
     assert [(len(split), len(set(split))) for split in splits] == [(12, 3), (4, 1), (4, 1)]
 
 
@@ -128,7 +166,10 @@ def test_split_by_group_keeps_groups_whole(cli):
         (lambda text: "hello\n" + text, "a.extxyz, record 0: cannot be read"),
         (lambda text: "999999999\n" + text, "the limit is"),
         (lambda text: text.replace("y_relaxed", "e_ads"), "no label y_relaxed (it has e_ads)"),
-        (lambda text: text.replace(str(slabs(2)[1].label), "nan"), "record 1 (id 91): its label is nan"),
+        (
+            lambda text: text.replace(str(slabs(2)[1].label), "nan"),
+            "record 1 (id 91): its label is nan",
+        ),
         (lambda text: text.replace(str(slabs(2)[1].label), "n/a"), "not one number"),
     ],
 )
@@ -138,7 +179,9 @@ def test_bad_input_names_the_record_and_keeps_the_old_output(refused, spoil, exp
     Path("out.lmdb").write_text("earlier")
     assert expected in refused("convert", source, "--out=out.lmdb", "--force")
     assert "--force" in refused("convert", source, "--out=out.lmdb")
-    assert {path.name: path.read_text() for path in Path().iterdir() if path != source} == {"out.lmdb": "earlier"}
+    assert {path.name: path.read_text() for path in Path().iterdir() if path != source} == {
+        "out.lmdb": "earlier"
+    }
 
 
 @pytest.mark.parametrize(

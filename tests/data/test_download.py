@@ -66,12 +66,25 @@ def test_failures_leave_no_target(behaviour, message, requests):
 
 def test_only_the_asked_splits_land_where_the_configs_look(cli, archive, lmdb, tmp_path):
     with serving(archive.content, drops=[100]) as server:
-        cli("download", "oc20", "--splits", "10k", "val_id", "--url", server.url, "--md5", archive.md5)
+        cli(
+            "download",
+            "oc20",
+            "--splits",
+            "10k",
+            "val_id",
+            "--url",
+            server.url,
+            "--md5",
+            archive.md5,
+        )
     unpacked = sorted(str(path) for path in Path("data/is2re").rglob("*") if not path.is_dir())
     assert unpacked == ["data/is2re/10k/train/data.lmdb", "data/is2re/all/val_id/data.lmdb"]
     assert Path(unpacked[1]).read_bytes() == lmdb.read_bytes()
     assert not (tmp_path.parent / "escaped").exists()
-    assert "#SBATCH" in cli("--mode=train", "--config-yml=configs/is2re/segnn_10k.yml", "--dry-run", "--cpu").out
+    assert (
+        "#SBATCH"
+        in cli("--mode=train", "--config-yml=configs/is2re/segnn_10k.yml", "--dry-run", "--cpu").out
+    )
 
 
 def test_an_archive_on_disk_is_verified(cli, refused, archive):

@@ -38,7 +38,9 @@ def train(cli):
 
 
 def references_of(run):
-    return read_checkpoint(f"checkpoints/{run}/checkpoint.pt")["elementrefs"]["energy"]["element_references"].numpy()
+    return read_checkpoint(f"checkpoints/{run}/checkpoint.pt")["elementrefs"]["energy"][
+        "element_references"
+    ].numpy()
 
 
 @pytest.mark.parametrize(
@@ -78,7 +80,9 @@ def test_the_same_labels(frames_of, name, flags, has_stress):
     ],
 )
 def test_what_cannot_be_known_is_a_question(refused, name, phrases):
-    in_training = refused("--mode=train", *SMALL_POTENTIAL, *STRESS, f"--dataset.train.src=forces/{name}")
+    in_training = refused(
+        "--mode=train", *SMALL_POTENTIAL, *STRESS, f"--dataset.train.src=forces/{name}"
+    )
     in_converting = refused("convert", f"forces/{name}", "--forces", "--out=out.extxyz")
     assert all(phrase in in_training and phrase in in_converting for phrase in phrases)
 
@@ -94,7 +98,9 @@ def test_half_of_the_frames_have_a_stress(frames_of, name):
     assert (len(found), sum("stress" in frame.calc.results for frame in found)) == (20, 10)
 
 
-@pytest.mark.parametrize(("name", "flags"), [("stress_weight0.xyz", STRESS), ("energy_weight0.xyz", [])])
+@pytest.mark.parametrize(
+    ("name", "flags"), [("stress_weight0.xyz", STRESS), ("energy_weight0.xyz", [])]
+)
 def test_a_label_of_weight_zero_is_as_good_as_none(train, frames_of, name, flags):
     frames_of(name)
     train(f"forces/{name}", *flags)
@@ -111,7 +117,11 @@ def test_a_weight_counts_as_copies_of_the_frame(train):
     first.info["config_weight"], second.info["config_weight"] = 1.5, 0.5
     ase.io.write("weighted.extxyz", [first, second])
     np.savez("zero.npz", coeff=np.zeros(100))
-    flags = ["--optim.optimizer=SGD", "--optim.optimizer_params={}", "--optim.schedule={kind: constant}"]
+    flags = [
+        "--optim.optimizer=SGD",
+        "--optim.optimizer_params={}",
+        "--optim.schedule={kind: constant}",
+    ]
     flags += ["--dataset.train.transforms.normalizer={energy: {stdev: 1}, forces: {stdev: 1}}"]
     flags += ["--dataset.train.transforms.element_references={energy: {file: zero.npz}}"]
     flags += ["--model.fitted={neighbors: 20, message_cutoff: 3.0}"]
@@ -127,26 +137,40 @@ def test_an_isolated_atom_gives_its_reference(train):
 
 def test_a_table_gives_references_and_the_others_are_fitted(train):
     Path("atoms.csv").write_text("element,energy\nCu,-1000\n")
-    train("forces/one_composition.xyz", "--dataset.train.transforms.element_references={energy: {file: atoms.csv}}")
+    train(
+        "forces/one_composition.xyz",
+        "--dataset.train.transforms.element_references={energy: {file: atoms.csv}}",
+    )
     frames, references = ase.io.read("forces/one_composition.xyz", ":"), references_of("a")
     assert references[29] == -1000
-    assert references[frames[0].numbers].sum() == pytest.approx(np.mean([f.info["REF_energy"] for f in frames]))
+    assert references[frames[0].numbers].sum() == pytest.approx(
+        np.mean([f.info["REF_energy"] for f in frames])
+    )
 
 
 def test_zeroed_forces_on_fixed_atoms_are_left_out(train):
     assert "zeroed because they are fixed" in train("forces/fixed_zeroed.xyz").err
     frames = ase.io.read("forces/fixed_zeroed.xyz", ":")
-    predicted = np.concatenate(segnn_ocp.predict("checkpoints/a/best_checkpoint.pt", frames)["forces"])
+    predicted = np.concatenate(
+        segnn_ocp.predict("checkpoints/a/best_checkpoint.pt", frames)["forces"]
+    )
     true = np.concatenate([frame.arrays["REF_forces"] for frame in frames])
     errors = (predicted - true)[true.any(1)]
     assert len(errors) < len(true)
-    assert metrics_of("a")["val"]["forces_rmse"] == pytest.approx(np.sqrt(np.mean(errors**2)), rel=1e-4)
+    assert metrics_of("a")["val"]["forces_rmse"] == pytest.approx(
+        np.sqrt(np.mean(errors**2)), rel=1e-4
+    )
 
 
 def test_md17s_layout(frames_of):
-    found, arrays = frames_of("md17_like.npz", "--energy-unit=kcal/mol"), np.load("forces/md17_like.npz")
+    found, arrays = (
+        frames_of("md17_like.npz", "--energy-unit=kcal/mol"),
+        np.load("forces/md17_like.npz"),
+    )
     assert [frame.pbc.any() for frame in found] == [False] * 20
-    np.testing.assert_allclose([frame.get_forces() for frame in found], 0.0433641 * arrays["F"], atol=1e-6)
+    np.testing.assert_allclose(
+        [frame.get_forces() for frame in found], 0.0433641 * arrays["F"], atol=1e-6
+    )
 
 
 def test_the_force_fields_steps_are_no_labels(frames_of):
@@ -159,7 +183,10 @@ def test_fine_tuning_on_one_composition_keeps_the_old_references(train):
     train("forces/one_composition.xyz", *tuning)
     assert references_of("a")[29] == pytest.approx(references_of("base")[29], abs=1e-9)
     assert metrics_of("a")["val"]["energy_mae"] < 1
-    before, after = (segnn_ocp.predict(f"checkpoints/{r}/checkpoint.pt", "forces/cu_base.xyz") for r in ("base", "a"))
+    before, after = (
+        segnn_ocp.predict(f"checkpoints/{r}/checkpoint.pt", "forces/cu_base.xyz")
+        for r in ("base", "a")
+    )
     np.testing.assert_allclose(after["energy"], before["energy"], atol=1e-3)
 
 
@@ -176,7 +203,9 @@ def test_a_rare_element_gets_its_reference(train, monkeypatch):
     frames.insert(7, ase.io.read("forces/one_composition.xyz"))
     ase.io.write("rare.extxyz", frames)
     train("rare.extxyz")
-    assert references_of("a")[frames[7].numbers].sum() == pytest.approx(frames[7].info["REF_energy"])
+    assert references_of("a")[frames[7].numbers].sum() == pytest.approx(
+        frames[7].info["REF_energy"]
+    )
 
 
 @pytest.mark.parametrize("key", ["charge", "Spin", "multiplicity"])
@@ -186,14 +215,21 @@ def test_frames_of_different_states_are_refused(cli, refused, key):
         frame.info[key] = 1 + (index == 3)
     ase.io.write("a.extxyz", frames)
     assert "record 3" in refused("check", "a.extxyz", "--forces")
-    assert "allow_mixed_states" in refused("--mode=train", *SMALL_POTENTIAL, "--dataset.train.src=a.extxyz")
+    assert "allow_mixed_states" in refused(
+        "--mode=train", *SMALL_POTENTIAL, "--dataset.train.src=a.extxyz"
+    )
     cli("check", "a.extxyz", "--forces", "--allow-mixed-states")
 
 
 def test_predict_keeps_the_labels(cli, potential):
     cli("predict", potential, "forces/cu_base.xyz", "forces/good.xyz", "--forces=out.extxyz")
-    found, base, good = ase.io.read("out.extxyz", ":"), *(ase.io.read(f"forces/{n}.xyz") for n in ("cu_base", "good"))
-    assert found[59].info["REF_energy"] == base.info["REF_energy"] != found[59].get_potential_energy()
+    found, base, good = (
+        ase.io.read("out.extxyz", ":"),
+        *(ase.io.read(f"forces/{n}.xyz") for n in ("cu_base", "good")),
+    )
+    assert (
+        found[59].info["REF_energy"] == base.info["REF_energy"] != found[59].get_potential_energy()
+    )
     np.testing.assert_allclose(found[59].arrays["REF_forces"], base.arrays["REF_forces"])
     np.testing.assert_allclose(found[-1].arrays["REF_forces"], good.get_forces())
 
@@ -205,7 +241,10 @@ def test_the_report_has_errors_by_element_and_kind(cli, train):
     ase.io.write("a.extxyz", frames)
     train("a.extxyz")
     cli("report", "results/a")
-    rows = {row["group"]: list(row.values())[1:] for row in csv_rows(Path("results/a/report/errors.csv").read_text())}
+    rows = {
+        row["group"]: list(row.values())[1:]
+        for row in csv_rows(Path("results/a/report/errors.csv").read_text())
+    }
     found = segnn_ocp.predict("checkpoints/a/best_checkpoint.pt", frames)
     errors = [
         (found["energy"] - [frame.get_potential_energy() for frame in frames]) / 9,
@@ -214,4 +253,6 @@ def test_the_report_has_errors_by_element_and_kind(cli, train):
     ]
     expected = [2, *(1e3 * np.sqrt(np.mean(error[:2] ** 2)) for error in errors)]
     assert list(map(float, rows["config_type early"])) == pytest.approx(expected, rel=2e-3)
-    assert float(rows["O"][2]) == pytest.approx(1e3 * np.sqrt(np.mean(errors[1][:, -1] ** 2)), rel=2e-3)
+    assert float(rows["O"][2]) == pytest.approx(
+        1e3 * np.sqrt(np.mean(errors[1][:, -1] ** 2)), rel=2e-3
+    )

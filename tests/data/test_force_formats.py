@@ -1,4 +1,6 @@
-"""The same frames give the same labels, in every format, unit and spelling, and however the file was saved."""
+"""The same frames give the same labels, in every format, unit and spelling, and however the file
+was saved.
+"""
 
 import gzip
 from pathlib import Path
@@ -16,7 +18,18 @@ from tests.data import writers
 from tests.data.vasp import outcar, vasprun
 from tests.support import SMALL_POTENTIAL
 
-WRITERS = ["extxyz", "n2p2", "mtp", "deepmd", "md17", "cp2k", "ml_ab", "espresso", "vasp_outcar", "vasp_xml"]
+WRITERS = [
+    "extxyz",
+    "n2p2",
+    "mtp",
+    "deepmd",
+    "md17",
+    "cp2k",
+    "ml_ab",
+    "espresso",
+    "vasp_outcar",
+    "vasp_xml",
+]
 SAVINGS = [("utf-8", "\n"), ("utf-8-sig", "\r\n"), ("utf-16", "\r\n"), ("cp1252", "\r")]
 
 
@@ -29,7 +42,11 @@ def alloys(rng, count=3):
         atoms.set_cell(atoms.cell @ (np.eye(3) + rng.normal(0, 0.04, (3, 3))), scale_atoms=True)
         atoms.positions += rng.normal(0, 0.1, (4, 3))
         atoms.calc = EMT()
-        results = {"energy": atoms.get_potential_energy(), "forces": atoms.get_forces(), "stress": atoms.get_stress()}
+        results = {
+            "energy": atoms.get_potential_energy(),
+            "forces": atoms.get_forces(),
+            "stress": atoms.get_stress(),
+        }
         atoms.calc = SinglePointCalculator(atoms, **results)
         frames.append(atoms)
     return frames
@@ -73,10 +90,14 @@ def test_every_format_gives_the_same_labels(cli, name):
         save(files, str(seed), *SAVINGS[seed % 4])
         cli("convert", seed, "--forces", f"--out={seed}.extxyz", *flags(options))
         has_stress = name not in ("n2p2", "md17", "cp2k")
-        assert_same(ase.io.read(f"{seed}.extxyz", ":"), frames, cell=name != "md17", stress=has_stress)
+        assert_same(
+            ase.io.read(f"{seed}.extxyz", ":"), frames, cell=name != "md17", stress=has_stress
+        )
 
 
-@pytest.mark.parametrize("name", ["extxyz", "n2p2", "mtp", "cp2k", "ml_ab", "espresso", "vasp_outcar"])
+@pytest.mark.parametrize(
+    "name", ["extxyz", "n2p2", "mtp", "cp2k", "ml_ab", "espresso", "vasp_outcar"]
+)
 def test_compressed_files_give_the_same_labels(cli, name):
     rng = np.random.default_rng(0)
     frames = alloys(rng)
@@ -100,7 +121,9 @@ def test_ases_own_formats_and_our_output_give_the_same_labels(cli, suffix):
     assert_same(ase.io.read("twice.extxyz", ":"), frames)
 
 
-@pytest.mark.parametrize(("name", "option"), [("mtp", "--species"), ("n2p2", "--energy-unit"), ("cp2k", "--cell")])
+@pytest.mark.parametrize(
+    ("name", "option"), [("mtp", "--species"), ("n2p2", "--energy-unit"), ("cp2k", "--cell")]
+)
 def test_what_a_format_does_not_state_is_a_question(refused, name, option):
     rng = np.random.default_rng(0)
     save(getattr(writers, name)(alloys(rng), rng)[0], "in")
@@ -120,7 +143,11 @@ def test_a_file_that_ends_within_a_frame_is_refused(refused, name):
 
 @pytest.mark.parametrize(
     ("name", "flag"),
-    [("espresso", "--energy-unit=Ry"), ("vasp_outcar", "--stress-unit=kbar"), ("ml_ab", "--stress-sign=pressure")],
+    [
+        ("espresso", "--energy-unit=Ry"),
+        ("vasp_outcar", "--stress-unit=kbar"),
+        ("ml_ab", "--stress-sign=pressure"),
+    ],
 )
 def test_a_codes_units_are_not_converted_twice(refused, name, flag):
     rng = np.random.default_rng(0)
@@ -148,9 +175,15 @@ def test_a_vdw_run_gives_its_corrected_labels():
 @pytest.mark.parametrize("wrapped", [False, True])
 def test_the_force_fields_steps_in_a_vasprun_are_no_labels(wrapped):
     first, guessed, last = alloys(np.random.default_rng(0))
-    step = vasprun([guessed], electronic_steps=0).partition("<calculation>")[2].partition("</calculation>")[0]
+    step = (
+        vasprun([guessed], electronic_steps=0)
+        .partition("<calculation>")[2]
+        .partition("</calculation>")[0]
+    )
     step = f"<calculation>{step}</calculation>" if wrapped else step
-    Path("vasprun.xml").write_text(vasprun([first, last]).replace("</calculation>", f"</calculation>{step}", 1))
+    Path("vasprun.xml").write_text(
+        vasprun([first, last]).replace("</calculation>", f"</calculation>{step}", 1)
+    )
     found = [frame.label for frame in FrameLabeller().read(Path("vasprun.xml"))]
     assert found == pytest.approx([first.get_potential_energy(), last.get_potential_energy()])
 
@@ -159,5 +192,10 @@ def test_a_run_parses_each_file_once(cli, monkeypatch):
     ase.io.write("a.extxyz", alloys(np.random.default_rng(0), 10))
     parsed, parse = [], reader.xyz_frames
     monkeypatch.setattr(reader, "xyz_frames", lambda path: parsed.append(path) or parse(path))
-    cli("--mode=train", *SMALL_POTENTIAL, "--dataset.train.src=a.extxyz", "--dataset.test.src=a.extxyz")
+    cli(
+        "--mode=train",
+        *SMALL_POTENTIAL,
+        "--dataset.train.src=a.extxyz",
+        "--dataset.test.src=a.extxyz",
+    )
     assert [path.name for path in parsed] == ["a.extxyz"]

@@ -19,13 +19,26 @@ def write_raw(name, records):
         environment.begin(write=True) as transaction,
     ):
         for index, record in enumerate(records):
-            transaction.put(str(index).encode(), record if isinstance(record, bytes) else pickle.dumps(record))
+            transaction.put(
+                str(index).encode(), record if isinstance(record, bytes) else pickle.dumps(record)
+            )
     return Path(name)
 
 
 def fields(**changes):
-    atoms = {"atomic_numbers": torch.tensor([29.0, 1]), "fixed": torch.tensor([1.0, 0]), "tags": torch.tensor([1.0, 2])}
-    return {"pos": torch.eye(3)[:2], "cell": 5 * torch.eye(3)[None], "natoms": 2, "sid": 7, **atoms, **changes}
+    atoms = {
+        "atomic_numbers": torch.tensor([29.0, 1]),
+        "fixed": torch.tensor([1.0, 0]),
+        "tags": torch.tensor([1.0, 2]),
+    }
+    return {
+        "pos": torch.eye(3)[:2],
+        "cell": 5 * torch.eye(3)[None],
+        "natoms": 2,
+        "sid": 7,
+        **atoms,
+        **changes,
+    }
 
 
 def old_style(**values):
@@ -38,7 +51,14 @@ def test_forked_workers_read_a_file_that_their_parent_has_open(lmdb):
     file = LmdbFile(lmdb)
     expected = [structure.id for structure in file]
     workers = {"num_workers": 2, "multiprocessing_context": "fork", "timeout": 60}
-    assert list(torch.utils.data.DataLoader(file, batch_size=None, collate_fn=attrgetter("id"), **workers)) == expected
+    assert (
+        list(
+            torch.utils.data.DataLoader(
+                file, batch_size=None, collate_fn=attrgetter("id"), **workers
+            )
+        )
+        == expected
+    )
     assert file[0].id == expected[0]
 
 
@@ -52,7 +72,9 @@ def test_round_trip(lmdb):
 @pytest.mark.parametrize("kind", [old_style, Data, dict])
 @pytest.mark.parametrize("label", [-1.5, np.float64(-1.5), torch.tensor([-1.5])])
 def test_record_layouts(kind, label):
-    (structure,) = LmdbFile(write_raw("a.lmdb", [kind(**fields(y_relaxed=label, sid=torch.tensor([7])))]))
+    (structure,) = LmdbFile(
+        write_raw("a.lmdb", [kind(**fields(y_relaxed=label, sid=torch.tensor([7])))])
+    )
     assert (structure.id, structure.label, structure.formula) == ("7", -1.5, "HCu")
     assert [structure.tags.tolist(), structure.fixed.tolist(), structure.pbc.tolist()] == [
         [1, 2],
@@ -69,7 +91,9 @@ def test_opening_takes_no_memory_per_record():
     tracemalloc.stop()
 
 
-@pytest.mark.parametrize(("keep", "message"), [(0, "is empty"), (100, "damaged"), (0.6, "truncated")])
+@pytest.mark.parametrize(
+    ("keep", "message"), [(0, "is empty"), (100, "damaged"), (0.6, "truncated")]
+)
 def test_empty_and_truncated_files(refused, lmdb, keep, message):
     content = lmdb.read_bytes()
     Path("cut.lmdb").write_bytes(content[: int(keep * len(content)) if keep < 1 else keep])
@@ -92,9 +116,20 @@ def test_check_summarises_and_names_bad_records(cli):
     good = [Data(**fields(y_relaxed=label)) for label in (1.0, 2.0, 6.0)]
     bad = [b"garbage", Data(**fields(y_relaxed=1.0, pos=torch.zeros(2, 3))), Data(**fields(sid=8))]
     out = " ".join(cli("check", write_raw("a.lmdb", good + bad), status=2).out.split())
-    for expected in ("systems 4", "2: H Cu", "mean 3.0000", "median 2.0000", "repeated ids 7", "bad records 3"):
+    for expected in (
+        "systems 4",
+        "2: H Cu",
+        "mean 3.0000",
+        "median 2.0000",
+        "repeated ids 7",
+        "bad records 3",
+    ):
         assert expected in out
-    for expected in ("record 3: it is damaged", "record 4 (id 7): atoms 0 and 1", "record 5 (id 8): it has no label"):
+    for expected in (
+        "record 3: it is damaged",
+        "record 4 (id 7): atoms 0 and 1",
+        "record 5 (id 8): it has no label",
+    ):
         assert expected in out
 
 
@@ -109,7 +144,10 @@ def test_a_file_larger_than_the_first_map_is_written():
 @pytest.mark.parametrize("stated", [2, 5])
 def test_a_stale_length_is_reported_and_loses_no_record(cli, trained, stated):
     write_lmdb(Path("a.lmdb"), slabs(3))
-    with lmdb_library.open("a.lmdb", subdir=False) as environment, environment.begin(write=True) as transaction:
+    with (
+        lmdb_library.open("a.lmdb", subdir=False) as environment,
+        environment.begin(write=True) as transaction,
+    ):
         transaction.put(b"length", pickle.dumps(stated))
     predicted = cli("predict", trained, "a.lmdb")
     assert len(predicted.out.splitlines()) == 4

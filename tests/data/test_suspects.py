@@ -40,12 +40,18 @@ def test_training_runs_the_checks_too(cli):
     frames = emt_frames(0) + emt_frames(1)
     scale_forces(frames, -1)
     ase.io.write("a.extxyz", frames)
-    assert "seem to be gradients" in cli("--mode=train", *SMALL_POTENTIAL, "--dataset.train.src=a.extxyz").err
+    assert (
+        "seem to be gradients"
+        in cli("--mode=train", *SMALL_POTENTIAL, "--dataset.train.src=a.extxyz").err
+    )
 
 
 @pytest.mark.parametrize("name", ["acac_train", "acac_val", "silicon_train", "silicon_val"])
 def test_good_real_data_raise_no_alarm(cli, real_data, name):
-    assert "suspects                none" in cli("check", real_data / f"forces/{name}.extxyz", "--forces").out
+    assert (
+        "suspects                none"
+        in cli("check", real_data / f"forces/{name}.extxyz", "--forces").out
+    )
 
 
 @pytest.mark.parametrize(

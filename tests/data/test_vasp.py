@@ -12,7 +12,10 @@ from tests.data.vasp import vasprun
 pytestmark = pytest.mark.usefixtures("_cases")
 REACHED = " reached required accuracy - stopping structural energy minimisation\n"
 TIMING = " General timing and accounting informations for this job:\n"
-AT_NELM = {"   ISPIN": "   NELM   =     60;   NELMIN=  2; NELMDL= -5\n   ISPIN", "3(   1)": "3(  60)"}
+AT_NELM = {
+    "   ISPIN": "   NELM   =     60;   NELMIN=  2; NELMDL= -5\n   ISPIN",
+    "3(   1)": "3(  60)",
+}
 SAYS_NOT = "-----\n------- aborting loop EDIFF was not reached (unconverged)  ----\n VOLUME"
 
 
@@ -70,14 +73,18 @@ def test_a_broken_vasprun_does_not_block_the_outcar(converted, cut):
 
 def test_a_jobs_files_find_each_other_by_name(converted):
     for name in ("OUTCAR", "CONTCAR"):
-        Path(f"pt-o.{name.lower()}.gz").write_bytes(gzip.compress(Path("contcar_outcar", name).read_bytes()))
+        Path(f"pt-o.{name.lower()}.gz").write_bytes(
+            gzip.compress(Path("contcar_outcar", name).read_bytes())
+        )
     assert [(s.id, s.fixed.sum()) for s in converted("pt-o.outcar.gz")] == [("pt-o", 8)]
 
 
 def test_poscar_as_fortran_reads_it():
     text = Path("contcar_outcar.vasp").read_text()
     typed = (
-        text.replace(" F ", " .false. ").replace(" Pt  O ", "Pt_pv/a1b2  O_s ! x").replace("0.5000000000000000", "5d-1")
+        text.replace(" F ", " .false. ")
+        .replace(" Pt  O ", "Pt_pv/a1b2  O_s ! x")
+        .replace("0.5000000000000000", "5d-1")
     )
     Path("POSCAR").write_text(typed + "\n 0.0 0.0\n")
     ours, clean = (next(read_structures(Path(name))) for name in ("POSCAR", "contcar_outcar.vasp"))

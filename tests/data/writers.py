@@ -1,17 +1,35 @@
-"""Labelled frames as other programs write them. Each writer gives its files' texts, and the options they need."""
+"""Labelled frames as other programs write them.
+
+Each writer gives its files' texts, and the options they need.
+"""
 
 import numpy as np
 from ase import units
 
 from tests.data.vasp import outcar, vasprun
 
-ENERGIES = {"eV": 1, "meV": 1e-3, "Ha": 27.211386246, "Ry": 13.605693123, "kcal/mol": 0.0433641, "kJ/mol": 0.01036427}
+ENERGIES = {
+    "eV": 1,
+    "meV": 1e-3,
+    "Ha": 27.211386246,
+    "Ry": 13.605693123,
+    "kcal/mol": 0.0433641,
+    "kJ/mol": 0.01036427,
+}
 LENGTHS = {"Angstrom": 1, "Bohr": 0.529177211, "nm": 10}
-STRESSES = {"GPa": 1 / 160.21766, "kbar": 1 / 1602.1766, "bar": 1 / 1602176.6, "eV/A^3": 1, "Ha/Bohr^3": 183.63154}
+STRESSES = {
+    "GPa": 1 / 160.21766,
+    "kbar": 1 / 1602.1766,
+    "bar": 1 / 1602176.6,
+    "eV/A^3": 1,
+    "Ha/Bohr^3": 183.63154,
+}
 
 
 def words(values):
-    return " ".join(f"{value:.14g}" if abs(value) > 1e-4 else f"{value:.12e}" for value in np.ravel(values))
+    return " ".join(
+        f"{value:.14g}" if abs(value) > 1e-4 else f"{value:.12e}" for value in np.ravel(values)
+    )
 
 
 def rows(matrix):
@@ -28,13 +46,24 @@ def species_of(frames):
 
 def extxyz(frames, rng):
     """With random units, keys and letter cases. The units stand in the file, or are options."""
-    energy_unit, length_unit, stress_unit = (str(rng.choice(list(table))) for table in (ENERGIES, LENGTHS, STRESSES))
+    energy_unit, length_unit, stress_unit = (
+        str(rng.choice(list(table))) for table in (ENERGIES, LENGTHS, STRESSES)
+    )
     case = [str, str.lower, str.upper][rng.integers(3)]
-    prefix, tensor = rng.choice(["", "REF_", "dft_"]), rng.choice(["voigt", "matrix", "virial", "pressure"])
-    options = {"energy_unit": energy_unit, "length_unit": length_unit, "forces_unit": f"{energy_unit}/{length_unit}"}
+    prefix, tensor = (
+        rng.choice(["", "REF_", "dft_"]),
+        rng.choice(["voigt", "matrix", "virial", "pressure"]),
+    )
+    options = {
+        "energy_unit": energy_unit,
+        "length_unit": length_unit,
+        "forces_unit": f"{energy_unit}/{length_unit}",
+    }
     options |= {} if tensor == "virial" else {"stress_unit": stress_unit}
     in_file, spelling = rng.random() < 0.6, rng.choice(["_unit", "-unit", "_units"])
-    stated = [f"{case(key.replace('_unit', spelling))}={unit}" for key, unit in options.items() if in_file]
+    stated = [
+        f"{case(key.replace('_unit', spelling))}={unit}" for key, unit in options.items() if in_file
+    ]
     lines, of_energy, of_length = [], ENERGIES[energy_unit], LENGTHS[length_unit]
     for atoms in frames:
         energy, forces, stress = labels(atoms)
@@ -50,7 +79,10 @@ def extxyz(frames, rng):
             f"{prefix}energy": words(energy / of_energy),
             prefix + ("virial" if tensor == "virial" else "stress"): f'"{words(tensors[tensor])}"',
         }
-        lines += [str(len(atoms)), " ".join([*(f"{case(key)}={value}" for key, value in keys.items()), *stated])]
+        lines += [
+            str(len(atoms)),
+            " ".join([*(f"{case(key)}={value}" for key, value in keys.items()), *stated]),
+        ]
         table = np.hstack([atoms.positions / of_length, forces * of_length / of_energy])
         lines += [f"{symbol} {row}" for symbol, row in zip(atoms.symbols, rows(table), strict=True)]
     sign = {"stress_sign": "pressure"} if tensor == "pressure" else {}
@@ -62,9 +94,15 @@ def n2p2(frames, rng):
     lines, of_energy, of_length = [], ENERGIES[energy_unit], LENGTHS[length_unit]
     for atoms in frames:
         energy, forces, _ = labels(atoms)
-        lines += ["begin", "comment the end of a run", *(f"lattice {row}" for row in rows(atoms.cell / of_length))]
+        lines += [
+            "begin",
+            "comment the end of a run",
+            *(f"lattice {row}" for row in rows(atoms.cell / of_length)),
+        ]
         for atom, force in zip(atoms, forces * of_length / of_energy, strict=True):
-            lines.append(f"atom {words(atom.position / of_length)} {atom.symbol} 0.0 0.0 {words(force)}")
+            lines.append(
+                f"atom {words(atom.position / of_length)} {atom.symbol} 0.0 0.0 {words(force)}"
+            )
         lines += [f"energy {words(energy / of_energy)}", "charge 0.0", "end"]
     return {"input.data": lines}, {"energy_unit": energy_unit, "length_unit": length_unit}
 
@@ -76,9 +114,17 @@ def mtp(frames, rng):
         lines += ["BEGIN_CFG", " Size", f"    {len(atoms)}", " Supercell", *rows(atoms.cell)]
         lines.append(" AtomData:  id type  cartes_x  cartes_y  cartes_z  fx  fy  fz")
         for atom, force in zip(atoms, forces, strict=True):
-            lines.append(f"{atom.index + 1} {species.index(atom.symbol)} {words(atom.position)} {words(force)}")
+            lines.append(
+                f"{atom.index + 1} {species.index(atom.symbol)} {words(atom.position)} "
+                f"{words(force)}"
+            )
         lines += [" Energy", words(energy), " PlusStress:  xx  yy  zz  yz  xz  xy"]
-        lines += [words(-atoms.get_stress() * atoms.get_volume()), " Feature   EFS_by  VASP", "END_CFG", ""]
+        lines += [
+            words(-atoms.get_stress() * atoms.get_volume()),
+            " Feature   EFS_by  VASP",
+            "END_CFG",
+            "",
+        ]
     return {"train.cfg": lines}, {"species": ",".join(species)}
 
 
@@ -91,7 +137,10 @@ def deepmd(frames, rng):
         "force": [labels(atoms)[1] for atoms in frames],
         "virial": [-labels(atoms)[2] * atoms.get_volume() for atoms in frames],
     }
-    files = {"type.raw": [str(species.index(symbol)) for symbol in frames[0].symbols], "type_map.raw": species}
+    files = {
+        "type.raw": [str(species.index(symbol)) for symbol in frames[0].symbols],
+        "type_map.raw": species,
+    }
     if rng.random() < 0.5:
         return files | {f"{name}.raw": rows(values) for name, values in columns.items()}, {}
     for name, values in columns.items():
@@ -109,27 +158,47 @@ def md17(frames, rng):
     }
     if rng.random() < 0.5:
         return {"md17.npz": {**arrays, "e_unit": "kcal/mol", "r_unit": "Ang"}}, {}
-    revised = dict(zip(["nuclear_charges", "coords", "energies", "forces"], arrays.values(), strict=True))
+    revised = dict(
+        zip(["nuclear_charges", "coords", "energies", "forces"], arrays.values(), strict=True)
+    )
     return {"rmd17.npz": revised}, {"energy_unit": "kcal/mol"}
 
 
 def cp2k(frames, rng):
-    files = {"run-pos-1.xyz": [], "run-frc-1.xyz": [], "run-1.cell": ["#   Step   Time [fs]   Ax [Angstrom]"]}
+    files = {
+        "run-pos-1.xyz": [],
+        "run-frc-1.xyz": [],
+        "run-1.cell": ["#   Step   Time [fs]   Ax [Angstrom]"],
+    }
     for step, atoms in enumerate(frames):
         energy, forces, _ = labels(atoms)
         comment = f" i = {step:8d}, time = {step / 2:12.3f}, E = {energy / ENERGIES['Ha']:20.10f}"
-        for kind, table in (("pos", atoms.positions), ("frc", forces * LENGTHS["Bohr"] / ENERGIES["Ha"])):
-            body = (f" {symbol} {row}" for symbol, row in zip(atoms.symbols, rows(table), strict=True))
+        for kind, table in (
+            ("pos", atoms.positions),
+            ("frc", forces * LENGTHS["Bohr"] / ENERGIES["Ha"]),
+        ):
+            body = (
+                f" {symbol} {row}" for symbol, row in zip(atoms.symbols, rows(table), strict=True)
+            )
             files[f"run-{kind}-1.xyz"] += [f"{len(atoms):8d}", comment, *body]
         files["run-1.cell"].append(f"{step} {step / 2} {words(atoms.cell)} {atoms.get_volume()}")
     return files, {}
 
 
 def ml_ab(frames, rng):
-    lines = [" 1.0 Version", "*" * 50, "     The number of configurations", "-" * 50, str(len(frames))]
+    lines = [
+        " 1.0 Version",
+        "*" * 50,
+        "     The number of configurations",
+        "-" * 50,
+        str(len(frames)),
+    ]
     for number, atoms in enumerate(frames, 1):
         energy, forces, stress = labels(atoms)
-        diagonal, others = -stress.diagonal() / STRESSES["kbar"], -stress[(0, 1, 2), (1, 2, 0)] / STRESSES["kbar"]
+        diagonal, others = (
+            -stress.diagonal() / STRESSES["kbar"],
+            -stress[(0, 1, 2), (1, 2, 0)] / STRESSES["kbar"],
+        )
         sections = {
             "System name": ["unknown system"],
             "The number of atoms": [str(len(atoms))],
@@ -139,7 +208,15 @@ def ml_ab(frames, rng):
             "Atomic positions (ang.)": rows(atoms.positions),
             "Total energy (eV)": [words(energy)],
             "Forces (eV ang.^-1)": rows(forces),
-            "Stress (kbar)": ["XX YY ZZ", "-" * 50, words(diagonal), "-" * 50, "XY YZ ZX", "-" * 50, words(others)],
+            "Stress (kbar)": [
+                "XX YY ZZ",
+                "-" * 50,
+                words(diagonal),
+                "-" * 50,
+                "XY YZ ZX",
+                "-" * 50,
+                words(others),
+            ],
         }
         lines += ["*" * 50, f"     Configuration num.      {number}"]
         for title, body in sections.items():
@@ -151,18 +228,34 @@ def espresso(frames, rng):
     files, bohr, rydberg = {}, LENGTHS["Bohr"], ENERGIES["Ry"]
     for number, atoms in enumerate(frames):
         energy, forces, stress = labels(atoms)
-        lines = ["     Program PWSCF v.7.2 starts on  1Jan2024", f"     number of atoms/cell      = {len(atoms)}"]
-        lines += [f"     number of atomic types    = {len(set(atoms.symbols))}", "     celldm(1)=  10.000000"]
+        lines = [
+            "     Program PWSCF v.7.2 starts on  1Jan2024",
+            f"     number of atoms/cell      = {len(atoms)}",
+        ]
+        lines += [
+            f"     number of atomic types    = {len(set(atoms.symbols))}",
+            "     celldm(1)=  10.000000",
+        ]
         lines.append("     crystal axes: (cart. coord. in units of alat)")
-        lines += [f"  a({axis}) = ( {row} )" for axis, row in enumerate(rows(atoms.cell / bohr / 10), 1)]
+        lines += [
+            f"  a({axis}) = ( {row} )" for axis, row in enumerate(rows(atoms.cell / bohr / 10), 1)
+        ]
         lines.append("     site n.     atom                  positions (alat units)")
         for atom in atoms:
             place = " ".join(f"{x:.12f}" for x in atom.position / bohr / 10)
-            lines.append(f"   {atom.index + 1}    {atom.symbol}  tau(   {atom.index + 1}) = (   {place}  )")
+            lines.append(
+                f"   {atom.index + 1}    {atom.symbol}  tau(   {atom.index + 1}) = (   {place}  )"
+            )
         lines += [f"!    total energy              =  {words(energy / rydberg)} Ry", ""]
         lines += ["     Forces acting on atoms (cartesian axes, Ry/au):", ""]
-        lines += [f"  atom {i} type  1   force = {row}" for i, row in enumerate(rows(forces * bohr / rydberg), 1)]
-        lines += ["", "          total   stress  (Ry/bohr**3)                   (kbar)     P=   1.00"]
+        lines += [
+            f"  atom {i} type  1   force = {row}"
+            for i, row in enumerate(rows(forces * bohr / rydberg), 1)
+        ]
+        lines += [
+            "",
+            "          total   stress  (Ry/bohr**3)                   (kbar)     P=   1.00",
+        ]
         lines += rows(np.hstack([-stress * bohr**3 / rydberg, -10 * stress / units.GPa]))
         files[f"{number}/scf.out"] = [*lines, "", "   JOB DONE."]
     return files, {}

@@ -26,7 +26,9 @@ SMALL = ["+segnn.model={num_layers: 1, irreps_hidden: 8x0e+4x1o}", "epochs=2", "
 
 def fairchem(config, *overrides, path=""):
     command = [Path(sys.executable).with_name("fairchem"), "-c", config, *overrides]
-    result = subprocess.run(command, capture_output=True, text=True, env={**os.environ, "PATH": path})
+    result = subprocess.run(
+        command, capture_output=True, text=True, env={**os.environ, "PATH": path}
+    )
     assert result.returncode == 0, result.stderr[-3000:]
     return result.stdout + result.stderr
 
@@ -34,7 +36,11 @@ def fairchem(config, *overrides, path=""):
 def train(folder, config, source, *overrides):
     data = [f"segnn.dataset.{split}.src={source}" for split in ("train", "val")]
     log = fairchem(
-        ROOT / f"configs/fairchem2/{config}.yaml", f"job.run_dir={folder}", "+job.timestamp_id=a", *data, *overrides
+        ROOT / f"configs/fairchem2/{config}.yaml",
+        f"job.run_dir={folder}",
+        "+job.timestamp_id=a",
+        *data,
+        *overrides,
     )
     return Path(folder, "a/checkpoints/final/inference_ckpt.pt"), log
 
@@ -52,12 +58,17 @@ def run(tmp_path_factory, lmdb):
 def test_both_calculators_and_predict_reproduce_the_validation(cli, run, lmdb):
     checkpoint, log = run
     ours = energies(cli("predict", checkpoint, lmdb).out)
-    assert np.abs(ours - [s.label for s in slabs(11)]).mean() == pytest.approx(last_score(log), abs=1e-4)
+    assert np.abs(ours - [s.label for s in slabs(11)]).mean() == pytest.approx(
+        last_score(log), abs=1e-4
+    )
     theirs = FAIRChemCalculator.from_model_checkpoint(str(checkpoint))
-    np.testing.assert_allclose([theirs.get_potential_energy(s.to_atoms()) for s in slabs(11)], ours, atol=1e-5)
+    np.testing.assert_allclose(
+        [theirs.get_potential_energy(s.to_atoms()) for s in slabs(11)], ours, atol=1e-5
+    )
     with pytest.raises(UserError, match="is no force"):
         FAIRChemCalculator.from_model_checkpoint(
-            str(checkpoint), inference_settings=InferenceSettings(predict_untrained_forces={"segnn"})
+            str(checkpoint),
+            inference_settings=InferenceSettings(predict_untrained_forces={"segnn"}),
         )
 
 
@@ -70,7 +81,9 @@ def test_resuming(run):
 
 
 def test_fine_tuning_a_released_checkpoint(cli, lmdb):
-    checkpoint, _ = train("runs", "small", lmdb, f"segnn.checkpoint={STORED}", "epochs=1", "lr=1e-9")
+    checkpoint, _ = train(
+        "runs", "small", lmdb, f"segnn.checkpoint={STORED}", "epochs=1", "lr=1e-9"
+    )
     before, after = (energies(cli("predict", path, lmdb).out) for path in (STORED, checkpoint))
     assert np.ptp(after - before) < 1e-4
     assert after.mean() == pytest.approx(np.mean([s.label for s in slabs(11)]), abs=1e-4)
@@ -85,7 +98,9 @@ def test_checkpoints_convert_both_ways_and_the_calculator_is_not_stale(cli):
         atoms.set_tags(tags)
         found.append(atoms.get_potential_energy())
         for path in (STORED, "one.pt"):
-            assert SEGNNCalculator(path).get_potential_energy(atoms) == pytest.approx(found[-1], abs=1e-5)
+            assert SEGNNCalculator(path).get_potential_energy(atoms) == pytest.approx(
+                found[-1], abs=1e-5
+            )
     assert abs(found[0] - found[1]) > 1e-3
     assert "format_version" in torch.load("one.pt", weights_only=True)
 
@@ -97,7 +112,9 @@ def test_a_force_model(cli, frames):
     ours, atoms = SEGNNCalculator(checkpoint), emt_start(100)
     for path in (checkpoint, "again.pt"):
         theirs = FAIRChemCalculator.from_model_checkpoint(str(path))
-        assert theirs.get_potential_energy(atoms) == pytest.approx(ours.get_potential_energy(atoms), abs=1e-5)
+        assert theirs.get_potential_energy(atoms) == pytest.approx(
+            ours.get_potential_energy(atoms), abs=1e-5
+        )
         np.testing.assert_allclose(theirs.get_forces(atoms), ours.get_forces(atoms), atol=1e-5)
     np.testing.assert_allclose(theirs.get_stress(atoms), ours.get_stress(atoms), atol=1e-6)
 
@@ -105,14 +122,23 @@ def test_a_force_model(cli, frames):
 def test_the_slurm_script():
     """Against stand-ins for SLURM's commands, which keep the script."""
     Path("bin").mkdir()
-    for name, body in {"sbatch": '/bin/cp "$1" script.sh; echo Submitted batch job 7', "srun": "", "sacct": ""}.items():
+    for name, body in {
+        "sbatch": '/bin/cp "$1" script.sh; echo Submitted batch job 7',
+        "srun": "",
+        "sacct": "",
+    }.items():
         Path("bin", name).write_text(f"#!/bin/sh\n{body}\n")
         Path("bin", name).chmod(0o755)
-    scheduler = [f"job.scheduler.{setting}" for setting in ("mode=SLURM", "ranks_per_node=4", "slurm.partition=gpu")]
+    scheduler = [
+        f"job.scheduler.{setting}"
+        for setting in ("mode=SLURM", "ranks_per_node=4", "slurm.partition=gpu")
+    ]
     fairchem(ROOT / "configs/fairchem2/segnn.yaml", *scheduler, path=str(Path("bin").absolute()))
     for line in ("--partition=gpu", "--gpus-per-node=4", "--time=1440"):
         assert f"#SBATCH {line}\n" in Path("script.sh").read_text()
 
 
 def test_the_missions_command_says_what_to_do(refused):
-    assert "make install STACK=current" in refused("--mode=train", "--config-yml=configs/is2re/segnn.yml")
+    assert "make install STACK=current" in refused(
+        "--mode=train", "--config-yml=configs/is2re/segnn.yml"
+    )

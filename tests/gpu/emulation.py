@@ -1,7 +1,9 @@
-"""CPU tensors that pose as CUDA ones, well enough to catch device faults and to count waits for the device.
+"""CPU tensors that pose as CUDA ones, well enough to catch device faults and to count waits for the
+device.
 
-A flag on a tensor's storage says that it is "on the GPU". As on a real one, mixing it with a host tensor fails,
-and so do NumPy views of it and operators that have no CUDA kernel. Nothing here says anything about speed.
+A flag on a tensor's storage says that it is "on the GPU". As on a real one, mixing it with a host
+tensor fails, and so do NumPy views of it and operators that have no CUDA kernel. Nothing here says
+anything about speed.
 """
 
 import sys
@@ -18,9 +20,28 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 ROOT = Path(__file__).parents[2]
 Base = torch._C.TensorBase
-CHECKED = (*(f"{ROOT}/{name}/" for name in ("segnn_ocp", "nbody", "qm9", "tests/gpu/test_")), "/fairchem/")
-WAITING = {"_local_scalar_dense", "nonzero", "_unique2", "equal", "bincount", "masked_select", "repeat_interleave"}
-NO_WORK = {"empty", "empty_like", "new_empty", "empty_strided", "_unsafe_view", "lift_fresh", "_local_scalar_dense"}
+CHECKED = (
+    *(f"{ROOT}/{name}/" for name in ("segnn_ocp", "nbody", "qm9", "tests/gpu/test_")),
+    "/fairchem/",
+)
+WAITING = {
+    "_local_scalar_dense",
+    "nonzero",
+    "_unique2",
+    "equal",
+    "bincount",
+    "masked_select",
+    "repeat_interleave",
+}
+NO_WORK = {
+    "empty",
+    "empty_like",
+    "new_empty",
+    "empty_strided",
+    "_unsafe_view",
+    "lift_fresh",
+    "_local_scalar_dense",
+}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}
 KERNEL_KEYS = ("CUDA", "CompositeExplicitAutograd", "CompositeExplicitAutogradNonFunctional")
 
@@ -83,7 +104,9 @@ class Emulation:
         elif mixed:
             raise RuntimeError(f"{operator} mixes CPU and CUDA tensors at {mixed}")
         has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
-        if not any(has_kernel(operator.name(), key) for key in (*KERNEL_KEYS, "CompositeImplicitAutograd")):
+        if not any(
+            has_kernel(operator.name(), key) for key in (*KERNEL_KEYS, "CompositeImplicitAutograd")
+        ):
             raise RuntimeError(f"{operator} has no CUDA kernel")
         self.operators[name] += not (operator.is_view or name in NO_WORK)
 
@@ -97,11 +120,17 @@ class Operators(TorchDispatchMode):
         with torch._C.DisableTorchFunction():
             inputs = list(tensors_in(args, *(kwargs or {}).values()))
             gpu = any(map(on_gpu, inputs)) if inputs else self.emulation.new_on_gpu
-            gpu = gpu and not self.emulation.unwatched and operator.namespace not in ("c10d", "profiler")
+            gpu = (
+                gpu
+                and not self.emulation.unwatched
+                and operator.namespace not in ("c10d", "profiler")
+            )
             if gpu:
                 self.emulation.watch(operator, args, inputs)
             result = operator(*args, **kwargs or {})
-            for tensor in tensors_in(result) if gpu and operator is not torch.ops.aten.copy_.default else ():
+            for tensor in (
+                tensors_in(result) if gpu and operator is not torch.ops.aten.copy_.default else ()
+            ):
                 placed(tensor, True)
             return result
 
@@ -120,7 +149,9 @@ class Factories(TorchFunctionMode):
         gpu = any(map(on_gpu, inputs)) if device is None else torch.device(device).type == "cuda"
         before, self.emulation.new_on_gpu = self.emulation.new_on_gpu, gpu
         try:
-            result = function(*args, **({**kwargs, "device": "cpu"} if gpu and device is not None else kwargs))
+            result = function(
+                *args, **({**kwargs, "device": "cpu"} if gpu and device is not None else kwargs)
+            )
         finally:
             self.emulation.new_on_gpu = before
         if gpu and name in ("tensor", "as_tensor", "new_tensor"):
@@ -157,10 +188,14 @@ def tensor_methods(emulation):
 
     def pickled(tensor, protocol, real=Tensor.__reduce_ex__):
         with emulation.having(unwatched=True), torch._C.DisableTorchFunction():
-            return real(placed(tensor.detach().clone(), False) if on_gpu(tensor) else tensor, protocol)
+            return real(
+                placed(tensor.detach().clone(), False) if on_gpu(tensor) else tensor, protocol
+            )
 
     return {
-        "device": property(lambda t: torch.device("cuda", emulation.index) if on_gpu(t) else Base.device.__get__(t)),
+        "device": property(
+            lambda t: torch.device("cuda", emulation.index) if on_gpu(t) else Base.device.__get__(t)
+        ),
         "is_cuda": property(on_gpu),
         "is_cpu": property(lambda tensor: not on_gpu(tensor)),
         "to": to,
@@ -202,11 +237,16 @@ def emulated_gpus(count=1):
     connect, reduce = dist.init_process_group, dist.all_reduce
 
     def run_backward(outputs, *args, **kwargs):
-        with emulation.having(new_on_gpu=any(map(on_gpu, tensors_in(outputs)))), Factories(emulation):
+        with (
+            emulation.having(new_on_gpu=any(map(on_gpu, tensors_in(outputs)))),
+            Factories(emulation),
+        ):
             return engine(outputs, *args, **kwargs)
 
     def grouped(lists, *args):
-        return {(lists[0][0].device, dtype): found for (_, dtype), found in group(lists, *args).items()}
+        return {
+            (lists[0][0].device, dtype): found for (_, dtype), found in group(lists, *args).items()
+        }
 
     def all_reduce(tensor, *args):
         assert on_gpu(tensor), f"NCCL takes no CPU tensor, at {caller()}"
@@ -216,7 +256,9 @@ def emulated_gpus(count=1):
         for context in (
             patch.multiple(Tensor, create=True, **tensor_methods(emulation)),
             patch.multiple(torch.cuda, **cuda_functions(emulation, count)),
-            patch.multiple(dist, all_reduce=all_reduce, init_process_group=lambda _, **k: connect("gloo", **k)),
+            patch.multiple(
+                dist, all_reduce=all_reduce, init_process_group=lambda _, **k: connect("gloo", **k)
+            ),
             patch.object(torch.autograd, "_engine_run_backward", run_backward),
             patch.object(torch._C, "_group_tensors_by_device_and_dtype", grouped),
             Factories(emulation),
@@ -224,5 +266,7 @@ def emulated_gpus(count=1):
         ):
             stack.enter_context(context)
         if hasattr(torch, "accelerator"):  # newer optimisers ask it for the current stream
-            stack.enter_context(patch.object(torch.accelerator, "current_accelerator", lambda **_: None))
+            stack.enter_context(
+                patch.object(torch.accelerator, "current_accelerator", lambda **_: None)
+            )
         yield emulation

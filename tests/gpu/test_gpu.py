@@ -32,9 +32,19 @@ def task(request, tiny, frames):
     else:
         config, data = "qm9/alpha", f"src={write_xyz_folder(Path('xyz'))}"
     splits = [f"--dataset.{split}.{data}" for split in ("train", "val", "test")]
-    splits += ["--dataset.train.first_n=8", "--dataset.val.first_n=4", "--dataset.test.first_n=4"] * ("s2ef" in config)
+    splits += [
+        "--dataset.train.first_n=8",
+        "--dataset.val.first_n=4",
+        "--dataset.test.first_n=4",
+    ] * ("s2ef" in config)
     # SOAP's first steps magnify rounding errors, so two runs of it cannot be compared.
-    return [f"--config-yml=configs/{config}.yml", *splits, *SMALL, "--optim.batch_size=4", "--optim.optimizer=Adam"]
+    return [
+        f"--config-yml=configs/{config}.yml",
+        *splits,
+        *SMALL,
+        "--optim.batch_size=4",
+        "--optim.optimizer=Adam",
+    ]
 
 
 def assert_same_scores(first, second):
@@ -48,7 +58,12 @@ def test_training_resuming_and_predicting_equal_the_cpus(cli, task):
     with gpu():
         assert "on 1 x CPU" not in cli(*run, "--timestamp-id=gpu", "--optim.max_epochs=1").err
         assert "Resuming" in cli(*run, "--timestamp-id=gpu").err
-        cli("--mode=predict", *task, "--checkpoint=checkpoints/cpu/best_checkpoint.pt", "--timestamp-id=p")
+        cli(
+            "--mode=predict",
+            *task,
+            "--checkpoint=checkpoints/cpu/best_checkpoint.pt",
+            "--timestamp-id=p",
+        )
     torch.testing.assert_close(weights_of("gpu"), weights_of("cpu"), atol=2e-3, rtol=0)
     expected, found = (np.load(f"results/{name}/ocp_predictions.npz") for name in ("cpu", "p"))
     for name in set(expected) - {"ids"}:
@@ -56,7 +71,9 @@ def test_training_resuming_and_predicting_equal_the_cpus(cli, task):
 
 
 @pytest.mark.parametrize(
-    "task", ["is2re", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nbody", "qm9"))], indirect=True
+    "task",
+    ["is2re", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nbody", "qm9"))],
+    indirect=True,
 )
 def test_two_ranks_equal_one(cli, start, task):
     cli("--mode=train", *task, "--timestamp-id=one", "--cpu")
@@ -74,7 +91,9 @@ def test_predict_and_the_calculator(cli, trained):
         found = energies(cli("predict", trained, path, "--relaxed=relaxed.extxyz").out)
         calculator = SEGNNCalculator(trained, disable_amp=True)
         assert calculator._predictor.device.type == "cuda"
-        assert calculator.get_potential_energy(structures[0].to_atoms()) == pytest.approx(expected[0], abs=1e-4)
+        assert calculator.get_potential_energy(structures[0].to_atoms()) == pytest.approx(
+            expected[0], abs=1e-4
+        )
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
@@ -82,13 +101,21 @@ def test_predict_and_the_calculator(cli, trained):
 def test_validation_stays_in_float32(cli, tiny, trained, flag):
     with gpu():
         cli("--mode=train", *tiny, flag, "--timestamp-id=a")
-    cli("--mode=validate", *tiny, "--cpu", "--checkpoint=checkpoints/a/best_checkpoint.pt", "--timestamp-id=v")
+    cli(
+        "--mode=validate",
+        *tiny,
+        "--cpu",
+        "--checkpoint=checkpoints/a/best_checkpoint.pt",
+        "--timestamp-id=v",
+    )
     assert metrics_of("a")["val"] == pytest.approx(metrics_of("v")["val"], abs=1e-5)
     assert not torch.backends.cuda.matmul.allow_tf32
 
 
 def test_a_planted_device_fault_is_caught(cli, tiny, monkeypatch):
-    monkeypatch.setattr(atoms_model, "envelope", lambda lengths, cutoff: lengths * torch.ones(len(lengths)))
+    monkeypatch.setattr(
+        atoms_model, "envelope", lambda lengths, cutoff: lengths * torch.ones(len(lengths))
+    )
     cli("--mode=train", *tiny, "--cpu", "--optim.max_epochs=1")
     with gpu(), pytest.raises(RuntimeError, match=r"CPU and CUDA|same device"):
         cli("--mode=train", *tiny)
@@ -104,17 +131,23 @@ def test_a_step_rarely_waits_for_the_device(cli, lmdb, frames, monkeypatch, conf
         emulation.waits.clear()
 
     monkeypatch.setattr(SEGNNTrainer, "after_step", counting)
-    flags = [f"--dataset.train.src={frames if 's2ef' in config else lmdb}", "--dataset.train.first_n=11"]
+    flags = [
+        f"--dataset.train.src={frames if 's2ef' in config else lmdb}",
+        "--dataset.train.first_n=11",
+    ]
     flags += ["--dataset.train.holdout=0", "--dataset.val=null", "--dataset.test=null"]
     flags += [*SMALL, "--optim.batch_size=1", "--optim.max_epochs=1", "--optim.checkpoint_every=99"]
     with emulated_gpus() as emulation:
         cli("--mode=train", f"--config-yml=configs/{config}.yml", *flags)
     assert waits[2:9] == [{}] * 7
-    # Ten steps' losses, metrics and stop requests; a config that clips the gradient logs its norm too.
+    # Ten steps' losses, metrics and stop requests; a config that clips the gradient logs its norm
+    # too.
     assert sum(waits[9].values()) == (1 if config == "is2re/segnn" else 2), waits[9]
 
 
-def test_a_deferred_non_finite_loss_names_its_system_and_reaches_no_checkpoint(refused, tiny, monkeypatch):
+def test_a_deferred_non_finite_loss_names_its_system_and_reaches_no_checkpoint(
+    refused, tiny, monkeypatch
+):
     forward, seen = atoms_model.AtomsSEGNN.forward, []
 
     def diverging(self, batch):
@@ -176,7 +209,10 @@ def test_which_builds_have_kernels():
 
 
 def test_amp_moves_the_oc20_models_outputs_by_less_than_a_percent(real_data):
-    overrides = {"dataset.train.src": str(real_data / "oc20/is2re_val_20.lmdb"), "optim.batch_size": 4}
+    overrides = {
+        "dataset.train.src": str(real_data / "oc20/is2re_val_20.lmdb"),
+        "optim.batch_size": 4,
+    }
     made = Contender(ROOT / "configs/is2re/segnn.yml", overrides, "cpu", compiled=False)
     with torch.no_grad():
         exact = made.network(*made.model.inputs(made.batch))

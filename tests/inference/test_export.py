@@ -15,12 +15,15 @@ import json, sys, torch
 sys.modules.update(segnn_ocp=None, e3nn=None)
 extra = {"segnn_ocp.json": ""}
 model = torch.export.load("model.pt2", extra_files=extra).module()
-results = [{k: v.tolist() for k, v in model(*inputs).items()} for inputs in torch.load("inputs.pt", weights_only=True)]
+systems = torch.load("inputs.pt", weights_only=True)
+results = [{k: v.tolist() for k, v in model(*inputs).items()} for inputs in systems]
 print(json.dumps([json.loads(extra["segnn_ocp.json"]), results]))
 """
 
 
-@pytest.mark.parametrize("checkpoint", ["trained", "potential", pytest.param("metals", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "checkpoint", ["trained", "potential", pytest.param("metals", marks=pytest.mark.slow)]
+)
 def test_the_program_equals_the_model_without_us(cli, request, checkpoint):
     checkpoint = checkpoint if checkpoint == "metals" else request.getfixturevalue(checkpoint)
     cli("export", checkpoint, "--out=model.pt2")
@@ -30,14 +33,28 @@ def test_the_program_equals_the_model_without_us(cli, request, checkpoint):
         tags = [*(atoms.get_tags() < 3), 2]
         add_adsorbate(atoms, "O", 1.3, "fcc")
         atoms.rattle(0.03)
-        i, j, shifts = map(torch.tensor, neighbor_list("ijS", atoms, 6.5))  # beyond the cutoff, which does no harm
+        # beyond the cutoff, which does no harm
+        i, j, shifts = map(torch.tensor, neighbor_list("ijS", atoms, 6.5))
         floats = (torch.tensor(values).float() for values in (atoms.positions, atoms.cell.array))
-        inputs.append((torch.tensor(atoms.numbers), *floats, j, i, shifts.float(), torch.tensor(np.array(tags))))
+        inputs.append(
+            (
+                torch.tensor(atoms.numbers),
+                *floats,
+                j,
+                i,
+                shifts.float(),
+                torch.tensor(np.array(tags)),
+            )
+        )
         systems.append(atoms)
     torch.save(inputs, "inputs.pt")
     metadata, results = json.loads(subprocess.check_output([sys.executable, "-c", ALONE]))
     assert {"Cu", "O"} <= set(metadata["elements"])
-    assert (metadata["cutoff"], metadata["units"]["energy"]) in [(6.0, "eV"), (4.0, "eV"), (4.8, "eV")]
+    assert (metadata["cutoff"], metadata["units"]["energy"]) in [
+        (6.0, "eV"),
+        (4.0, "eV"),
+        (4.8, "eV"),
+    ]
     for atoms, result in zip(systems, results, strict=True):
         atoms.calc = SEGNNCalculator(checkpoint)
         assert result["energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-4)

@@ -26,7 +26,9 @@ def starts():
 
 
 def test_unseen_starts_reach_emts_minima_as_with_ases_optimiser(cli, potential, starts):
-    out = cli("relax", potential, starts, "--out=relaxed.traj", "--fmax=0.01", "--batch-atoms=20").out
+    out = cli(
+        "relax", potential, starts, "--out=relaxed.traj", "--fmax=0.01", "--batch-atoms=20"
+    ).out
     rows = csv_rows(out)
     for seed, row, found in zip(UNSEEN, rows, ase.io.read("relaxed.traj", ":"), strict=True):
         minimum, alone = emt_frames(seed)[-1], emt_start(seed)
@@ -50,7 +52,9 @@ def test_constraints_hold_and_a_limit_is_reported(cli, potential):
     assert moves[:4].max() == moves[8, :2].max() == 0 < moves[8, 2]
 
 
-def test_an_interrupted_call_keeps_what_was_finished(cli, refused, potential, trained, starts, monkeypatch):
+def test_an_interrupted_call_keeps_what_was_finished(
+    cli, refused, potential, trained, starts, monkeypatch
+):
     assert "needs a checkpoint with forces" in refused("relax", trained, starts, "--out=out.extxyz")
     advance = relaxation._Run.advance
 
@@ -66,7 +70,9 @@ def test_an_interrupted_call_keeps_what_was_finished(cli, refused, potential, tr
     np.testing.assert_allclose(energies(out), kept, atol=1e-5)
 
 
-@pytest.mark.parametrize(("moved", "expected"), [([], []), ([12, 13], ["desorbed"]), ([12], ["dissociated"])])
+@pytest.mark.parametrize(
+    ("moved", "expected"), [([], []), ([12, 13], ["desorbed"]), ([12], ["dissociated"])]
+)
 def test_an_adsorbate_that_left_or_broke_is_flagged(moved, expected):
     atoms = fcc111("Pt", (2, 2, 3), vacuum=9.0)
     add_adsorbate(atoms, molecule("CO"), 1.9, "ontop", mol_index=1)
@@ -78,18 +84,37 @@ def test_an_adsorbate_that_left_or_broke_is_flagged(moved, expected):
 @pytest.fixture
 def is2re():
     ends = [emt_frames(seed)[-1] for seed in UNSEEN]
-    labels = [{"label": end.get_potential_energy(), "relaxed_positions": end.positions} for end in ends]
-    write_lmdb(Path("is2re.lmdb"), [Structure.from_atoms(emt_start(s), id=str(s), **labels[s - 100]) for s in UNSEEN])
+    labels = [
+        {"label": end.get_potential_energy(), "relaxed_positions": end.positions} for end in ends
+    ]
+    write_lmdb(
+        Path("is2re.lmdb"),
+        [Structure.from_atoms(emt_start(s), id=str(s), **labels[s - 100]) for s in UNSEEN],
+    )
     return "is2re.lmdb"
 
 
-def test_run_relaxations_writes_fairchems_files_and_goes_on(cli, refused, potential, is2re, monkeypatch):
-    flags = ["--mode=run-relaxations", *SMALL_POTENTIAL, "--checkpoint", potential, "--task.write_pos=true"]
+def test_run_relaxations_writes_fairchems_files_and_goes_on(
+    cli, refused, potential, is2re, monkeypatch
+):
+    flags = [
+        "--mode=run-relaxations",
+        *SMALL_POTENTIAL,
+        "--checkpoint",
+        potential,
+        "--task.write_pos=true",
+    ]
     assert "dataset.relax.src" in refused(*flags)
-    flags += [f"--dataset.relax.src={is2re}", "--task.relax_opt={traj_dir: trajectories, maxstep: 0.1}"]
+    flags += [
+        f"--dataset.relax.src={is2re}",
+        "--task.relax_opt={traj_dir: trajectories, maxstep: 0.1}",
+    ]
     cli(*flags, "--timestamp-id=a")
     saved = np.load("results/a/relaxed_positions.npz")
-    assert (saved["ids"].tolist(), saved["chunk_idx"].tolist()) == (list(map(str, UNSEEN)), [9, 18, 27])
+    assert (saved["ids"].tolist(), saved["chunk_idx"].tolist()) == (
+        list(map(str, UNSEEN)),
+        [9, 18, 27],
+    )
     frames = ase.io.read("trajectories/100.traj", ":")
     assert len(frames) > 3
     np.testing.assert_allclose(frames[-1].positions, saved["pos"][:9])
@@ -98,11 +123,17 @@ def test_run_relaxations_writes_fairchems_files_and_goes_on(cli, refused, potent
     assert scores["is2rs_positions_average_distance_within_threshold"] > 0.8
     monkeypatch.setattr(relaxation, "_step", None)
     cli(*flags, "--timestamp-id=b")
-    assert json.loads(Path("results/b/relaxation_metrics.json").read_text()) == pytest.approx(scores)
+    assert json.loads(Path("results/b/relaxation_metrics.json").read_text()) == pytest.approx(
+        scores
+    )
 
 
 def test_evaluate_and_submission_relax_first(cli, potential, is2re):
-    splits = ["--checkpoint", potential, *(f"--{name}={is2re}" for name in ("id", "ood-ads", "ood-cat", "ood-both"))]
+    splits = [
+        "--checkpoint",
+        potential,
+        *(f"--{name}={is2re}" for name in ("id", "ood-ads", "ood-cat", "ood-both")),
+    ]
     cli("evaluate", *splits, "--out=scores.json")
     assert json.loads(Path("scores.json").read_text())["scores"]["mean"]["energy_mae"] < 0.03
     cli("submission", *splits, "--out=s.npz", "--allow-partial")
@@ -112,7 +143,9 @@ def test_evaluate_and_submission_relax_first(cli, potential, is2re):
 
 
 def test_screening_relaxes_each_candidate(potential):
-    (ranking,) = screen(potential, fcc111("Cu", (2, 2, 2), vacuum=6.0), "O", kinds=["fcc", "hcp"], height=1.7)
+    (ranking,) = screen(
+        potential, fcc111("Cu", (2, 2, 2), vacuum=6.0), "O", kinds=["fcc", "hcp"], height=1.7
+    )
     for candidate in ranking.candidates:
         minimum = emt_frames(int(candidate.sites[0].kind == "hcp"))[-1]
         assert candidate.position[2] == pytest.approx(minimum.positions[8, 2], abs=0.05)

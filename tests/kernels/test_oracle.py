@@ -20,14 +20,16 @@ all_paths = pytest.mark.parametrize(
     "path", [VECTORS, FRAMES, {**VECTORS, "kernels": False}, {**FRAMES, "kernels": False}]
 )
 any_irreps = st.lists(
-    st.tuples(st.integers(1, 3), st.tuples(st.integers(0, 3), st.sampled_from([1, -1]))), min_size=1, max_size=3
+    st.tuples(st.integers(1, 3), st.tuples(st.integers(0, 3), st.sampled_from([1, -1]))),
+    min_size=1,
+    max_size=3,
 ).map(Irreps)
 natural_irreps = st.lists(st.integers(1, 4), min_size=1, max_size=4).map(
     lambda channels: Irreps([(mul, (l, (-1) ** l)) for l, mul in enumerate(channels)])
 )
-scalars_and_vectors = st.lists(st.tuples(st.integers(1, 3), st.sampled_from(["0e", "1o"])), min_size=1, max_size=3).map(
-    Irreps
-)
+scalars_and_vectors = st.lists(
+    st.tuples(st.integers(1, 3), st.sampled_from(["0e", "1o"])), min_size=1, max_size=3
+).map(Irreps)
 variants = st.fixed_dictionaries(
     {
         "layer": st.sampled_from(["segnn", "se_linear", "se_nonlinear"]),
@@ -45,7 +47,9 @@ variants = st.fixed_dictionaries(
 @given(natural_irreps, st.integers(0, 3), any_irreps, variants)
 def test_edge_frames_over_random_irreps(hidden, l_attributes, irreps_in, variant):
     attributes = Irreps.spherical_harmonics(l_attributes)
-    network = build(hidden, irreps_in + Irreps("0e"), num_layers=1, irreps_edge_attr=attributes, **variant)
+    network = build(
+        hidden, irreps_in + Irreps("0e"), num_layers=1, irreps_edge_attr=attributes, **variant
+    )
     x, graph = cloud(network, special_edges=True)
     assert tiles_used(network, x, graph)
     assert_matches_oracle(network, x, graph)
@@ -53,7 +57,12 @@ def test_edge_frames_over_random_irreps(hidden, l_attributes, irreps_in, variant
 
 @pytest.mark.parametrize("hidden", ["9x0e+1x1o+1x2e", "13x0e+5x1o+4x2e"])
 def test_edge_frames_where_scalars_and_gates_share_one_sigmoid(hidden):
-    network = build(hidden, num_layers=1, irreps_edge_attr=Irreps.spherical_harmonics(2), gate_activation="sigmoid")
+    network = build(
+        hidden,
+        num_layers=1,
+        irreps_edge_attr=Irreps.spherical_harmonics(2),
+        gate_activation="sigmoid",
+    )
     x, graph = cloud(network, special_edges=True)
     assert tiles_used(network, x, graph)
     assert_matches_oracle(network, x, graph)
@@ -61,7 +70,12 @@ def test_edge_frames_where_scalars_and_gates_share_one_sigmoid(hidden):
 
 @settings(max_examples=20)
 @given(
-    st.integers(1, 4), st.sampled_from([1, 2, 15]), scalars_and_vectors, scalars_and_vectors, variants, st.booleans()
+    st.integers(1, 4),
+    st.sampled_from([1, 2, 15]),
+    scalars_and_vectors,
+    scalars_and_vectors,
+    variants,
+    st.booleans(),
 )
 def test_vector_path_over_random_irreps(scalars, vectors, irreps_in, irreps_out, variant, weighted):
     network = build(f"{scalars}x0e+{vectors}x1o", irreps_in, irreps_out, num_layers=1, **variant)
@@ -100,7 +114,12 @@ def test_general_irreps_and_attributes(hidden, irreps_out, edge_irreps, node_irr
 def test_nn_alone_over_random_irreps(hidden, l_attributes, irreps_in, variant):
     attributes = Irreps.spherical_harmonics(l_attributes)
     network = build(
-        hidden, irreps_in + Irreps("0e"), num_layers=1, irreps_edge_attr=attributes, kernels=False, **variant
+        hidden,
+        irreps_in + Irreps("0e"),
+        num_layers=1,
+        irreps_edge_attr=attributes,
+        kernels=False,
+        **variant,
     )
     assert set(paths(network).values()) == {"nn"}
     assert_matches_oracle(network, *cloud(network, special_edges=True))
@@ -124,7 +143,12 @@ def test_tiles_and_recomputation(monkeypatch, layer, keep_all, keep_last, path, 
 def test_no_edges(path):
     network = build(**path, num_layers=1)
     x, graph = cloud(network)
-    no_edges = Graph(graph.senders[:0], graph.receivers[:0], graph.edge_vectors[:0], node_vectors=graph.node_vectors)
+    no_edges = Graph(
+        graph.senders[:0],
+        graph.receivers[:0],
+        graph.edge_vectors[:0],
+        node_vectors=graph.node_vectors,
+    )
     assert_matches_oracle(network, x, no_edges)
     assert network(x[:0], no_edges._replace(node_vectors=None)).shape == (0, 4)
 
@@ -136,7 +160,9 @@ def test_inside_a_compiled_model():
     assert_exact(output_and_gradient(torch.compile(network, backend="eager"), *inputs), expected)
 
 
-@pytest.mark.parametrize("settings", [{"edge_frames": False}, {"soft_edges": True}, {"scalar_activation": torch.tanh}])
+@pytest.mark.parametrize(
+    "settings", [{"edge_frames": False}, {"soft_edges": True}, {"scalar_activation": torch.tanh}]
+)
 def test_plain_path(settings):
     network = build(**settings)
     assert_matches_oracle(network, *cloud(network, special_edges=True))
@@ -145,7 +171,9 @@ def test_plain_path(settings):
 @pytest.mark.parametrize("path", [VECTORS, {"hidden": "3x0e+2x1o", "irreps_edge_attr": "0e+1o+2e"}])
 def test_compiled_gates(monkeypatch, path):
     compile_graph = torch.compile
-    monkeypatch.setattr(torch, "compile", lambda f: compile_graph(f, backend="aot_eager", fullgraph=True))
+    monkeypatch.setattr(
+        torch, "compile", lambda f: compile_graph(f, backend="aot_eager", fullgraph=True)
+    )
     network = build(**path, num_layers=1, compile=True)
     assert_matches_oracle(network, *cloud(network, special_edges=True))
 
@@ -162,7 +190,9 @@ def test_position_gradients_and_their_gradients(path):
         (energy + forces[-1].square().sum()).backward()
     assert forces[0].abs().max() > 1e-4
     assert_exact(*forces)
-    assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
+    assert_exact(
+        {name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients()
+    )
 
 
 @all_paths
@@ -172,7 +202,9 @@ def test_second_derivatives_through_fast_paths(path):
     for model in (network, oracle):
         out = model(x.requires_grad_(), graph).square().sum()
         torch.autograd.grad(out, x, create_graph=True)[0].square().sum().backward()
-    assert_exact({name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients())
+    assert_exact(
+        {name: p.grad for name, p in network.named_parameters()}, oracle.canonical_gradients()
+    )
 
 
 @both_paths
@@ -180,16 +212,23 @@ def test_backward_twice_gives_the_same_gradient(path):
     network = build(**path)
     out = network(*cloud(network)).sum()
     parameters = list(network.parameters())
-    assert_exact(torch.autograd.grad(out, parameters, retain_graph=True), torch.autograd.grad(out, parameters))
+    assert_exact(
+        torch.autograd.grad(out, parameters, retain_graph=True),
+        torch.autograd.grad(out, parameters),
+    )
 
 
 def in_float32(x, graph):
-    return x.float(), graph._make(v.float() if torch.is_tensor(v) and v.is_floating_point() else v for v in graph)
+    return x.float(), graph._make(
+        v.float() if torch.is_tensor(v) and v.is_floating_point() else v for v in graph
+    )
 
 
 def output_and_gradient(network, x, graph):
     out = network(x, graph)
-    return out, torch.cat([g.flatten() for g in torch.autograd.grad(out.square().sum(), list(network.parameters()))])
+    return out, torch.cat(
+        [g.flatten() for g in torch.autograd.grad(out.square().sum(), list(network.parameters()))]
+    )
 
 
 @both_paths
@@ -224,7 +263,9 @@ def test_bfloat16_rounds_products_only(path):
         features, geometry = network.encode(x, graph)
         rounded = output_and_gradient(network, x, graph)
     assert {block.dtype for block in features.values()} == {torch.float32}
-    assert torch.equal(geometry.node_attribute.values, network.encode(x, graph)[1].node_attribute.values)
+    assert torch.equal(
+        geometry.node_attribute.values, network.encode(x, graph)[1].node_attribute.values
+    )
     for a, b in zip(rounded, exact, strict=True):
         assert 0 < (a - b).norm() / b.norm() < 0.03
 

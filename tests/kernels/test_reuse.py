@@ -28,7 +28,9 @@ def fresh(network, path):
 
 
 @both_paths
-@pytest.mark.parametrize("duplicate", [lambda n: n, copy.deepcopy, lambda n: pickle.loads(pickle.dumps(n))])
+@pytest.mark.parametrize(
+    "duplicate", [lambda n: n, copy.deepcopy, lambda n: pickle.loads(pickle.dumps(n))]
+)
 def test_weights_changed_behind_autograds_back(path, duplicate):
     network = build(**path)
     inputs = cloud(network)
@@ -48,7 +50,10 @@ def test_another_pass_between_forward_and_backward(path):
     inputs = cloud(network)
     out = network(*inputs)
     other_weights = {name: 2 * parameter for name, parameter in network.named_parameters()}
-    torch.autograd.grad(functional_call(network, other_weights, cloud(network, seed=1)).sum(), other_weights.values())
+    torch.autograd.grad(
+        functional_call(network, other_weights, cloud(network, seed=1)).sum(),
+        other_weights.values(),
+    )
     gradients = torch.autograd.grad(out.square().sum(), list(network.parameters()))
     result(network, *cloud(network, seed=2))  # must not write over gradients already handed out
     assert_exact((out, gradients), result(fresh(network, path), *inputs))
@@ -71,7 +76,9 @@ def test_routes_are_reused_only_for_the_same_edges():
         return tiles_used(network, x, graph)[0].routes
 
     first = routes(x, graph)
-    moved = graph._replace(edge_vectors=graph.edge_vectors.flip(0), edge_weights=graph.edge_weights.flip(0))
+    moved = graph._replace(
+        edge_vectors=graph.edge_vectors.flip(0), edge_weights=graph.edge_weights.flip(0)
+    )
     assert routes(x, moved) is first
     assert_exact(result(network, x, moved), result(fresh(network, VECTORS), x, moved))
     for ends in (graph.senders, graph.receivers):

@@ -56,8 +56,12 @@ CHANGES = {
     "named activation": lambda n: setattr(n.embedding.gates[0], "activation", "silu"),
     "no bias": lambda n: setattr(n.layers[0].update.linears[1], "bias", None),
     "fewer layers": lambda n: n.layers.pop(1),
-    "hook": lambda n: n.layers[0].messages.mlp.gates[0].register_forward_hook(lambda _, __, out: halved(out)),
-    "pre-hook": lambda n: n.layers[0].messages.mlp.register_forward_pre_hook(lambda _, a: (halved(a[0]), a[1])),
+    "hook": lambda n: (
+        n.layers[0].messages.mlp.gates[0].register_forward_hook(lambda _, __, out: halved(out))
+    ),
+    "pre-hook": lambda n: n.layers[0].messages.mlp.register_forward_pre_hook(
+        lambda _, a: (halved(a[0]), a[1])
+    ),
 }
 
 
@@ -93,7 +97,9 @@ def test_a_hook_on_any_module_fires(path, settings):
             assert calls == [name]
             calls.clear()
     assert paths(network) == before
-    with torch.nn.modules.module.register_module_forward_hook(lambda module, *_: calls.append(module)):
+    with torch.nn.modules.module.register_module_forward_hook(
+        lambda module, *_: calls.append(module)
+    ):
         network(*inputs)
     assert network.layers[0].messages.mlp.gates[0] in calls
 
@@ -103,7 +109,11 @@ def test_paths_names_what_runs():
     assert paths(network) == {"": "stack", "readout": "vectors"}
     network.layers[1].messages.mlp.gates[0].register_forward_hook(lambda *_: None)
     found = paths(network)
-    assert [found[name] for name in ("", "layers.0.messages", "layers.1.messages")] == ["nn", "vectors", "nn"]
+    assert [found[name] for name in ("", "layers.0.messages", "layers.1.messages")] == [
+        "nn",
+        "vectors",
+        "nn",
+    ]
     assert paths(build(**FRAMES))["layers.0.messages"] == "frames"
 
 
@@ -141,7 +151,9 @@ def test_the_symmetry_check_finds_a_broken_layer():
 @both_paths
 @pytest.mark.parametrize("kernels", [False, True])
 def test_torchs_transforms(path, kernels):
-    network = build(**path, num_layers=1, norm="instance", pooling="mean", num_edge_scalars=1, kernels=kernels)
+    network = build(
+        **path, num_layers=1, norm="instance", pooling="mean", num_edge_scalars=1, kernels=kernels
+    )
     x, graph = cloud(network)
     expected = network(x, graph)
     torch.compiler.reset()
@@ -152,13 +164,18 @@ def test_torchs_transforms(path, kernels):
 
     tangent = graph.edge_vectors.flip(0)
     difference = (
-        of_vectors(graph.edge_vectors + 1e-6 * tangent) - of_vectors(graph.edge_vectors - 1e-6 * tangent)
+        of_vectors(graph.edge_vectors + 1e-6 * tangent)
+        - of_vectors(graph.edge_vectors - 1e-6 * tangent)
     ) / 2e-6
-    torch.testing.assert_close(torch.func.jvp(of_vectors, (graph.edge_vectors,), (tangent,))[1], difference)
+    torch.testing.assert_close(
+        torch.func.jvp(of_vectors, (graph.edge_vectors,), (tangent,))[1], difference
+    )
 
     other = copy.deepcopy(network)
     other.embedding.linears[0].weight.data *= 2
-    both = torch.vmap(lambda state: functional_call(network, state, (x, graph)))(stack_module_state([network, other]))
+    both = torch.vmap(lambda state: functional_call(network, state, (x, graph)))(
+        stack_module_state([network, other])
+    )
     assert_exact(both, torch.stack([expected, other(x, graph)]))
 
     class Flat(torch.nn.Module):
@@ -173,9 +190,13 @@ def test_torchs_transforms(path, kernels):
     assert_exact(program.module()(x, *graph[:5]), Flat()(x, *graph[:5]))
 
 
-@pytest.mark.parametrize("change", [lambda norm: setattr(norm, "eps", 0.5), lambda norm: norm.weight.data.mul_(2)])
+@pytest.mark.parametrize(
+    "change", [lambda norm: setattr(norm, "eps", 0.5), lambda norm: norm.weight.data.mul_(2)]
+)
 def test_the_stack_computes_instance_norms_and_follows_their_changes(change):
-    network, plain = (build(**VECTORS, norm="instance", kernels=kernels) for kernels in (True, False))
+    network, plain = (
+        build(**VECTORS, norm="instance", kernels=kernels) for kernels in (True, False)
+    )
     assert paths(network)[""] == "stack"
     inputs = cloud(network)
     before = network(*inputs)

@@ -42,7 +42,9 @@ def start_munge(folder):
     key.write_bytes(os.urandom(128))
     key.chmod(0o600)
     files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "log", "seed")]
-    daemon = subprocess.Popen(["munged", "-F", "--force", f"--socket={folder}/munge.sock", *files], **QUIET)
+    daemon = subprocess.Popen(
+        ["munged", "-F", "--force", f"--socket={folder}/munge.sock", *files], **QUIET
+    )
     wait_for(Path(folder, "munge.sock").exists, 20)
     return daemon
 

@@ -21,9 +21,18 @@ from tests.support import ROOT, finish, metrics_of, weights_of
 def test_ranks_share_each_global_batch_exactly_once(samples, batch_size, ranks):
     dataset = TaskDataset({"format": "any", "src": "any"})
     dataset.num_samples = samples
-    alone = [sorted(request.indices) for request in RankSampler(dataset, batch_size * ranks, 0, 1, seed=3)]
-    steps = zip(*(RankSampler(dataset, batch_size, rank, ranks, seed=3) for rank in range(ranks)), strict=True)
-    assert [sorted(i for request in step if not request.padding for i in request.indices) for step in steps] == alone
+    alone = [
+        sorted(request.indices)
+        for request in RankSampler(dataset, batch_size * ranks, 0, 1, seed=3)
+    ]
+    steps = zip(
+        *(RankSampler(dataset, batch_size, rank, ranks, seed=3) for rank in range(ranks)),
+        strict=True,
+    )
+    assert [
+        sorted(i for request in step if not request.padding for i in request.indices)
+        for step in steps
+    ] == alone
     assert sorted(index for batch in alone for index in batch) == list(range(samples))
 
 
@@ -49,15 +58,29 @@ def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, tiny, launch
     if launcher == "local":
         output = finish(start(*two, "--num-gpus=2", "--optim.num_workers=1"))
     else:
-        rendezvous = ["--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"]
+        rendezvous = [
+            "--rdzv-backend=c10d",
+            "--rdzv-endpoint=127.0.0.1:0",
+            "--local-addr=127.0.0.1",
+        ]
         output = finish(
-            start(*two, program=("-m", "torch.distributed.run", "--nproc-per-node=2", *rendezvous, ROOT / "main.py"))
+            start(
+                *two,
+                program=(
+                    "-m",
+                    "torch.distributed.run",
+                    "--nproc-per-node=2",
+                    *rendezvous,
+                    ROOT / "main.py",
+                ),
+            )
         )
     assert output.count("2 x ") == 1
 
     # The momentum is a weighted sum of every step's gradient.
     one, two = (
-        read_checkpoint(Path("checkpoints", name, "checkpoint.pt"))["optimizer"]["state"] for name in ("one", "two")
+        read_checkpoint(Path("checkpoints", name, "checkpoint.pt"))["optimizer"]["state"]
+        for name in ("one", "two")
     )
     torch.testing.assert_close(two, one, rtol=1e-3, atol=1e-5)
     torch.testing.assert_close(weights_of("two"), weights_of("one"))
@@ -78,4 +101,6 @@ def test_balancing_reads_no_record(lmdb, monkeypatch):
 def test_a_task_may_see_its_own_gpu_or_all(monkeypatch, visible, expected):
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: visible)
-    assert gpu_for(Place(7, 3, 8, may_see_own_gpu_only=True), RunOptions("train", Path())) == expected
+    assert (
+        gpu_for(Place(7, 3, 8, may_see_own_gpu_only=True), RunOptions("train", Path())) == expected
+    )

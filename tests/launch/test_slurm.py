@@ -40,9 +40,14 @@ def free_ports():
 @pytest.fixture(scope="module")
 def cluster():
     require_slurm()
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder, pytest.MonkeyPatch.context() as patch:
+    with (
+        tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder,
+        pytest.MonkeyPatch.context() as patch,
+    ):
         Path(folder, "slurm.conf").write_text(
-            (SETTINGS + ONE_NODE).format(host=socket.gethostname().split(".")[0], folder=folder, ports=free_ports())
+            (SETTINGS + ONE_NODE).format(
+                host=socket.gethostname().split(".")[0], folder=folder, ports=free_ports()
+            )
         )
         for number in range(2):  # stand-ins for the GPUs' device files
             Path(folder, f"gpu{number}").symlink_to(["/dev/null", "/dev/zero"][number])
@@ -67,7 +72,9 @@ def wait_until_the_queue_is_empty():
 
 @pytest.mark.slow_cluster
 @pytest.mark.usefixtures("cluster")
-@pytest.mark.parametrize(("cause", "ranks"), [("time limit", 2), ("pre-emption", 1), ("cancelling pre-emption", 1)])
+@pytest.mark.parametrize(
+    ("cause", "ranks"), [("time limit", 2), ("pre-emption", 1), ("cancelling pre-emption", 1)]
+)
 def test_a_signalled_job_is_requeued_and_finishes(cli, tiny, cause, ranks):
     flags = ["--mode=train", *tiny, "--optim.max_epochs=30", f"--optim.batch_size={4 // ranks}"]
     partition = f"--slurm-partition={'scavenge' if 'cancel' in cause else 'test'}"
@@ -81,14 +88,17 @@ def test_a_signalled_job_is_requeued_and_finishes(cli, tiny, cause, ranks):
         slurm("sbatch", "--partition=urgent", "--exclusive", "--output=/dev/null", "--wrap=true")
     wait_for(lambda: slurm("squeue", "-h", "-j", job, "-o", "%T") == "PENDING", 60)
     assert 0 < read_checkpoint("checkpoints/a/checkpoint.pt")["step"] < 90, logs()
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")  # SLURM holds a requeued job for two minutes
+    # SLURM holds a requeued job for two minutes
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
     wait_until_the_queue_is_empty()
 
     assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job), logs()
     for expected in (f"Rank {ranks - 1} of {ranks}", "restart 1", "Resuming"):
         assert expected in logs()
     cli(*flags, "--optim.batch_size=4", "--timestamp-id=local")
-    assert metrics_of("a")["val"]["energy_mae"] == pytest.approx(metrics_of("local")["val"]["energy_mae"], abs=5e-3)
+    assert metrics_of("a")["val"]["energy_mae"] == pytest.approx(
+        metrics_of("local")["val"]["energy_mae"], abs=5e-3
+    )
 
 
 @pytest.mark.slow_cluster
@@ -103,10 +113,15 @@ def test_a_sweep_of_two_rank_jobs_shares_a_node_and_keeps_results_apart(cli):
         "--optim.max_epochs=2",
         "--timestamp-id=s",
     ]
-    out = cli(*flags, "--submit", "--cpu", "--num-gpus=2", "--slurm-mem=4", "--sweep-yml=sweep.yml").out
+    out = cli(
+        *flags, "--submit", "--cpu", "--num-gpus=2", "--slurm-mem=4", "--sweep-yml=sweep.yml"
+    ).out
     assert len(re.findall(r"job \d+_[01]", out)) == 2
     wait_until_the_queue_is_empty()
-    assert [read_checkpoint(f"checkpoints/s_run{n}/checkpoint.pt")["config"]["model"]["width"] for n in (0, 1)] == [
+    assert [
+        read_checkpoint(f"checkpoints/s_run{n}/checkpoint.pt")["config"]["model"]["width"]
+        for n in (0, 1)
+    ] == [
         8,
         12,
     ]
@@ -116,32 +131,62 @@ def test_a_sweep_of_two_rank_jobs_shares_a_node_and_keeps_results_apart(cli):
 
 @pytest.mark.usefixtures("cluster")
 def test_slurms_refusal_is_passed_on(refused, tiny):
-    assert "did you mean test?" in refused("--mode=train", *tiny, "--submit", "--slurm-partition=tset")
+    assert "did you mean test?" in refused(
+        "--mode=train", *tiny, "--submit", "--slurm-partition=tset"
+    )
     assert "SLURM refused the job" in refused("--mode=train", *tiny, "--submit", "--slurm-mem=500")
     assert "--constrant" in refused("--mode=train", *tiny, "--submit", "--slurm.constrant=a100")
     assert "SLURM refused" in refused("--mode=train", *tiny, "--submit", "--slurm.gres=gpu:v100:1")
-    assert "limit of 120" in refused("--mode=train", *tiny, "--submit", "--slurm.partition=short", "--slurm.time=1-0")
+    assert "limit of 120" in refused(
+        "--mode=train", *tiny, "--submit", "--slurm.partition=short", "--slurm.time=1-0"
+    )
     assert not slurm("squeue", "-h")
 
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("cluster")
 def test_typed_gpus_within_a_partitions_limit(cli, tiny, monkeypatch):
-    """The site's set-up line puts emulated GPUs behind those that SLURM hands out. It is submitted from another job."""
-    of_job = {"JOB_ID": "99", "NTASKS": "1", "MEM_PER_CPU": "100", "MEM_PER_NODE": "200", "CPU_BIND": "mask_cpu:0x100"}
+    """The site's set-up line puts emulated GPUs behind those that SLURM hands out.
+
+    It is submitted from another job.
+    """
+    of_job = {
+        "JOB_ID": "99",
+        "NTASKS": "1",
+        "MEM_PER_CPU": "100",
+        "MEM_PER_NODE": "200",
+        "CPU_BIND": "mask_cpu:0x100",
+    }
     for name, value in of_job.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(
-        "import os\nfrom tests.gpu.main import emulate\nemulate(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\n"
+        "import os\nfrom tests.gpu.main import emulate\n"
+        "emulate(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\n"
         # One string, since srun labels each piece that is written.
-        "print('It sees %s %s' % (os.environ['CUDA_VISIBLE_DEVICES'], os.environ.get('SLURM_MEM_PER_CPU')))\n"
+        "print('It sees %s %s' % (os.environ['CUDA_VISIBLE_DEVICES'], "
+        "os.environ.get('SLURM_MEM_PER_CPU')))\n"
     )
-    flags = ["--slurm.gres=gpu:h100:2", "--slurm.mem_per_gpu=3G", "--slurm.partition=short", "--optim.batch_size=2"]
-    flags += [f"--slurm.setup=export PYTHONPATH={Path('site').absolute()}:{ROOT}", "--slurm.srun_args=--label"]
-    job = re.search(r"job (\d+)", cli("--mode=train", *tiny, "--submit", *flags, "--timestamp-id=a").out)[1]
+    flags = [
+        "--slurm.gres=gpu:h100:2",
+        "--slurm.mem_per_gpu=3G",
+        "--slurm.partition=short",
+        "--optim.batch_size=2",
+    ]
+    flags += [
+        f"--slurm.setup=export PYTHONPATH={Path('site').absolute()}:{ROOT}",
+        "--slurm.srun_args=--label",
+    ]
+    job = re.search(
+        r"job (\d+)", cli("--mode=train", *tiny, "--submit", *flags, "--timestamp-id=a").out
+    )[1]
     wait_until_the_queue_is_empty()
-    for expected in ("JobState=COMPLETED", "TimeLimit=02:00:00", "gpu:h100:2", "MemPerTres=gres:gpu:3072"):
+    for expected in (
+        "JobState=COMPLETED",
+        "TimeLimit=02:00:00",
+        "gpu:h100:2",
+        "MemPerTres=gres:gpu:3072",
+    ):
         assert expected in slurm("scontrol", "show", "job", job), logs()
     assert "on 2 x Emulated GPU" in logs()
     assert "1: Rank 1 of 2" in logs()
@@ -162,7 +207,9 @@ def test_a_job_that_asked_for_gpus_and_sees_none_fails_at_once(cli, tiny):
 @pytest.mark.usefixtures("cluster")
 def test_the_tasks_of_a_plain_srun_are_ranks_of_one_run(cli, tiny):
     command = [sys.executable, ROOT / "main.py", "--mode=train", *tiny, "--optim.batch_size=2"]
-    result = subprocess.run(["srun", "--ntasks=2", *command], capture_output=True, text=True, timeout=240)
+    result = subprocess.run(
+        ["srun", "--ntasks=2", *command], capture_output=True, text=True, timeout=240
+    )
     assert result.stderr.count("on 2 x ") == 1, result.stderr
     (run,) = Path("results").iterdir()
     cli("--mode=train", *tiny, "--timestamp-id=one")
@@ -173,20 +220,26 @@ def test_the_tasks_of_a_plain_srun_are_ranks_of_one_run(cli, tiny):
 @pytest.mark.usefixtures("cluster")
 def test_rank_0s_log_names_the_rank_that_failed_first(cli, tiny):
     Path("faulty.py").write_text(
-        "import os\nfrom segnn_ocp.plugin.trainer import SEGNNTrainer\n"
-        "if os.environ.get('SLURM_PROCID') == '1':\n    SEGNNTrainer.after_step = lambda self: 1 / 0\n"
+        "import os\nfrom segnn_ocp.plugin.trainer import SEGNNTrainer\nif "
+        "os.environ.get('SLURM_PROCID') == '1':\n    SEGNNTrainer.after_step = lambda self: 1 / "
+        "0\n"
     )
     out = cli("--mode=train", *tiny, "--submit", "--cpu", "--num-gpus=2", "--import=faulty.py").out
     wait_for(lambda: not slurm("squeue", "-h"))
     first_log = Path(out.split("log ")[1].strip()).read_text()
-    assert f"Rank 1 on {socket.gethostname().split('.')[0]} failed first: ZeroDivisionError" in first_log
+    assert (
+        f"Rank 1 on {socket.gethostname().split('.')[0]} failed first: ZeroDivisionError"
+        in first_log
+    )
     assert "Requeueing" not in logs()
 
 
 @pytest.mark.slow_cluster
 @pytest.mark.usefixtures("cluster")
 def test_a_job_of_ones_own_is_warned_that_its_time_will_run_out(tiny):
-    Path("hasty.py").write_text("from segnn_ocp.plugin.parts import pace\npace.MEASURED_SECONDS = 0.1\n")
+    Path("hasty.py").write_text(
+        "from segnn_ocp.plugin.parts import pace\npace.MEASURED_SECONDS = 0.1\n"
+    )
     command = [
         sys.executable,
         ROOT / "main.py",

@@ -1,4 +1,7 @@
-"""A real SLURM of two nodes. Each has its own network, host name and processes, and only a cable joins the two."""
+"""A real SLURM of two nodes.
+
+Each has its own network, host name and processes, and only a cable joins the two.
+"""
 
 import os
 import re
@@ -28,7 +31,16 @@ ReturnToService=2
 NodeName=first,second CPUs=2 RealMemory=20000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
-UNSHARE = ["unshare", "--net", "--uts", "--mount", "--pid", "--fork", "--mount-proc", "--kill-child"]
+UNSHARE = [
+    "unshare",
+    "--net",
+    "--uts",
+    "--mount",
+    "--pid",
+    "--fork",
+    "--mount-proc",
+    "--kill-child",
+]
 
 
 class Node:
@@ -37,13 +49,30 @@ class Node:
     def __init__(self, name, folder):
         ready = Path(folder, f"{name}.ready")
         ready.unlink(missing_ok=True)
-        script = f"hostname {name} && mount --bind {folder}/hosts /etc/hosts && ip link set lo up && touch {ready}"
-        self.name, self.holder = name, subprocess.Popen([*UNSHARE, "sh", "-c", f"{script} && sleep 1000; :"], **QUIET)
+        script = (
+            f"hostname {name} && mount --bind {folder}/hosts /etc/hosts && ip link set lo up && "
+            f"touch {ready}"
+        )
+        self.name, self.holder = (
+            name,
+            subprocess.Popen([*UNSHARE, "sh", "-c", f"{script} && sleep 1000; :"], **QUIET),
+        )
         wait_for(ready.exists, 20)
-        self.pid = Path(f"/proc/{self.holder.pid}/task/{self.holder.pid}/children").read_text().split()[0]
+        self.pid = (
+            Path(f"/proc/{self.holder.pid}/task/{self.holder.pid}/children").read_text().split()[0]
+        )
 
     def words(self, *command):
-        return ["nsenter", f"--target={self.pid}", "--net", "--uts", "--mount", "--pid", f"--wd={Path.cwd()}", *command]
+        return [
+            "nsenter",
+            f"--target={self.pid}",
+            "--net",
+            "--uts",
+            "--mount",
+            "--pid",
+            f"--wd={Path.cwd()}",
+            *command,
+        ]
 
     def run(self, *command):
         return slurm(*self.words(*command))
@@ -69,11 +98,16 @@ def connect(first, second):
 def nodes(monkeypatch):
     require_slurm()
     trial = [*UNSHARE, "ip", "link", "add", "name", "left", "type", "veth", "peer", "name", "right"]
-    if not all(map(shutil.which, ("ip", "unshare", "nsenter"))) or subprocess.run(trial, **QUIET).returncode:
+    if (
+        not all(map(shutil.which, ("ip", "unshare", "nsenter")))
+        or subprocess.run(trial, **QUIET).returncode
+    ):
         pytest.skip("needs iproute2, and leave to make namespaces")
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         Path(folder, "slurm.conf").write_text((SETTINGS + TWO_NODES).format(folder=folder))
-        Path(folder, "hosts").write_text("127.0.0.1 localhost\n" + "".join(f"{a} {n}\n" for n, a in ADDRESSES.items()))
+        Path(folder, "hosts").write_text(
+            "127.0.0.1 localhost\n" + "".join(f"{a} {n}\n" for n, a in ADDRESSES.items())
+        )
         monkeypatch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
         munge, found = start_munge(folder), []
         try:
@@ -93,12 +127,13 @@ def nodes(monkeypatch):
 
 def test_a_run_that_loses_a_node_ends_with_the_weights_of_an_unbroken_one(cli, tiny, nodes):
     first, second = nodes
-    # The second rank lingers after a checkpoint in the middle of an epoch, so that its node is lost just there.
+    # The second rank lingers after a checkpoint in the middle of an epoch, so that its node is lost
+    # just there.
     Path("linger.py").write_text(
-        "import os, pathlib, time\nfrom segnn_ocp.plugin.trainer import SEGNNTrainer\n"
-        "def after_step(self, usual=SEGNNTrainer.after_step):\n    usual(self)\n"
-        "    if self.step == 5 and os.environ['SLURM_PROCID'] == '1' and 'SLURM_RESTART_COUNT' not in os.environ:\n"
-        "        pathlib.Path('lingering').touch()\n        time.sleep(600)\n"
+        "import os, pathlib, time\nfrom segnn_ocp.plugin.trainer import SEGNNTrainer\ndef "
+        "after_step(self, usual=SEGNNTrainer.after_step):\n    usual(self)\n    if self.step == "
+        "5 and os.environ['SLURM_PROCID'] == '1' and 'SLURM_RESTART_COUNT' not in os.environ:\n  "
+        "      pathlib.Path('lingering').touch()\n        time.sleep(600)\n"
         "SEGNNTrainer.after_step = after_step\n"
     )
     flags = [
@@ -112,18 +147,24 @@ def test_a_run_that_loses_a_node_ends_with_the_weights_of_an_unbroken_one(cli, t
     queued = ["--submit", "--num-nodes=2", "--timestamp-id=a", "--import=linger.py"]
     job = re.search(r"job (\d+)", first.run(sys.executable, ROOT / "main.py", *flags, *queued))[1]
     wait_for(lambda: Path("lingering").exists() or not first.run("squeue", "-h"))
-    assert read_checkpoint("checkpoints/a/checkpoint.pt")["step"] == 4, logs()  # of 9, in three epochs
+    # of 9, in three epochs
+    assert read_checkpoint("checkpoints/a/checkpoint.pt")["step"] == 4, logs()
 
     second.cut_power()
     wait_for(lambda: first.run("squeue", "-h", "-o", "%T") in ("PENDING", ""))
     nodes[1] = second = Node("second", Path(os.environ["SLURM_CONF"]).parent)
     connect(first, second)
     second.start("slurmd")
-    first.run("scontrol", "update", f"JobId={job}", "StartTime=now")  # SLURM holds a requeued job for two minutes
+    # SLURM holds a requeued job for two minutes
+    first.run("scontrol", "update", f"JobId={job}", "StartTime=now")
     cli(*flags, "--num-gpus=2", "--timestamp-id=unbroken")
     wait_for(lambda: not first.run("squeue", "-h"))
 
     assert "JobState=COMPLETED" in first.run("scontrol", "show", "job", job), logs()
-    for expected in ("Rank 0 of 2 on first, restart 1", "Rank 1 of 2 on second, restart 1", "at step 4"):
+    for expected in (
+        "Rank 0 of 2 on first, restart 1",
+        "Rank 1 of 2 on second, restart 1",
+        "at step 4",
+    ):
         assert expected in logs()
     torch.testing.assert_close(weights_of("a"), weights_of("unbroken"), rtol=0, atol=0)

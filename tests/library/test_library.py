@@ -25,7 +25,16 @@ from segnn_ocp.cli.parsing import Parser
 from segnn_ocp.config.files import parse_override
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint, write_checkpoint
-from tests.support import SMALL_POTENTIAL, TINY, blocks, emt_start, energies, slabs, weights_of, write_extxyz
+from tests.support import (
+    SMALL_POTENTIAL,
+    TINY,
+    blocks,
+    emt_start,
+    energies,
+    slabs,
+    weights_of,
+    write_extxyz,
+)
 
 SMALL = "configs/is2re/small.yml"
 
@@ -51,9 +60,13 @@ def test_the_manuals_example_equals_the_command_line(cli, systems, potential):
     assert typed.std() > 1e-3
     np.testing.assert_allclose(names["found"]["energy"], typed, atol=2e-6)
     model = names["model"]
-    np.testing.assert_allclose(model(model.batch(systems[:4]))["energy"].tolist(), typed[:4], atol=1e-5)
+    np.testing.assert_allclose(
+        model(model.batch(systems[:4]))["energy"].tolist(), typed[:4], atol=1e-5
+    )
     errors = typed[-20:] - [atoms.info["y_relaxed"] for atoms in systems[-20:]]
-    assert names["run"].metrics["val"]["energy_mae"] == pytest.approx(np.abs(errors).mean(), abs=1e-5)
+    assert names["run"].metrics["val"]["energy_mae"] == pytest.approx(
+        np.abs(errors).mean(), abs=1e-5
+    )
     assert len(names["relaxed"]) == len(systems)
 
 
@@ -64,7 +77,9 @@ def test_each_public_name_has_an_example_that_runs(name, trained, potential):
     shutil.copy(potential, "potential.pt")
     emt_start(100).write("slab_with_oxygen.extxyz")
     text = inspect.getdoc(found := getattr(segnn_ocp, name))
-    example = doctest.DocTestParser().get_doctest(text, {"ase": ase, "segnn_ocp": segnn_ocp}, name, None, 0)
+    example = doctest.DocTestParser().get_doctest(
+        text, {"ase": ase, "segnn_ocp": segnn_ocp}, name, None, 0
+    )
     failed, attempted = doctest.DocTestRunner().run(example)
     assert (failed, bool(attempted)) == (0, True)
     for argument in () if name == "UserError" else inspect.signature(found).parameters:
@@ -73,14 +88,24 @@ def test_each_public_name_has_an_example_that_runs(name, trained, potential):
 
 def test_every_flag_is_an_argument(monkeypatch):
     def flags(parser):
-        return {action.dest for action in parser._actions} - {"help", "version", "checkpoint", "files", "config_yml"}
+        return {action.dest for action in parser._actions} - {
+            "help",
+            "version",
+            "checkpoint",
+            "files",
+            "config_yml",
+        }
 
     assert flags(training._parser()) <= set(inspect.signature(segnn_ocp.train).parameters)
     monkeypatch.setattr(Parser, "read", lambda parser, _: sys.exit(flags(parser)))
     for name in ("predict", "relax", "screen"):
         with pytest.raises(SystemExit) as stop:
             commands.run([name])
-        assert {"imports"} < stop.value.code <= set(inspect.signature(getattr(segnn_ocp, name)).parameters)
+        assert (
+            {"imports"}
+            < stop.value.code
+            <= set(inspect.signature(getattr(segnn_ocp, name)).parameters)
+        )
 
 
 def process_state():
@@ -111,7 +136,9 @@ def test_nothing_of_the_callers_changes(systems, potential, capsys):
     originals, before = copy.deepcopy(systems), process_state()
     for run_id, trainer in (("a", "segnn"), ("b", "segnn"), ("c", "ocp")):
         overrides = {**as_overrides(TINY), "trainer": trainer}
-        run = segnn_ocp.train(SMALL, train=systems[:8], val=systems[8:12], overrides=overrides, timestamp_id=run_id)
+        run = segnn_ocp.train(
+            SMALL, train=systems[:8], val=systems[8:12], overrides=overrides, timestamp_id=run_id
+        )
     assert "epoch 2/2" in capsys.readouterr().err
     assert torch.equal(weights_of("a"), weights_of("b"))
     model = segnn_ocp.load_model(run.checkpoint).train()
@@ -132,7 +159,11 @@ def test_an_interrupt_saves_and_then_reaches_the_caller(systems, monkeypatch):
 
     after_step, before = SEGNNTrainer.after_step, process_state()
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(SEGNNTrainer, "after_step", lambda self: (signal.raise_signal(signal.SIGINT), after_step(self)))
+        patch.setattr(
+            SEGNNTrainer,
+            "after_step",
+            lambda self: (signal.raise_signal(signal.SIGINT), after_step(self)),
+        )
         train(timestamp_id="a")
     assert process_state() == before
     assert read_checkpoint("checkpoints/a/checkpoint.pt")["step"] == 1
@@ -146,13 +177,16 @@ def test_a_dictionary_and_labels_in_calculators(frames):
     config = {"includes": ["configs/s2ef/small.yml"], "seed": np.int64(3)}
     run = segnn_ocp.train(config, train=given, val=given, overrides=overrides)
     found = segnn_ocp.predict(run.checkpoint, given)
-    errors = np.concatenate(found["forces"]) - np.concatenate([atoms.calc.results["forces"] for atoms in given])
+    errors = np.concatenate(found["forces"]) - np.concatenate(
+        [atoms.calc.results["forces"] for atoms in given]
+    )
     assert run.metrics["val"]["forces_mae"] == pytest.approx(np.abs(errors).mean(), rel=1e-4)
     shared = EMT()
     for atoms in given:
         atoms.calc = shared
         atoms.get_forces()
-    with pytest.raises(UserError, match=r"record 0.*has no energy"):  # and not the last frame's for all
+    with pytest.raises(UserError, match=r"record 0.*has no energy"):
+        # and not the last frame's for all
         segnn_ocp.train(config, train=given, val=given, overrides=overrides)
 
 
@@ -165,12 +199,16 @@ MISTAKES = {
     "does not exist": lambda model, atoms: segnn_ocp.predict(model, "nothing.xyz"),
     "not Atom": lambda model, atoms: segnn_ocp.predict(atoms, model),
     "also an input": lambda model, atoms: segnn_ocp.predict(model, atoms, out=model),
-    "need a checkpoint with forces": lambda model, atoms: segnn_ocp.screen(model, atoms, "O", fmax=0.1),
+    "need a checkpoint with forces": lambda model, atoms: segnn_ocp.screen(
+        model, atoms, "O", fmax=0.1
+    ),
     "face must be": lambda model, atoms: segnn_ocp.screen(model, atoms, "O", face="up"),
     "a molecule is": lambda model, atoms: segnn_ocp.screen(model, atoms, [8]),
     "dtype must be": lambda model, atoms: segnn_ocp.load_model(model, dtype="half"),
     "at least one": lambda model, atoms: segnn_ocp.load_model(model).batch([]),
-    "optim.max_epochs": lambda model, atoms: segnn_ocp.train(SMALL, train=atoms, overrides={"optim.max_epoch": 1}),
+    "optim.max_epochs": lambda model, atoms: segnn_ocp.train(
+        SMALL, train=atoms, overrides={"optim.max_epoch": 1}
+    ),
     "holds no structures": lambda model, atoms: segnn_ocp.train(SMALL, train=[]),
     "needs --submit": lambda model, atoms: segnn_ocp.train(SMALL, train=atoms, slurm_mem=4),
     "no config file": lambda model, atoms: segnn_ocp.train("smal.yml"),
@@ -188,13 +226,19 @@ def test_the_module_holds_its_units_and_passes_gradients(potential):
     batch = model.batch(atoms)
     batch["pos"].requires_grad_()
     out = model(batch)
-    torch.testing.assert_close(-torch.autograd.grad(out["energy"], batch["pos"], retain_graph=True)[0], out["forces"])
+    torch.testing.assert_close(
+        -torch.autograd.grad(out["energy"], batch["pos"], retain_graph=True)[0], out["forces"]
+    )
     out["forces"].square().sum().backward()
-    assert sum(weight.grad.abs().sum() for weight in model.parameters() if weight.grad is not None) > 0
+    assert (
+        sum(weight.grad.abs().sum() for weight in model.parameters() if weight.grad is not None) > 0
+    )
     model.scaling["energy"].references[8] -= 2040.123456789
     other = segnn_ocp.load_model(potential).float()
     other.load_state_dict(model.state_dict())
-    assert segnn_ocp.predict(other, atoms)["energy"] == pytest.approx(out["energy"].item() - 2040.123456789, abs=1e-5)
+    assert segnn_ocp.predict(other, atoms)["energy"] == pytest.approx(
+        out["energy"].item() - 2040.123456789, abs=1e-5
+    )
 
 
 def test_an_ensemble_of_models_with_different_graphs(trained, systems):
@@ -202,7 +246,9 @@ def test_an_ensemble_of_models_with_different_graphs(trained, systems):
     checkpoint["config"]["model"].update(cutoff=2.9, skip_subsurface=False)
     write_checkpoint(Path("other.pt"), checkpoint)
     each = np.array([segnn_ocp.predict(path, systems)["energy"] for path in (trained, "other.pt")])
-    found = segnn_ocp.predict(segnn_ocp.load_model([trained, "other.pt"]), ["mine.extxyz", systems[0]])
+    found = segnn_ocp.predict(
+        segnn_ocp.load_model([trained, "other.pt"]), ["mine.extxyz", systems[0]]
+    )
     np.testing.assert_allclose(found["energy"][:-1], each.mean(0), atol=1e-5)
     np.testing.assert_allclose(found["energy_spread"][:-1], each.std(0, ddof=1), atol=1e-5)
     assert found["energy_spread"].min() > 1e-5

@@ -39,7 +39,11 @@ def test_forces_and_stress_match_finite_differences(crystal):
 
 @pytest.mark.parametrize("reflect", [False, True])
 def test_they_turn_with_the_structure(crystal, reflect):
-    forces, stress, turn = crystal.get_forces(), crystal.get_stress(voigt=False), orthogonal(reflect).numpy()
+    forces, stress, turn = (
+        crystal.get_forces(),
+        crystal.get_stress(voigt=False),
+        orthogonal(reflect).numpy(),
+    )
     crystal.set_cell(crystal.cell.array @ turn.T, scale_atoms=True)
     np.testing.assert_allclose(crystal.get_forces(), forces @ turn.T, atol=1e-10)
     np.testing.assert_allclose(crystal.get_stress(voigt=False), turn @ stress @ turn.T, atol=1e-10)
@@ -48,13 +52,19 @@ def test_they_turn_with_the_structure(crystal, reflect):
 def test_a_doubled_cell_has_twice_the_energy(crystal, exact):
     energy, shares = crystal.get_potential_energy(), crystal.get_potential_energies()
     assert shares.sum() == pytest.approx(energy, abs=1e-10)
-    assert exact.get_potential_energy(crystal.repeat((1, 2, 1))) == pytest.approx(2 * energy, abs=1e-9)
+    assert exact.get_potential_energy(crystal.repeat((1, 2, 1))) == pytest.approx(
+        2 * energy, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("others", [[], [(-2.3, 0.2, 0), (-1, 2.1, 0)]])
 def test_nothing_jumps_at_the_cutoff(exact, others):
-    inside, outside = (Atoms(f"OCu{len(others) + 1}", [(4 + e, 0, 0), (0, 0, 0), *others]) for e in (-1e-7, 1e-7))
-    assert exact.get_potential_energy(inside) == pytest.approx(exact.get_potential_energy(outside), abs=1e-9)
+    inside, outside = (
+        Atoms(f"OCu{len(others) + 1}", [(4 + e, 0, 0), (0, 0, 0), *others]) for e in (-1e-7, 1e-7)
+    )
+    assert exact.get_potential_energy(inside) == pytest.approx(
+        exact.get_potential_energy(outside), abs=1e-9
+    )
     np.testing.assert_allclose(exact.get_forces(inside), exact.get_forces(outside), atol=1e-5)
 
 
@@ -87,5 +97,7 @@ def test_predict_writes_forces(cli, refused, potential, trained, exact):
     out = cli("predict", potential, "start.extxyz", "--forces=forces.extxyz").out
     written = ase.io.read("forces.extxyz")
     assert written.get_potential_energy() == pytest.approx(energies(out)[0], abs=1e-5)
-    np.testing.assert_allclose(written.get_forces(apply_constraint=False), exact.get_forces(emt_start(100)), atol=1e-4)
+    np.testing.assert_allclose(
+        written.get_forces(apply_constraint=False), exact.get_forces(emt_start(100)), atol=1e-4
+    )
     assert "no force" in refused("predict", trained, "start.extxyz", "--forces=forces.extxyz")

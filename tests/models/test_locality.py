@@ -1,4 +1,6 @@
-"""What physics demands of an adsorption energy holds for any weights, so these models are untrained."""
+"""What physics demands of an adsorption energy holds for any weights, so these models are
+untrained.
+"""
 
 import numpy as np
 import pytest
@@ -35,7 +37,9 @@ def rough_alloy(seed, size=3):
     rng = np.random.default_rng(seed)
     atoms = (fcc211 if seed % 2 else fcc111)("Pd", (size, size, 5), vacuum=9.0)
     atoms.symbols[rng.random(len(atoms)) < 0.4] = "Ag"
-    add_adsorbate(atoms, molecule(["CH3OH", "NO", "H2O"][seed % 3]), 3.0, tuple(rng.uniform(0, 5, 2)))
+    add_adsorbate(
+        atoms, molecule(["CH3OH", "NO", "H2O"][seed % 3]), 3.0, tuple(rng.uniform(0, 5, 2))
+    )
     atoms.positions += rng.normal(0, 0.06, atoms.positions.shape)
     atoms.set_tags(0)
     return atoms
@@ -80,7 +84,10 @@ def test_clean_surface_adds_nothing_and_the_two_hollows_differ(model):
 
 @pytest.mark.parametrize("seed", range(2))
 def test_the_energy_is_continuous_wherever_the_graph_changes(model, seed):
-    """The molecule slides and rises. Where an atom or an edge comes or goes, bisection finds the place."""
+    """The molecule slides and rises.
+
+    Where an atom or an edge comes or goes, bisection finds the place.
+    """
     start, rule = rough_alloy(seed), model.input_rule
 
     def moved(share):

@@ -77,15 +77,23 @@ def test_what_its_data_do_not_cover_is_flagged_and_has_a_wider_interval():
         },
     )
     for flag, candidates in cases.items():
-        assert all(flag in best.flags and best.uncertainty > 1.5 * usual.uncertainty for best in candidates), flag
-    assert min(best.uncertainty for best in (*cases["unseen_adsorbate"], cases["unseen_coverage"][0])) > 2
+        assert all(
+            flag in best.flags and best.uncertainty > 1.5 * usual.uncertainty for best in candidates
+        ), flag
+    assert (
+        min(best.uncertainty for best in (*cases["unseen_adsorbate"], cases["unseen_coverage"][0]))
+        > 2
+    )
 
 
 def test_sharing_a_slab_among_candidates_changes_no_energy():
     slab = platinum(3)
     slab.symbols[[3, 20, 22]] = "Ni"
     (ranking,) = segnn_ocp.screen("metals", slab, "CH3", tilts=[0, 20])
-    systems, model = [c.structure.to_atoms() for c in ranking.candidates], segnn_ocp.load_model("metals", "cpu")
+    systems, model = (
+        [c.structure.to_atoms() for c in ranking.candidates],
+        segnn_ocp.load_model("metals", "cpu"),
+    )
     assert len(systems) > 40
     with torch.no_grad():
         alone = model(model.batch(systems[::7], adsorbate="last:4"))["energy"]
@@ -113,7 +121,11 @@ def test_its_name_works_wherever_a_checkpoint_does(cli, lmdb):
     ase.io.write("oxygen.xyz", atoms)
     (row,) = csv_rows(cli("predict", "metals", "oxygen.xyz").out)
     assert float(row["energy_eV"]) == pytest.approx(atoms.get_potential_energy(), abs=1e-5)
-    flags = ["--config-yml=configs/is2re/finetune.yml", "--checkpoint=metals", f"--dataset.val.src={lmdb}"]
+    flags = [
+        "--config-yml=configs/is2re/finetune.yml",
+        "--checkpoint=metals",
+        f"--dataset.val.src={lmdb}",
+    ]
     assert "val  energy_mae" in cli("--mode=validate", *flags).out
     cli("export", "metals", "--to=fairchem1", "--out=copy.pt")
     assert Path("copy.pt").exists()
@@ -126,12 +138,24 @@ def test_fine_tuning_starts_from_its_weights_and_flags_what_only_it_knew(cli):
         add_adsorbate(slab, "O", 1.3, "fcc")
         slab.info = {"y_relaxed": float(energy)}
     ase.io.write("mine.extxyz", slabs[:3])
-    flags = ["--mode=train", "--config-yml=configs/is2re/finetune.yml", "--checkpoint=metals", "--timestamp-id=mine"]
+    flags = [
+        "--mode=train",
+        "--config-yml=configs/is2re/finetune.yml",
+        "--checkpoint=metals",
+        "--timestamp-id=mine",
+    ]
     flags += ["--dataset.train.src=mine.extxyz", "--dataset.val.src=mine.extxyz"]
-    assert "not the config's" not in cli(*flags, "--optim.max_epochs=1", "--optim.lr_initial=1e-9").err
+    assert (
+        "not the config's" not in cli(*flags, "--optim.max_epochs=1", "--optim.lr_initial=1e-9").err
+    )
     assert "Resuming" in cli(*flags, "--optim.max_epochs=2", "--optim.lr_initial=1e-9").err
-    mine, shipped = read_checkpoint("checkpoints/mine/best_checkpoint.pt"), read_checkpoint("metals")
-    assert mine["config"]["model"]["relaxed_position_head"] and not mine["config"]["model"]["one_way"]
+    mine, shipped = (
+        read_checkpoint("checkpoints/mine/best_checkpoint.pt"),
+        read_checkpoint("metals"),
+    )
+    assert (
+        mine["config"]["model"]["relaxed_position_head"] and not mine["config"]["model"]["one_way"]
+    )
     for name in shipped["state_dict"].keys() - {"adsorbate_offsets"}:
         assert torch.allclose(mine["state_dict"][name], shipped["state_dict"][name], atol=1e-5)
     with pytest.warns(UserWarning, match="Ti never occurred"):

@@ -73,14 +73,19 @@ def test_rotation_reflection_translation_and_permutation(model, reflect):
 
 def test_geometry_matters(model):
     structure = slabs(1)[0]
-    lifted = replace(structure, positions=structure.positions + (structure.tags == 2)[:, None] * [0, 0, 0.3])
+    lifted = replace(
+        structure, positions=structure.positions + (structure.tags == 2)[:, None] * [0, 0, 0.3]
+    )
     assert (predict(model, structure)["energy"] - predict(model, lifted)["energy"]).abs() > 1e-8
 
 
 def test_the_rest_of_the_batch_changes_nothing(model):
     structures = [*slabs(2), molecule("H", [[0, 0, 0]]), molecule("CO", [[0, 0, 0], [0, 0, 1.1]])]
     alone = [predict(model, structure) for structure in structures]
-    assert_exact(predict(model, *structures), {name: torch.cat([out[name] for out in alone]) for name in alone[0]})
+    assert_exact(
+        predict(model, *structures),
+        {name: torch.cat([out[name] for out in alone]) for name in alone[0]},
+    )
 
 
 def test_wrapping_by_several_cells(model):
@@ -93,13 +98,18 @@ def test_wrapping_by_several_cells(model):
 def test_repeating_the_cell(model):
     structure = slabs(1)[0]
     once, repeated = (
-        predict(model, s)["energy"] for s in (structure, Structure.from_atoms(structure.to_atoms() * (2, 3, 1)))
+        predict(model, s)["energy"]
+        for s in (structure, Structure.from_atoms(structure.to_atoms() * (2, 3, 1)))
     )
-    assert torch.allclose(once, repeated, rtol=0, atol=1e-9) == (model.network.readout.pooling == "mean")
+    assert torch.allclose(once, repeated, rtol=0, atol=1e-9) == (
+        model.network.readout.pooling == "mean"
+    )
 
 
 def test_graphs_with_no_edges(model):
-    out = predict(model.train(), molecule("H", [[0, 0, 0]]), molecule("CO", [[0, 0, 0], [0, 0, 30]]))
+    out = predict(
+        model.train(), molecule("H", [[0, 0, 0]]), molecule("CO", [[0, 0, 0], [0, 0, 30]])
+    )
     sum(value.sum() for value in out.values()).backward()
     assert out["energy"].isfinite().all()
     assert all(p.grad is not None and p.grad.isfinite().all() for p in model.parameters())
@@ -107,7 +117,9 @@ def test_graphs_with_no_edges(model):
 
 def test_every_parameter_gets_a_gradient(model):
     sum(value.square().sum() for value in predict(model.train(), *slabs(3)).values()).backward()
-    assert [name for name, p in model.named_parameters() if p.grad is None or not p.grad.any()] == []
+    assert [
+        name for name, p in model.named_parameters() if p.grad is None or not p.grad.any()
+    ] == []
 
 
 @pytest.mark.parametrize("settings", [EXTRAS, {"smooth_cutoff": True}, {"radial_basis": 5}])
@@ -115,7 +127,9 @@ def test_every_parameter_gets_a_gradient(model):
 def test_energy_is_continuous_only_across_a_smooth_cutoff(settings, others):
     model = build({**settings, "norm": None})
     inside, outside = (
-        predict(model, molecule(f"CO{'H' * len(others)}", [[0, 0, 0], [4 + step, 0, 0], *others]))["energy"]
+        predict(model, molecule(f"CO{'H' * len(others)}", [[0, 0, 0], [4 + step, 0, 0], *others]))[
+            "energy"
+        ]
         for step in (-1e-7, 1e-7)
     )
     assert ((inside - outside).abs() < 1e-9) == settings.get("smooth_cutoff", False)

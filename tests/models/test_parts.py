@@ -42,7 +42,9 @@ assert not {"my_layers", "fairchem"} & set(sys.modules)
 def test_own_parts_train_resume_on_two_ranks_and_predict_in_a_new_process(cli, start, tiny, lmdb):
     Path("mine").mkdir()
     Path("mine/my_layers.py").write_text(blocks("tutorials/layer.md", "python")[0] + MORE_PARTS)
-    Path("mine/my.yml").write_text(blocks("tutorials/layer.md", "yaml")[0].replace("demo.yml", "small.yml"))
+    Path("mine/my.yml").write_text(
+        blocks("tutorials/layer.md", "yaml")[0].replace("demo.yml", "small.yml")
+    )
     run = ["--mode=train", *tiny, "--config-yml=mine/my.yml", "--timestamp-id=a"]
     run += ["--model.embedding=doubled", "--model.readout=bounded"]
     cli(*run, "--optim.max_epochs=1")
@@ -53,7 +55,10 @@ def test_own_parts_train_resume_on_two_ranks_and_predict_in_a_new_process(cli, s
     assert 0 < abs(step - 0.3) < 0.1
     Path("imported").unlink()
     message = finish(start(BEST, program=("-c", LOADING_ALONE)))
-    assert all(words in message for words in ("unknown embedding 'doubled'", "imports:", "--import", "entry point"))
+    assert all(
+        words in message
+        for words in ("unknown embedding 'doubled'", "imports:", "--import", "entry point")
+    )
     assert not Path("imported").exists()
     out = finish(start("predict", BEST, lmdb, "--import", "mine/my_layers.py", "--out=found.csv"))
     assert Path("imported").exists(), out
@@ -67,10 +72,14 @@ def test_an_entry_point_supplies_a_part(tmp_path, monkeypatch):
     )
     Path("mine-1.dist-info").mkdir()
     Path("mine-1.dist-info/METADATA").write_text("Name: mine\nVersion: 1\n")
-    Path("mine-1.dist-info/entry_points.txt").write_text("[segnn_ocp.parts]\nmine = installed_parts\n")
+    Path("mine-1.dist-info/entry_points.txt").write_text(
+        "[segnn_ocp.parts]\nmine = installed_parts\n"
+    )
     monkeypatch.syspath_prepend(tmp_path)
     parts.load_installed_parts.cache_clear()
-    own, usual = (AtomsSEGNN(num_layers=1, width=8, readout=name) for name in ("installed", "pooled"))
+    own, usual = (
+        AtomsSEGNN(num_layers=1, width=8, readout=name) for name in ("installed", "pooled")
+    )
     own.load_state_dict(usual.state_dict())
     batch = collate(slabs(2), own.input_rule)
     assert torch.equal(own(batch)["energy"], usual(batch)["energy"])
@@ -84,7 +93,9 @@ def test_mistakes_with_parts_are_named(refused, tiny):
     assert "did you mean se_linear" in refused(*run, "--model.layer=se_liner")
     assert "takes no layer_options" in refused(*run, "--model.layer_options.rate=1")
     segnn_ocp.register("layer", "rated")(lambda spec, rate=1: segnn_ocp.nn.SEGNNLayer(spec))
-    assert "did you mean rate" in refused(*run, "--model.layer=rated", "--model.layer_options.rat=1")
+    assert "did you mean rate" in refused(
+        *run, "--model.layer=rated", "--model.layer_options.rat=1"
+    )
     with pytest.raises(segnn_ocp.UserError, match="a name other than"):
         segnn_ocp.register("layer", "segnn")
 
@@ -108,7 +119,13 @@ class Wrapper(torch.nn.Module):
 def test_a_model_under_another_name(cli, refused, tiny, lmdb, model):
     name = f"other_{model.__name__}"
     registry.register_model(name)(model)
-    run = ["--mode=train", *tiny, f"--model.name={name}", "--model.tag_embedding=true", "--timestamp-id=a"]
+    run = [
+        "--mode=train",
+        *tiny,
+        f"--model.name={name}",
+        "--model.tag_embedding=true",
+        "--timestamp-id=a",
+    ]
     assert ("'num_layer'" if model is Wrapper else "did you mean model.num_layers") in refused(
         *run, "--model.num_layer=1"
     )

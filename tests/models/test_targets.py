@@ -10,15 +10,33 @@ from ase.build import bulk, molecule
 
 import segnn_ocp
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.support import ROOT, SMALL_POTENTIAL, TINY, blocks, csv_rows, metrics_of, orthogonal, slabs, write_extxyz
+from tests.support import (
+    ROOT,
+    SMALL_POTENTIAL,
+    TINY,
+    blocks,
+    csv_rows,
+    metrics_of,
+    orthogonal,
+    slabs,
+    write_extxyz,
+)
 
 NEGATIVITY = {1: 2.2, 6: 2.55, 7: 3.04, 8: 3.44}
-SMALL = {"model.num_layers": 1, "model.irreps_hidden": "16x0e+6x1o", "optim.batch_size": 8, "optim.lr_initial": 0.02}
+SMALL = {
+    "model.num_layers": 1,
+    "model.irreps_hidden": "16x0e+6x1o",
+    "optim.batch_size": 8,
+    "optim.lr_initial": 0.02,
+}
 BEST = "checkpoints/a/best_checkpoint.pt"
 
 
 def molecules(count, seed=0):
-    """Charge flows along short distances to the more negative atom. The mean dipole is far from zero."""
+    """Charge flows along short distances to the more negative atom.
+
+    The mean dipole is far from zero.
+    """
     rng, found = np.random.default_rng(seed), []
     for index in range(count):
         atoms = molecule(["H2O", "NH3", "H2CO", "CH3OH", "HCN"][index % 5])
@@ -30,7 +48,10 @@ def molecules(count, seed=0):
             "dipole": charges @ atoms.positions,
             "heat": 100 * pull.sum() + charges[0],
         }
-        atoms.arrays |= {"charges": charges, "moments": charges[:, None] * (atoms.positions - atoms.positions.mean(0))}
+        atoms.arrays |= {
+            "charges": charges,
+            "moments": charges[:, None] * (atoms.positions - atoms.positions.mean(0)),
+        }
         if index % 7 == 3:
             del atoms.info["gap"], atoms.arrays["charges"]
         found.append(atoms)
@@ -47,17 +68,27 @@ def run(tmp_path_factory):
         "targets.moments": {"level": "atom", "type": "vector"},
     }
     overrides = {**SMALL, **more, "optim.max_epochs": 20, "optim.eval_every_epochs": 20}
-    return segnn_ocp.train(folder / "mine.yml", val=molecules(15, seed=1), overrides=overrides, run_dir=folder)
+    return segnn_ocp.train(
+        folder / "mine.yml", val=molecules(15, seed=1), overrides=overrides, run_dir=folder
+    )
 
 
 def test_all_are_learned_and_predict_reproduces_the_scores(run):
     given = molecules(15, seed=1)
     found = segnn_ocp.predict(run.checkpoint, given)
     for name in ("gap", "dipole", "charges", "enthalpy", "moments"):
-        labels = [{**atoms.info, **atoms.arrays}.get(name.replace("enthalpy", "heat")) for atoms in given]
-        pairs = [(np.ravel(a), np.ravel(b)) for a, b in zip(found[name], labels, strict=True) if b is not None]
+        labels = [
+            {**atoms.info, **atoms.arrays}.get(name.replace("enthalpy", "heat")) for atoms in given
+        ]
+        pairs = [
+            (np.ravel(a), np.ravel(b))
+            for a, b in zip(found[name], labels, strict=True)
+            if b is not None
+        ]
         predicted, true = map(np.concatenate, zip(*pairs, strict=True))
-        assert np.abs(predicted - true).mean() == pytest.approx(run.metrics["val"][f"{name}_mae"], rel=1e-3, abs=1e-5)
+        assert np.abs(predicted - true).mean() == pytest.approx(
+            run.metrics["val"][f"{name}_mae"], rel=1e-3, abs=1e-5
+        )
         assert np.abs(predicted - true).mean() < 0.4 * true.std(), name
 
 
@@ -86,7 +117,9 @@ def test_each_is_written_under_its_own_name(cli, run):
     (atoms := molecule("H2O")).write("water.xyz")
     found = segnn_ocp.predict(run.checkpoint, atoms)
     assert "--out-structures" in cli("predict", run.checkpoint, "water.xyz").err
-    (row,) = csv_rows(cli("predict", run.checkpoint, "water.xyz", "--out-structures=out.extxyz").out)
+    (row,) = csv_rows(
+        cli("predict", run.checkpoint, "water.xyz", "--out-structures=out.extxyz").out
+    )
     assert list(row)[4:] == ["gap", "dipole_x", "dipole_y", "dipole_z", "enthalpy"]
     assert float(row["dipole_z"]) == pytest.approx(found["dipole"][0, 2], abs=1e-5)
     written = ase.io.read("out.extxyz")
@@ -97,7 +130,10 @@ def test_each_is_written_under_its_own_name(cli, run):
     np.testing.assert_allclose(written.arrays["moments"], found["moments"][0], atol=1e-5)
     cli("report", run.results, "--out=report")
     assert Path("report/charges_parity.png").exists()
-    assert max(float(row["absolute_error"]) for row in csv_rows(Path("report/worst.csv").read_text())) < 2
+    assert (
+        max(float(row["absolute_error"]) for row in csv_rows(Path("report/worst.csv").read_text()))
+        < 2
+    )
 
 
 def test_fine_tuning_keeps_the_targets_and_refits_their_shifts(run):
@@ -106,7 +142,12 @@ def test_fine_tuning_keeps_the_targets_and_refits_their_shifts(run):
         atoms.info["enthalpy"] = atoms.info.pop("heat") + len(atoms)
         atoms.info["gap"] = atoms.info.get("gap", np.nan) + 5
     overrides = {"optim.max_epochs": 1, "optim.lr_initial": 1e-9}
-    options = {"train": shifted, "val": shifted, "overrides": overrides, "checkpoint": run.checkpoint}
+    options = {
+        "train": shifted,
+        "val": shifted,
+        "overrides": overrides,
+        "checkpoint": run.checkpoint,
+    }
     scores = segnn_ocp.train("configs/properties/small.yml", **options).metrics["val"]
     assert max(scores["gap_mae"], scores["enthalpy_mae"]) < 0.3
 
@@ -125,7 +166,12 @@ def test_beside_forces(cli, frames):
 def test_model_target_alone_learns_another_scalar(cli, refused):
     gaps = np.linspace(40, 41, 8)
     write_extxyz("gaps.extxyz", slabs(8), gap=gaps)
-    run = ["--mode=train", *TINY, "--dataset.train.src=gaps.extxyz", "--dataset.val.src=gaps.extxyz"]
+    run = [
+        "--mode=train",
+        *TINY,
+        "--dataset.train.src=gaps.extxyz",
+        "--dataset.val.src=gaps.extxyz",
+    ]
     assert "total energies" not in cli(*run, "--model.target=gap", "--timestamp-id=a").err
     found = [float(row["gap"]) for row in csv_rows(cli("predict", BEST, "gaps.extxyz").out)]
     assert np.abs(found - gaps).mean() == pytest.approx(metrics_of("a")["val"]["gap_mae"], abs=1e-4)
@@ -144,26 +190,56 @@ def test_model_target_alone_learns_another_scalar(cli, refused):
         (["--targets.gap.poling=mean"], "did you mean targets.gap.pooling"),
         (["--targets.gapp.pooling=mean"], "label gapp (its keys: "),
         (["--targets.dipole.pooling=mean"], "has the shape [3]"),
-        (["--targets.charges.type=vector", "--targets.charges.level=atom"], "Check the level and type"),
+        (
+            ["--targets.charges.type=vector", "--targets.charges.level=atom"],
+            "Check the level and type",
+        ),
         (["--targets.pos.level=atom"], "cannot be called 'pos'"),
-        (["--targets.dipole.type=vector", "--dataset.train.transforms.normalizer.dipole.mean=1"], "would not turn"),
-        (["--targets.gap.pooling=mean", "--dataset.train.transforms.element_references.fit.targets=[gap]"], "summed"),
-        (["--targets.charges.level=atom", "--model.skip_subsurface=true"], "all atoms in the graph"),
+        (
+            ["--targets.dipole.type=vector", "--dataset.train.transforms.normalizer.dipole.mean=1"],
+            "would not turn",
+        ),
+        (
+            [
+                "--targets.gap.pooling=mean",
+                "--dataset.train.transforms.element_references.fit.targets=[gap]",
+            ],
+            "summed",
+        ),
+        (
+            ["--targets.charges.level=atom", "--model.skip_subsurface=true"],
+            "all atoms in the graph",
+        ),
     ],
 )
 def test_mistakes_are_named(refused, flags, message):
     ase.io.write("molecules.extxyz", molecules(5))
-    run = ["--mode=train", "--config-yml=configs/properties/small.yml", "--dataset.train.src=molecules.extxyz"]
+    run = [
+        "--mode=train",
+        "--config-yml=configs/properties/small.yml",
+        "--dataset.train.src=molecules.extxyz",
+    ]
     assert message in refused(*run, *flags)
 
 
 def test_an_adapters_vector_is_never_shifted(cli):
-    adapter = (ROOT / "examples/gyration.py").read_text().replace("radius=radius[None]", "radius=pos[:1] + 5")
     adapter = (
-        adapter.replace('hidden, "0e"', 'hidden, "1o"').replace('"clouds"', '"arrows"').replace('"gyration"', '"tip"')
+        (ROOT / "examples/gyration.py")
+        .read_text()
+        .replace("radius=radius[None]", "radius=pos[:1] + 5")
+    )
+    adapter = (
+        adapter.replace('hidden, "0e"', 'hidden, "1o"')
+        .replace('"clouds"', '"arrows"')
+        .replace('"gyration"', '"tip"')
     )
     Path("arrows.py").write_text(adapter)
-    flags = ["--imports=[arrows.py]", "--dataset.train.format=arrows", "--model.name=tip", "--optim.max_epochs=1"]
+    flags = [
+        "--imports=[arrows.py]",
+        "--dataset.train.format=arrows",
+        "--model.name=tip",
+        "--optim.max_epochs=1",
+    ]
     cli("--mode=train", "--config-yml", ROOT / "examples/gyration.yml", *flags, "--timestamp-id=a")
     normalizer = read_checkpoint(BEST)["normalizers"]["radius"]
     assert normalizer["mean"] == 0

@@ -18,11 +18,16 @@ from tests.support import assert_exact, metrics_of, orthogonal
 
 
 def test_charged_simulator_continues_the_authors_trajectories(real_data):
-    loc, vel, charges = (np.load(next((real_data / "charged").glob(f"{kind}_*"))) for kind in ("loc", "vel", "charges"))
+    loc, vel, charges = (
+        np.load(next((real_data / "charged").glob(f"{kind}_*")))
+        for kind in ("loc", "vel", "charges")
+    )
     for index in range(len(loc)):
         positions, velocities = loc[index, 30].T.copy(), vel[index, 30].T.copy()
         advance_charged(positions, velocities, charges[index, :, 0].copy(), 100)
-        np.testing.assert_allclose([positions.T, velocities.T], [loc[index, 31], vel[index, 31]], atol=1e-9)
+        np.testing.assert_allclose(
+            [positions.T, velocities.T], [loc[index, 31], vel[index, 31]], atol=1e-9
+        )
 
 
 def test_charged_simulator_equals_a_plain_one():
@@ -81,7 +86,9 @@ def test_npy_layout():
     loc, vel = write_npy(Path("npy"), "valid", 1)
     sample = NBodyDataset({"format": "nbody", "src": "npy", "split": "val", "samples": 2000})[2]
     np.testing.assert_allclose(
-        [sample.pos.T, sample.vel.T, sample.pos_target.T], [loc[2, 30], vel[2, 30], loc[2, 40]], atol=1e-6
+        [sample.pos.T, sample.vel.T, sample.pos_target.T],
+        [loc[2, 30], vel[2, 30], loc[2, 40]],
+        atol=1e-6,
     )
 
 
@@ -105,7 +112,11 @@ def raw_batch(systems=2, size=6):
         (NBodySEGNN, {"velocity_attribute": False}, True),
         (NBodySEGNN, {"layer": "se_linear", "l_features": 2, "l_attributes": 2}, True),
         (NBodySEGNN, {"layer": "se_nonlinear"}, True),
-        (NBodySEGNN, {"l_features": 2, "l_attributes": 3, "neighbors": 3, "target": "force_target"}, True),
+        (
+            NBodySEGNN,
+            {"l_features": 2, "l_attributes": 3, "neighbors": 3, "target": "force_target"},
+            True,
+        ),
         (EGNN, {}, True),
         (EGNN, {"neighbors": 3, "target": "force_target"}, True),
         (MPNN, {}, False),
@@ -115,7 +126,11 @@ def raw_batch(systems=2, size=6):
 @pytest.mark.parametrize("reflect", [False, True])
 def test_equivariance_from_raw_inputs(kind, settings, equivariant, reflect):
     torch.manual_seed(0)
-    model, batch, turn = kind(width=12, num_layers=2, **settings).double(), raw_batch(), orthogonal(reflect)
+    model, batch, turn = (
+        kind(width=12, num_layers=2, **settings).double(),
+        raw_batch(),
+        orthogonal(reflect),
+    )
     order, shift = torch.tensor([8, 7, 11, 6, 10, 9, 2, 0, 1, 5, 3, 4]), torch.tensor([1.0, -2, 5])
     moved = {
         **batch,
@@ -132,7 +147,13 @@ def test_equivariance_from_raw_inputs(kind, settings, equivariant, reflect):
 
 def test_neighbours_are_the_nearest():
     batch = raw_batch(1, 5) | {"pos": torch.tensor([0.0, 1, 3, 7, 15])[:, None] * torch.ones(3)}
-    assert particles_of(batch, 2).senders.view(5, 2).tolist() == [[1, 2], [0, 2], [1, 0], [2, 1], [3, 2]]
+    assert particles_of(batch, 2).senders.view(5, 2).tolist() == [
+        [1, 2],
+        [0, 2],
+        [1, 0],
+        [2, 1],
+        [3, 2],
+    ]
 
 
 def test_charged_run_beats_standing_still_and_draws_its_motion(cli):
@@ -163,4 +184,6 @@ def test_vector_targets_are_scaled_but_never_shifted(cli, refused):
     normalizer = read_checkpoint("checkpoints/a/checkpoint.pt")["normalizers"]["force_target"]
     assert normalizer["mean"] == 0
     assert normalizer["rmsd"] != 1
-    assert "break equivariance" in refused(*flags, "--dataset.train.transforms.normalizer.force_target.mean=1")
+    assert "break equivariance" in refused(
+        *flags, "--dataset.train.transforms.normalizer.force_target.mean=1"
+    )

@@ -12,7 +12,9 @@ VECTORS = {"hidden": "4x0e+13x1o"}
 FRAMES = {"hidden": "4x0e+3x1o+2x2e", "irreps_edge_attr": "0e+1o+2e+3o"}
 
 
-def build(hidden="4x0e+3x1o+2x2e", irreps_in="2x0e+1o", irreps_out="0e+1o", num_layers=2, **settings):
+def build(
+    hidden="4x0e+3x1o+2x2e", irreps_in="2x0e+1o", irreps_out="0e+1o", num_layers=2, **settings
+):
     torch.manual_seed(0)
     return SEGNN(irreps_in, hidden, irreps_out, num_layers=num_layers, **settings).double()
 
@@ -20,5 +22,9 @@ def build(hidden="4x0e+3x1o+2x2e", irreps_in="2x0e+1o", irreps_out="0e+1o", num_
 def tiles_used(network, x, graph):
     """By the message kernel, in one pass."""
     _, geometry = network.encode(x, graph)
-    (split,) = (entry[1] for key, entry in geometry.edge_attribute.shared.items() if isinstance(key[0], tuple))
+    (split,) = (
+        entry[1]
+        for key, entry in geometry.edge_attribute.shared.items()
+        if isinstance(key[0], tuple)
+    )
     return split.tiles

@@ -49,7 +49,9 @@ def test_equivariance(layer, l_features, l_attributes):
 def test_the_papers_layer_sizes(arguments, irreps, edge_scalars, parameters):
     assert balanced_irreps(*arguments) == Irreps(irreps)
     attributes = Irreps.spherical_harmonics(arguments[2])
-    network = SEGNN("0e", irreps, "0e", num_layers=1, irreps_edge_attr=attributes, num_edge_scalars=edge_scalars)
+    network = SEGNN(
+        "0e", irreps, "0e", num_layers=1, irreps_edge_attr=attributes, num_edge_scalars=edge_scalars
+    )
     assert sum(p.numel() for p in network.layers[0].parameters()) == parameters
 
 
@@ -57,13 +59,17 @@ def test_scalar_layer_starts_like_a_torch_linear():
     layer = SteerableLinear("100x0e", "0e", "50x0e")
     assert 0.099 < layer.weight.abs().max() <= 0.1
     x = torch.randn(3, 100)
-    torch.testing.assert_close(layer(x, torch.ones(3, 1)), x @ layer.weight.view(100, 50) + layer.bias)
+    torch.testing.assert_close(
+        layer(x, torch.ones(3, 1)), x @ layer.weight.view(100, 50) + layer.bias
+    )
 
 
 def test_norms_give_zero_mean_and_unit_mean_square():
     x, batch = 5 * torch.randn(40, 7) + 3, torch.arange(40) // 20
     out = SteerableInstanceNorm("1o+0e+1o")(x, batch)[:20]
-    squares = torch.stack([out[:, :3].square().mean(), out[:, 3].square().mean(), out[:, 4:].square().mean()])
+    squares = torch.stack(
+        [out[:, :3].square().mean(), out[:, 3].square().mean(), out[:, 4:].square().mean()]
+    )
     torch.testing.assert_close(squares, torch.ones(3))
     assert out[:, 3].mean().abs() < 1e-6
 
@@ -74,7 +80,9 @@ def test_norms_give_zero_mean_and_unit_mean_square():
 
 @pytest.mark.parametrize("hidden", ["5x0e+15x1o", "5x0e+2x1o+3x2e"])
 def test_no_tensor_is_made_on_the_default_device(monkeypatch, hidden):
-    """What would break on a GPU: here the inputs are on the CPU, and the default device is another."""
+    """What would break on a GPU: here the inputs are on the CPU, and the default device
+    is another.
+    """
     monkeypatch.setitem(tiles.TILE_NUMBERS, "cpu", 100)
     network = SEGNN("0e", hidden, "1o", num_layers=1, norm="instance", pooling="mean").double()
     x, graph = cloud(network, special_edges=True)
@@ -91,7 +99,10 @@ def test_no_tensor_is_made_on_the_default_device(monkeypatch, hidden):
         (lambda: SEGNN("0e", "4x1o", "0e", num_layers=1), "needs scalars"),
         (lambda: SEGNN("0e", "4x0e", "0e", num_layers=1, layer="gcn"), "layer must be"),
         (lambda: SteerableLinear("0e", "0e", "1o"), "no path"),
-        (lambda: SteerableLinear("0e", "0e", "0e")(torch.ones(2, 3), torch.ones(2, 1)), r"expected \[rows, 1\]"),
+        (
+            lambda: SteerableLinear("0e", "0e", "0e")(torch.ones(2, 3), torch.ones(2, 1)),
+            r"expected \[rows, 1\]",
+        ),
         (
             lambda: SEGNN("0e", "0e", "0e", num_layers=1, num_edge_scalars=1)(
                 torch.ones(1, 1), Graph(torch.tensor([0]), torch.tensor([0]), torch.ones(1, 3))

@@ -27,7 +27,9 @@ dataset:
 logger: wandb
 outputs: {energy: {shape: 1, level: system}}
 loss_functions: [{energy: {fn: mae}}]
-evaluation_metrics: {metrics: {energy: [mae, mse, energy_within_threshold]}, primary_metric: energy_mae}
+evaluation_metrics:
+  metrics: {energy: [mae, mse, energy_within_threshold]}
+  primary_metric: energy_mae
 model: {name: segnn, num_layers: 1, width: 8, cutoff: 3.5, otf_graph: true}
 optim:
   batch_size: 4
@@ -56,7 +58,12 @@ def normalizer():
 
 def test_fine_tuning_refits_the_shift_to_another_functional(cli, trained):
     write_lmdb(Path("b.lmdb"), [replace(s, label=s.label + 7) for s in slabs(11)])
-    data = [*TINY, "--dataset.train.src=b.lmdb", "--dataset.val.src=b.lmdb", "--optim.lr_initial=1e-9"]
+    data = [
+        *TINY,
+        "--dataset.train.src=b.lmdb",
+        "--dataset.val.src=b.lmdb",
+        "--optim.lr_initial=1e-9",
+    ]
     assert "Refitted the shift" in cli(*TRAIN, *data, "--checkpoint", trained).err
     assert metrics_of("a")["val"]["energy_mae"] < 0.6
 
@@ -78,15 +85,17 @@ def test_frozen_layers_stay_as_they_are(cli, refused, tiny, trained):
     before, after = (read_checkpoint(path)["state_dict"] for path in (trained, BEST))
     del before["adsorbate_offsets"]  # no weight, but fitted to the labels
     for name, value in before.items():
-        assert torch.equal(value, after[name]) == any(part in name for part in ("element_", "embedding", "layers.0")), (
-            name
-        )
+        assert torch.equal(value, after[name]) == any(
+            part in name for part in ("element_", "embedding", "layers.0")
+        ), name
     assert "needs a --checkpoint" in refused("--mode=train", *tiny, "--optim.freeze_layers=1")
 
 
 @pytest.fixture
 def totals():
-    structures = [replace(s, label=s.label + sum(REFERENCES[z] for z in s.numbers)) for s in slabs(12)]
+    structures = [
+        replace(s, label=s.label + sum(REFERENCES[z] for z in s.numbers)) for s in slabs(12)
+    ]
     Path("shards").mkdir()
     write_lmdb(Path("shards/data.0000.lmdb"), structures[:6])
     write_lmdb(Path("shards/data.0001.lmdb"), structures[6:])
@@ -95,16 +104,23 @@ def totals():
 
 
 @pytest.mark.parametrize("trainer", ["segnn", "ocp"])
-@pytest.mark.parametrize("references", ["{fit: {targets: [energy]}}", "{energy: {file: references.npz}}"])
+@pytest.mark.parametrize(
+    "references", ["{fit: {targets: [energy]}}", "{energy: {file: references.npz}}"]
+)
 def test_total_energies_with_element_references(cli, totals, trainer, references):
     np.savez("references.npz", coeff=[REFERENCES.get(z, 0.0) for z in range(100)])
     flags = [f"--trainer={trainer}", f"--dataset.train.transforms.element_references={references}"]
-    assert "total energies" not in cli(*TRAIN, "--config-yml=oc22.yml", "--logger=tensorboard", *flags).err
+    assert (
+        "total energies"
+        not in cli(*TRAIN, "--config-yml=oc22.yml", "--logger=tensorboard", *flags).err
+    )
     found = energies(cli("predict", BEST, "shards").out)
     error = np.abs(found - [s.label for s in totals]).mean()
     assert error < 1
     assert error == pytest.approx(metrics_of("a")["val"]["energy_mae"], abs=5e-3)
-    assert SEGNNCalculator(BEST).get_potential_energy(totals[0].to_atoms()) == pytest.approx(found[0], abs=1e-4)
+    assert SEGNNCalculator(BEST).get_potential_energy(totals[0].to_atoms()) == pytest.approx(
+        found[0], abs=1e-4
+    )
 
 
 @pytest.mark.usefixtures("totals")
@@ -114,11 +130,18 @@ def test_what_cannot_be_honoured_is_named(refused):
     assert "optim.loss_energy" in refused(*run, "--optim.loss_energy=mse")
     assert "dataset.train.lin_ref" in refused(*run, "--dataset.train.lin_ref=a.npz")
     torch.save({"element_references": RunsCode("marker")}, "references.pt")
-    assert "could run code" in refused(*run, "--dataset.train.transforms.element_references.energy.file=references.pt")
+    assert "could run code" in refused(
+        *run, "--dataset.train.transforms.element_references.energy.file=references.pt"
+    )
     assert not Path("marker").exists()
 
 
 def test_oc20_labels_become_total_energies(cli, tiny):
     Path("ref.pkl").write_bytes(pickle.dumps({f"random{s.id}": -400.0 for s in slabs(11)}))
-    cli(*TRAIN, *tiny, "--dataset.train.train_on_oc20_total_energies=true", "--dataset.train.oc20_ref=ref.pkl")
+    cli(
+        *TRAIN,
+        *tiny,
+        "--dataset.train.train_on_oc20_total_energies=true",
+        "--dataset.train.oc20_ref=ref.pkl",
+    )
     assert normalizer()[0] == pytest.approx(np.mean([s.label for s in slabs(11)]) - 400)

@@ -45,14 +45,20 @@ def assert_same_run(first, second):
     for name in ("checkpoint.pt", "best_checkpoint.pt"):
         assert torch.equal(weights_of(first, name), weights_of(second, name))
     assert metrics_of(first) == metrics_of(second)
-    assert Path("results", first, "history.csv").read_text() == Path("results", second, "history.csv").read_text()
+    assert (
+        Path("results", first, "history.csv").read_text()
+        == Path("results", second, "history.csv").read_text()
+    )
 
 
 def test_killed_three_times_and_resumed_equals_uninterrupted(cli, start, run):
     cli(*run, "--timestamp-id=whole")
     steps = []
     for point, call in (("step", 6), ("save", 4), ("validation", 5)):
-        finish(start(point, call, *run, "--timestamp-id=killed", program=("-c", KILLER)), -signal.SIGKILL)
+        finish(
+            start(point, call, *run, "--timestamp-id=killed", program=("-c", KILLER)),
+            -signal.SIGKILL,
+        )
         steps.append(read_checkpoint("checkpoints/killed/checkpoint.pt")["step"])
         assert bool(list(Path("checkpoints/killed").glob(".*.partial"))) == (point == "save")
     assert 0 < steps[0] < steps[1] < steps[2] < 15
@@ -98,20 +104,32 @@ def test_a_signal_in_training_or_validation_loses_nothing(cli, run, monkeypatch,
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_signalling_the_process_group_saves_and_prints_the_resume_command(cli, start, run, number):
     process = start(
-        *run, "--optim.max_epochs=9999", "--optim.num_workers=1", "--timestamp-id", "a", "--run-dir", "my runs"
+        *run,
+        "--optim.max_epochs=9999",
+        "--optim.num_workers=1",
+        "--timestamp-id",
+        "a",
+        "--run-dir",
+        "my runs",
     )
     wait_for(Path("my runs/checkpoints/a/best_checkpoint.pt").exists)
     os.killpg(process.pid, number)
     command = shlex.split(finish(process, 128 + number).splitlines()[-1])
     saved = read_checkpoint("my runs/checkpoints/a/checkpoint.pt")
-    assert f"at step {saved['step']}" in cli(*command[2:], f"--optim.max_epochs={int(saved['epoch']) + 1}").err
+    assert (
+        f"at step {saved['step']}"
+        in cli(*command[2:], f"--optim.max_epochs={int(saved['epoch']) + 1}").err
+    )
     assert Path("my runs/results/a/metrics.json").exists()
 
 
 @pytest.mark.slow
 def test_resuming_with_another_batch_size_keeps_the_epoch(cli, run):
     cli(*run, "--timestamp-id=a", "--optim.max_epochs=2")
-    assert "at step 12" in cli(*run, "--timestamp-id=a", "--optim.batch_size=2", "--optim.max_epochs=3").err
+    assert (
+        "at step 12"
+        in cli(*run, "--timestamp-id=a", "--optim.batch_size=2", "--optim.max_epochs=3").err
+    )
 
 
 def test_an_id_is_not_reused_for_other_data(cli, refused, run):

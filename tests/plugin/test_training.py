@@ -25,10 +25,18 @@ TRAIN = ["--mode", "train", "--timestamp-id", "a"]
 
 
 def test_a_healthy_run_is_quiet_and_says_where_its_files_are(start, tiny):
-    output = finish(start("--mode", "train", *tiny, "--optim.num_workers=1"))  # no --cpu, no logger account
+    # no --cpu, no logger account
+    output = finish(start("--mode", "train", *tiny, "--optim.num_workers=1"))
     assert "warning" not in output.lower()
     assert len(output.splitlines()) < 20
-    for expected in ("left", "energy_mae", "within 0.02 eV", "training median", "best_checkpoint.pt", "metrics.json"):
+    for expected in (
+        "left",
+        "energy_mae",
+        "within 0.02 eV",
+        "training median",
+        "best_checkpoint.pt",
+        "metrics.json",
+    ):
         assert expected in output
     assert list(Path("logs/tensorboard").glob("*/events.*"))
 
@@ -46,27 +54,44 @@ def test_validate_and_predict_reproduce_the_runs_own_results(cli, tiny, trained)
 
     structures = [replace(s, label=None, relaxed_positions=None) for s in slabs(11)]
     write_lmdb(Path("unlabelled.lmdb"), [*structures, structures[0]])
-    cli("--mode=predict", *TINY, "--dataset.test.src=unlabelled.lmdb", "--checkpoint", trained, "--timestamp-id=p")
+    cli(
+        "--mode=predict",
+        *TINY,
+        "--dataset.test.src=unlabelled.lmdb",
+        "--checkpoint",
+        trained,
+        "--timestamp-id=p",
+    )
     predictions = np.load("results/p/ocp_predictions.npz")
-    assert predictions["ids"].tolist() == [s.id for s in [*structures, structures[0]]]  # input order, repeats kept
+    # input order, repeats kept
+    assert predictions["ids"].tolist() == [s.id for s in [*structures, structures[0]]]
     assert (predictions["energy"].dtype, predictions["energy"].shape) == (np.float32, (12,))
     errors = predictions["energy"][:11] - [s.label for s in slabs(11)]
     assert np.abs(errors).mean() == pytest.approx(expected["test"]["energy_mae"], abs=1e-6)
 
 
 def test_the_checkpoints_model_settings_win(cli, tiny, trained):
-    err = cli("--mode=validate", *tiny, "--model.cutoff=5", "--checkpoint", trained, "--timestamp-id=v").err
+    err = cli(
+        "--mode=validate", *tiny, "--model.cutoff=5", "--checkpoint", trained, "--timestamp-id=v"
+    ).err
     assert "cutoff=3.5" in err
-    assert metrics_of("v")["val"]["energy_mae"] == read_checkpoint(trained)["val_metrics"]["energy_mae"]["metric"]
+    assert (
+        metrics_of("v")["val"]["energy_mae"]
+        == read_checkpoint(trained)["val_metrics"]["energy_mae"]["metric"]
+    )
 
 
-@pytest.mark.parametrize(("metric", "best"), [("energy_mse", min), ("energy_within_threshold", max)])
+@pytest.mark.parametrize(
+    ("metric", "best"), [("energy_mse", min), ("energy_within_threshold", max)]
+)
 def test_best_means_best_and_the_test_set_is_predicted_once(cli, tiny, monkeypatch, metric, best):
     splits, outcomes = [], SEGNNTrainer.outcomes
     monkeypatch.setattr(
         SEGNNTrainer,
         "outcomes",
-        lambda self, loader: splits.append(loader.task_dataset.options.split) or outcomes(self, loader),
+        lambda self, loader: (
+            splits.append(loader.task_dataset.options.split) or outcomes(self, loader)
+        ),
     )
     cli(
         *TRAIN,
@@ -96,7 +121,9 @@ def test_structure_files_train_directly_with_a_fitted_normaliser_and_a_holdout(c
     labels = [s.label for s in structures if s.id not in held_out]
     normalizer = read_checkpoint("checkpoints/a/best_checkpoint.pt")["normalizers"]["energy"]
     assert len(held_out) == 1
-    assert [normalizer["mean"], normalizer["rmsd"]] == pytest.approx([np.mean(labels), np.std(labels)])
+    assert [normalizer["mean"], normalizer["rmsd"]] == pytest.approx(
+        [np.mean(labels), np.std(labels)]
+    )
 
 
 def test_from_untagged_poscars_and_a_table_to_energies_and_a_report(cli, refused):
@@ -107,7 +134,9 @@ def test_from_untagged_poscars_and_a_table_to_energies_and_a_report(cli, refused
     data = ["--dataset.train.src=mine", "--dataset.train.labels=energies.csv"]
     assert "dataset.train.adsorbate" in refused(*TRAIN, *TINY, *data, "--model.roles=tags")
     assert "(from the geometry)" in cli(*TRAIN, *TINY, *data).err
-    rows = csv_rows(cli("predict", "checkpoints/a/best_checkpoint.pt", "mine", "--adsorbate=H,O").out)
+    rows = csv_rows(
+        cli("predict", "checkpoints/a/best_checkpoint.pt", "mine", "--adsorbate=H,O").out
+    )
     cli("report", "results/a")
     (worst,) = csv_rows(Path("results/a/report/worst.csv").read_text())
     predicted = {row["id"]: float(row["energy_eV"]) for row in rows}
@@ -115,29 +144,55 @@ def test_from_untagged_poscars_and_a_table_to_energies_and_a_report(cli, refused
 
 
 def test_without_validation_the_last_weights_are_the_best(cli, lmdb):
-    cli(*TRAIN, *TINY, f"--dataset.train.src={lmdb}", "--dataset.train.holdout=0", "--optim.ema_decay=null")
+    cli(
+        *TRAIN,
+        *TINY,
+        f"--dataset.train.src={lmdb}",
+        "--dataset.train.holdout=0",
+        "--optim.ema_decay=null",
+    )
     assert torch.equal(weights_of("a"), weights_of("a", "best_checkpoint.pt"))
 
 
 @pytest.mark.parametrize(
     ("name", "flags"),
-    [("best_checkpoint.pt", []), ("checkpoint.pt", ["--finetune"]), ("checkpoint.pt", ["--dataset.train.first_n=8"])],
+    [
+        ("best_checkpoint.pt", []),
+        ("checkpoint.pt", ["--finetune"]),
+        ("checkpoint.pt", ["--dataset.train.first_n=8"]),
+    ],
 )
 def test_fine_tuning_keeps_the_weights_and_starts_a_new_schedule(cli, tiny, trained, name, flags):
     changes = ["--optim.max_epochs=1", "--optim.lr_initial=1e-9", *flags]
-    assert "Fine-tuning" in cli(*TRAIN, *tiny, "--checkpoint", trained.with_name(name), *changes).err
+    assert (
+        "Fine-tuning" in cli(*TRAIN, *tiny, "--checkpoint", trained.with_name(name), *changes).err
+    )
     assert read_checkpoint("checkpoints/a/checkpoint.pt")["epoch"] == 1
-    before, after = (SEGNNCalculator(path) for path in (trained.with_name(name), "checkpoints/a/best_checkpoint.pt"))
-    changes = [after.get_potential_energy(s.to_atoms()) - before.get_potential_energy(s.to_atoms()) for s in slabs(3)]
-    assert changes[1] == pytest.approx(changes[2], abs=1e-5)  # both have hydrogen, whose shift is its own
-    assert (abs(changes[0]) > 1e-5) == ("--dataset.train.first_n=8" in flags)  # other labels get their own shift
+    before, after = (
+        SEGNNCalculator(path)
+        for path in (trained.with_name(name), "checkpoints/a/best_checkpoint.pt")
+    )
+    changes = [
+        after.get_potential_energy(s.to_atoms()) - before.get_potential_energy(s.to_atoms())
+        for s in slabs(3)
+    ]
+    # both have hydrogen, whose shift is its own
+    assert changes[1] == pytest.approx(changes[2], abs=1e-5)
+    # other labels get their own shift
+    assert (abs(changes[0]) > 1e-5) == ("--dataset.train.first_n=8" in flags)
 
 
 def test_a_bad_record_in_a_worker_gives_a_short_error(refused, tiny):
     structures = slabs(11)
     structures[7].positions[1] = structures[7].positions[0]
     write_lmdb(Path("bad.lmdb"), structures)
-    message = refused(*TRAIN, *tiny, "--dataset.train.src=bad.lmdb", "--optim.max_epochs=9", "--optim.num_workers=1")
+    message = refused(
+        *TRAIN,
+        *tiny,
+        "--dataset.train.src=bad.lmdb",
+        "--optim.max_epochs=9",
+        "--optim.num_workers=1",
+    )
     assert "bad.lmdb, record 7" in message
     assert "on top of each other" in message
 
@@ -145,20 +200,29 @@ def test_a_bad_record_in_a_worker_gives_a_short_error(refused, tiny):
 def test_amp_trains(cli, tiny):
     cli(*TRAIN, *tiny)
     cli("--mode=train", "--timestamp-id=b", *tiny, "--amp")
-    assert 0 < abs(metrics_of("a")["val"]["energy_mae"] - metrics_of("b")["val"]["energy_mae"]) < 0.02
+    assert (
+        0 < abs(metrics_of("a")["val"]["energy_mae"] - metrics_of("b")["val"]["energy_mae"]) < 0.02
+    )
 
 
 def test_validating_into_a_runs_folder_keeps_its_test_score(cli, tiny):
     cli(*TRAIN, *tiny)
     before = metrics_of("a")
-    cli("--mode=validate", "--timestamp-id=a", *tiny, "--checkpoint=checkpoints/a/best_checkpoint.pt")
+    cli(
+        "--mode=validate",
+        "--timestamp-id=a",
+        *tiny,
+        "--checkpoint=checkpoints/a/best_checkpoint.pt",
+    )
     assert metrics_of("a") == before
 
 
 def test_a_head_that_never_had_labels_writes_no_structures(cli, refused):
     write_lmdb(Path("a.lmdb"), [replace(s, relaxed_positions=None) for s in slabs(4)])
     cli(*TRAIN, *TINY, "--dataset.train.src=a.lmdb")
-    assert "pos_relaxed" in refused("predict", "checkpoints/a/best_checkpoint.pt", "a.lmdb", "--relaxed=out.extxyz")
+    assert "pos_relaxed" in refused(
+        "predict", "checkpoints/a/best_checkpoint.pt", "a.lmdb", "--relaxed=out.extxyz"
+    )
 
 
 def test_debug_writes_nothing(cli, tiny):
@@ -167,21 +231,42 @@ def test_debug_writes_nothing(cli, tiny):
 
 
 def test_schedules_are_fractions_of_training():
-    step, cosine = Schedule(kind="step", milestones=[0.5, 0.75]), Schedule(kind="cosine", warmup=0.2, final_factor=0)
-    assert [step.factor(i, 100) for i in (0, 49, 50, 74, 75)] == pytest.approx([1, 1, 0.1, 0.1, 0.01])
-    assert [cosine.factor(i, 100) for i in (0, 9, 20, 60, 100)] == pytest.approx([0.05, 0.5, 1, 0.5, 0])
+    step, cosine = (
+        Schedule(kind="step", milestones=[0.5, 0.75]),
+        Schedule(kind="cosine", warmup=0.2, final_factor=0),
+    )
+    assert [step.factor(i, 100) for i in (0, 49, 50, 74, 75)] == pytest.approx(
+        [1, 1, 0.1, 0.1, 0.01]
+    )
+    assert [cosine.factor(i, 100) for i in (0, 9, 20, 60, 100)] == pytest.approx(
+        [0.05, 0.5, 1, 0.5, 0]
+    )
 
 
-@pytest.mark.parametrize("schedule", ["{kind: cosine, warmup: 0.2}", "{kind: step, milestones: [0.5]}"])
+@pytest.mark.parametrize(
+    "schedule", ["{kind: cosine, warmup: 0.2}", "{kind: step, milestones: [0.5]}"]
+)
 def test_the_stock_trainer_runs_our_configs(cli, tiny, schedule):
     stock = [*tiny, "--trainer=ocp", f"--optim.schedule={schedule}"]
     cli(*TRAIN, *stock)
-    assert read_checkpoint("checkpoints/a/checkpoint.pt")["optimizer"]["param_groups"][0]["lr"] < 1e-3
-    cli("--mode=validate", *tiny, "--checkpoint=checkpoints/a/best_checkpoint.pt", "--timestamp-id=ours")
+    assert (
+        read_checkpoint("checkpoints/a/checkpoint.pt")["optimizer"]["param_groups"][0]["lr"] < 1e-3
+    )
+    cli(
+        "--mode=validate",
+        *tiny,
+        "--checkpoint=checkpoints/a/best_checkpoint.pt",
+        "--timestamp-id=ours",
+    )
     assert metrics_of("ours")["val"] == pytest.approx(
         {k: v for k, v in metrics_of("a")["val"].items() if k != "loss"}, abs=1e-5
     )
-    cli("--mode=predict", *stock, "--checkpoint=checkpoints/a/best_checkpoint.pt", "--timestamp-id=p")
+    cli(
+        "--mode=predict",
+        *stock,
+        "--checkpoint=checkpoints/a/best_checkpoint.pt",
+        "--timestamp-id=p",
+    )
     assert np.load("results/p/ocp_predictions.npz")["energy"].size == 11
 
 
@@ -192,8 +277,16 @@ def test_fairchems_own_dataset_and_trainer_work_from_python(tmp_path, caplog):
         task={},
         model={"name": "segnn", "num_layers": 1, "width": 8, "otf_graph": True},
         outputs={"energy": {"level": "system"}},
-        dataset={"train": {"format": "lmdb", "src": "own.lmdb", "key_mapping": {"y_relaxed": "energy"}}},
-        optimizer={"batch_size": 2, "num_workers": 0, "lr_initial": 1e-3, "max_epochs": 1, "scheduler": "Null"},
+        dataset={
+            "train": {"format": "lmdb", "src": "own.lmdb", "key_mapping": {"y_relaxed": "energy"}}
+        },
+        optimizer={
+            "batch_size": 2,
+            "num_workers": 0,
+            "lr_initial": 1e-3,
+            "max_epochs": 1,
+            "scheduler": "Null",
+        },
         loss_functions=[{"energy": {"fn": "mae", "coefficient": 1}}],
         evaluation_metrics={"metrics": {"energy": ["mae"]}, "primary_metric": "energy_mae"},
         identifier="",
@@ -203,17 +296,26 @@ def test_fairchems_own_dataset_and_trainer_work_from_python(tmp_path, caplog):
     )
     before = pickle.loads(pickle.dumps(trainer.model.state_dict()))
     trainer.train()
-    assert all(not torch.equal(before[name], value) for name, value in trainer.model.state_dict().items())
+    assert all(
+        not torch.equal(before[name], value) for name, value in trainer.model.state_dict().items()
+    )
 
 
 def test_fairchems_models_load_only_when_named():
-    code = "import sys, segnn_ocp.plugin; print([m for m in sys.modules if 'schnet' in m and 'fairchem' in m])"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip() == "[]"
+    code = (
+        "import sys, segnn_ocp.plugin; print([m for m in sys.modules if 'schnet' in m and "
+        "'fairchem' in m])"
+    )
+    assert (
+        subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip() == "[]"
+    )
     assert registered("model", "schnet").__module__ == "fairchem.core.models.schnet"
 
 
 def test_scatter_stand_in_sums_along_the_last_dimension():
-    assert scatter(torch.tensor([[1.0, 2, 4]]), torch.tensor([1, 0, 1]), dim_size=3).tolist() == [[2, 5, 0]]
+    assert scatter(torch.tensor([[1.0, 2, 4]]), torch.tensor([1, 0, 1]), dim_size=3).tolist() == [
+        [2, 5, 0]
+    ]
 
 
 def test_the_adapter_example_learns(cli):
@@ -224,7 +326,11 @@ def test_the_adapter_example_learns(cli):
 
 def test_the_papers_model_trains_on_real_oc20_records(cli, real_data):
     source = real_data / "oc20/is2re_val_20.lmdb"
-    flags = [f"--dataset.{split}.{setting}" for split in ("train", "val") for setting in (f"src={source}", "first_n=2")]
+    flags = [
+        f"--dataset.{split}.{setting}"
+        for split in ("train", "val")
+        for setting in (f"src={source}", "first_n=2")
+    ]
     assert (
         "3,674,377 parameters"
         in cli(*TRAIN, "--config-yml=configs/is2re/segnn.yml", "--optim.max_epochs=1", *flags).err
@@ -234,15 +340,25 @@ def test_the_papers_model_trains_on_real_oc20_records(cli, real_data):
 
 def test_a_list_of_sources_with_repeated_ids(cli, lmdb):
     write_extxyz("more.extxyz", slabs(2))
-    err = cli(*TRAIN, *TINY, f"--dataset.train.src=[{lmdb}, more.extxyz]", "--dataset.train.holdout=0").err
+    err = cli(
+        *TRAIN, *TINY, f"--dataset.train.src=[{lmdb}, more.extxyz]", "--dataset.train.holdout=0"
+    ).err
     assert "13 training samples" in err
     assert "ids occur more than once: 100, 91." in err
 
 
 def test_early_stopping_ends_the_run_and_a_resume_too(cli, tiny, monkeypatch):
     scores = iter([3.0, 2.0, 2.5, 1.0, 1.5, 1.0, 0.5])
-    monkeypatch.setattr(SEGNNTrainer, "validate", lambda _: {"energy_mae": {"metric": next(scores)}})
-    run = ["--mode=train", *tiny, "--timestamp-id=a", "--optim.max_epochs=7", "--optim.early_stopping=2"]
+    monkeypatch.setattr(
+        SEGNNTrainer, "validate", lambda _: {"energy_mae": {"metric": next(scores)}}
+    )
+    run = [
+        "--mode=train",
+        *tiny,
+        "--timestamp-id=a",
+        "--optim.max_epochs=7",
+        "--optim.early_stopping=2",
+    ]
     for _ in range(2):
         assert "training ends at epoch 6" in cli(*run).err
         assert read_checkpoint("checkpoints/a/checkpoint.pt")["epoch"] == 6

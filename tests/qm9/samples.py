@@ -9,17 +9,22 @@ SYMBOLS = ["C", "O", "H", "H"]
 
 def molecule(number):
     rng = np.random.default_rng(number)
-    positions = np.array([[0, 0, 0], [1.2, 0, 0], [-0.6, 0.9, 0], [-0.6, -0.9, 0]]) + rng.normal(0, 0.05, (4, 3))
+    positions = np.array([[0, 0, 0], [1.2, 0, 0], [-0.6, 0.9, 0], [-0.6, -0.9, 0]]) + rng.normal(
+        0, 0.05, (4, 3)
+    )
     return positions.round(4).tolist(), rng.uniform(1, 2, 12).round(4).tolist()
 
 
 def xyz_text(number):
     positions, targets = molecule(number)
     atoms = "".join(
-        f"{s}\t{x:.4e}\t{y}\t{z}\t0.1\n".replace("e", "*^") for s, (x, y, z) in zip(SYMBOLS, positions, strict=True)
+        f"{s}\t{x:.4e}\t{y}\t{z}\t0.1\n".replace("e", "*^")
+        for s, (x, y, z) in zip(SYMBOLS, positions, strict=True)
     )
     return (
-        f"4\ngdb {number}\t1\t2\t3\t" + "\t".join(map(str, targets)) + f"\t\n{atoms}1.0\t2.0\nC=O\tC=O\nInChI\tInChI\n"
+        f"4\ngdb {number}\t1\t2\t3\t"
+        + "\t".join(map(str, targets))
+        + f"\t\n{atoms}1.0\t2.0\nC=O\tC=O\nInChI\tInChI\n"
     )
 
 
@@ -35,10 +40,15 @@ def write_sdf_pair(path):
     for number in NUMBERS:
         positions, targets = molecule(number)
         atoms = "".join(
-            f"{x:10.4f}{y:10.4f}{z:10.4f} {s:<3} 0\n" for s, (x, y, z) in zip(SYMBOLS, positions, strict=True)
+            f"{x:10.4f}{y:10.4f}{z:10.4f} {s:<3} 0\n"
+            for s, (x, y, z) in zip(SYMBOLS, positions, strict=True)
         )
-        blocks.append(f"gdb_{number}\n  made up\n\n  4  0  0     0  0  0  0  0  0999 V2000\n{atoms}M  END\n$$$$\n")
-        rows.insert(1, f"gdb_{number},1,2,3," + ",".join(map(str, targets)))  # in another order than the SDF
+        blocks.append(
+            f"gdb_{number}\n  made up\n\n  4  0  0     0  0  0  0  0  0999 V2000\n{atoms}M  END\n"
+            "$$$$\n"
+        )
+        # in another order than the SDF
+        rows.insert(1, f"gdb_{number},1,2,3," + ",".join(map(str, targets)))
     path.write_text("".join(blocks))
     path.with_name(path.name + ".csv").write_text("\n".join(rows))
     return path

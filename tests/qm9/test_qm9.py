@@ -69,35 +69,69 @@ def test_an_unreadable_molecule_is_named_and_shifts_nothing():
     sdf.write_text(sdf.read_text().replace(" O  ", " Pu ", 1))
     with pytest.warns(DataWarning, match=f"skipping gdb_{NUMBERS[0]}: QM9 has no Pu"):
         splits = [dataset(sdf, split) for split in ("train", "val", "test")]
-    assert [s.molecules.tolist() for s in splits] == [list(NUMBERS[1:2]), list(NUMBERS[2:4]), list(NUMBERS[4:])]
-    assert [value for s in splits for value in s.values] == [molecule(number)[1][1] for number in NUMBERS[1:]]
+    assert [s.molecules.tolist() for s in splits] == [
+        list(NUMBERS[1:2]),
+        list(NUMBERS[2:4]),
+        list(NUMBERS[4:]),
+    ]
+    assert [value for s in splits for value in s.values] == [
+        molecule(number)[1][1] for number in NUMBERS[1:]
+    ]
 
 
 def test_methanes_targets_in_the_papers_units():
     raw = np.array(
-        [[0, 13.21, -0.3877, 0.1171, 0.5048, 35.3641, 0.044749, -40.47893, -40.476062, -40.475117, -40.498597, 6.469]]
+        [
+            [
+                0,
+                13.21,
+                -0.3877,
+                0.1171,
+                0.5048,
+                35.3641,
+                0.044749,
+                -40.47893,
+                -40.476062,
+                -40.475117,
+                -40.498597,
+                6.469,
+            ]
+        ]
     )
-    values = {name: in_paper_units(name, raw, np.array([[6, 1, 1, 1, 1, 0]]))[0] for name in ("u0", "alpha", "gap")}
+    values = {
+        name: in_paper_units(name, raw, np.array([[6, 1, 1, 1, 1, 0]]))[0]
+        for name in ("u0", "alpha", "gap")
+    }
     assert values == pytest.approx({"u0": -17_172, "alpha": 13.21, "gap": 13_736}, rel=1e-4)
 
 
 def test_normaliser_is_mean_and_mean_absolute_deviation():
     train = dataset(write_xyz_folder(Path("xyz")), "train")
     a, b = train.values
-    assert train.fit_normalizer(train.values, "alpha") == pytest.approx(((a + b) / 2, abs(a - b) / 2))
+    assert train.fit_normalizer(train.values, "alpha") == pytest.approx(
+        ((a + b) / 2, abs(a - b) / 2)
+    )
 
 
 def test_download_then_train_then_predict(cli):
     with serving(zip_of_pair("a.zip").read_bytes()) as server:
         cli("download", "qm9", "--url", server.url)
-    cli("--mode=train", "--config-yml=configs/qm9/alpha_quick.yml", "--optim.max_epochs=1", "--timestamp-id=a")
+    cli(
+        "--mode=train",
+        "--config-yml=configs/qm9/alpha_quick.yml",
+        "--optim.max_epochs=1",
+        "--timestamp-id=a",
+    )
     assert set(metrics_of("a")["test"]) == {"alpha_mae"}
     positions = molecule(NUMBERS[4])[0]
     Path("one.xyz").write_text(
-        "4\n\n" + "".join(f"{s} {x} {y} {z}\n" for s, (x, y, z) in zip("COHH", positions, strict=True))
+        "4\n\n"
+        + "".join(f"{s} {x} {y} {z}\n" for s, (x, y, z) in zip("COHH", positions, strict=True))
     )
     (row,) = csv_rows(cli("predict", "checkpoints/a/best_checkpoint.pt", "one.xyz").out)
-    assert float(row["alpha"]) == pytest.approx(np.load("results/a/ocp_predictions.npz")["alpha"][0], abs=1e-5)
+    assert float(row["alpha"]) == pytest.approx(
+        np.load("results/a/ocp_predictions.npz")["alpha"][0], abs=1e-5
+    )
     assert "Report" in cli("report", "a").out
 
 
@@ -110,9 +144,13 @@ def test_a_truncated_archive_leaves_nothing(refused):
 
 def test_constants_match_the_original_files(real_data):
     listed = [
-        line.split()[0] for line in (real_data / "qm9/uncharacterized.txt").read_text().splitlines() if line.split()
+        line.split()[0]
+        for line in (real_data / "qm9/uncharacterized.txt").read_text().splitlines()
+        if line.split()
     ]
-    assert characterised().tolist() == sorted(set(range(1, MOLECULES + 1)) - {int(w) for w in listed if w.isdigit()})
+    assert characterised().tolist() == sorted(
+        set(range(1, MOLECULES + 1)) - {int(w) for w in listed if w.isdigit()}
+    )
     rows = [line.split() for line in (real_data / "qm9/atomref.txt").read_text().splitlines()]
     table = [list(map(float, row[2:6])) for row in rows if row and row[0] in tuple("HCNOF")]
     assert list(zip(*table, strict=True)) == list(FREE_ATOMS.values())

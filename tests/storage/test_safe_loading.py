@@ -23,9 +23,14 @@ class HiddenInTensor:
 
 
 @pytest.mark.parametrize("key", [b"0", b"length"])
-@pytest.mark.parametrize("payload", [RunsCode(MARKER), HiddenInTensor(), np.array([RunsCode(MARKER)])])
+@pytest.mark.parametrize(
+    "payload", [RunsCode(MARKER), HiddenInTensor(), np.array([RunsCode(MARKER)])]
+)
 def test_an_lmdb_cannot_run_code(key, payload):
-    with lmdb.open("evil.lmdb", subdir=False) as environment, environment.begin(write=True) as transaction:
+    with (
+        lmdb.open("evil.lmdb", subdir=False) as environment,
+        environment.begin(write=True) as transaction,
+    ):
         transaction.put(key, pickle.dumps(payload))
     with pytest.raises(UserError, match=r"evil\.lmdb.*open"):
         LmdbFile(Path("evil.lmdb"))[0]
@@ -39,7 +44,11 @@ def test_a_checkpoint_cannot_run_code(form):
         with tarfile.open("evil.pt", "w", format=tarfile.PAX_FORMAT) as archive:
             archive.add("storages")
     else:
-        torch.save({"state_dict": RunsCode(MARKER)}, "evil.pt", _use_new_zipfile_serialization=form == "zip")
+        torch.save(
+            {"state_dict": RunsCode(MARKER)},
+            "evil.pt",
+            _use_new_zipfile_serialization=form == "zip",
+        )
     with pytest.raises(UserError, match=r"evil\.pt"):
         read_checkpoint("evil.pt")
     assert not MARKER.exists()
@@ -57,7 +66,9 @@ def test_tensors_and_arrays_come_back_equal(protocol):
         np.asfortranarray(base.numpy()),
         np.float32(2.5),
     ]
-    for loaded, value in zip(unpickle.load(io.BytesIO(pickle.dumps(values, protocol))), values, strict=True):
+    for loaded, value in zip(
+        unpickle.load(io.BytesIO(pickle.dumps(values, protocol))), values, strict=True
+    ):
         np.testing.assert_array_equal(unpickle.plain(loaded), value)
 
 
@@ -75,7 +86,11 @@ def test_our_reader_equals_torchs(trained):
     path = trained.with_name("checkpoint.pt")
     ours, theirs = read_checkpoint(path), torch.load(path, weights_only=True)
     assert ours["config"] == theirs["config"]
-    for part in (lambda c: c["state_dict"], lambda c: c["optimizer"]["state"], lambda c: c["ema"]["shadow_params"]):
+    for part in (
+        lambda c: c["state_dict"],
+        lambda c: c["optimizer"]["state"],
+        lambda c: c["ema"]["shadow_params"],
+    ):
         torch.testing.assert_close(part(ours), part(theirs), rtol=0, atol=0)
 
 

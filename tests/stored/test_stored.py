@@ -1,4 +1,7 @@
-"""Files written by released versions, from generated data. Never regenerate them: add a folder per version."""
+"""Files written by released versions, from generated data.
+
+Never regenerate them: add a folder per version.
+"""
 
 import json
 import os
@@ -32,7 +35,11 @@ since_second = pytest.mark.parametrize("_stored_files", ["v2", "v3"], indirect=T
 
 def test_lmdb():
     for stored, made in zip(LmdbFile(Path("slabs.lmdb")), slabs(4), strict=True):
-        assert (stored.id, stored.label, stored.tags.tolist()) == (made.id, made.label, made.tags.tolist())
+        assert (stored.id, stored.label, stored.tags.tolist()) == (
+            made.id,
+            made.label,
+            made.tags.tolist(),
+        )
         np.testing.assert_allclose(stored.relaxed_positions, made.relaxed_positions, atol=1e-6)
 
 
@@ -47,32 +54,53 @@ def test_run_resumes(cli):
     flags = ["--mode=train", "--config-yml=run.yml", "--optim.max_epochs=41"]
     assert "at step 80" in cli(*flags, "--checkpoint=checkpoints/run/checkpoint.pt").err
     assert read_checkpoint("checkpoints/run/checkpoint.pt")["step"] == 82
-    assert [row["epoch"] for row in csv_rows(Path("results/run/history.csv").read_text())] == ["20.0", "40.0", "41.0"]
+    assert [row["epoch"] for row in csv_rows(Path("results/run/history.csv").read_text())] == [
+        "20.0",
+        "40.0",
+        "41.0",
+    ]
 
 
 def test_results_give_a_report_and_the_same_evaluation(cli):
     cli("report", "results/run")
-    errors = [float(row["absolute_error"]) for row in csv_rows(Path("results/run/report/worst.csv").read_text())]
+    errors = [
+        float(row["absolute_error"])
+        for row in csv_rows(Path("results/run/report/worst.csv").read_text())
+    ]
     assert np.mean(errors) == pytest.approx(metrics_of("run")["test"]["energy_mae"], abs=1e-4)
     splits = [f"--{name}=slabs.lmdb" for name in ("id", "ood-ads", "ood-cat", "ood-both")]
     cli("evaluate", "--checkpoint=checkpoints/run/best_checkpoint.pt", *splits, "--out=new.json")
-    old, new = (json.loads(Path(name).read_text())["scores"] for name in ("results/run/evaluation.json", "new.json"))
+    old, new = (
+        json.loads(Path(name).read_text())["scores"]
+        for name in ("results/run/evaluation.json", "new.json")
+    )
     assert new["mean"] == pytest.approx(old["mean"], abs=1e-5)
 
 
 @first_only
 def test_nbody_cache_and_checkpoint(cli):
-    stored, fresh = (simulated(Path(root), "charged", 2, 0, "val", 100)["pos_target"] for root in ("nbody", "fresh"))
+    stored, fresh = (
+        simulated(Path(root), "charged", 2, 0, "val", 100)["pos_target"]
+        for root in ("nbody", "fresh")
+    )
     np.testing.assert_allclose(stored, fresh, atol=1e-4)
     data = ["--dataset.val.src=nbody", "--dataset.val.samples=100", "--dataset.val.particles=2"]
-    cli("--mode=validate", "--config-yml=configs/nbody/charged.yml", *data, "--checkpoint=nbody.pt", "--timestamp-id=a")
+    cli(
+        "--mode=validate",
+        "--config-yml=configs/nbody/charged.yml",
+        *data,
+        "--checkpoint=nbody.pt",
+        "--timestamp-id=a",
+    )
     expected = read_checkpoint("nbody.pt")["val_metrics"]["pos_target_mse"]["metric"]
     assert metrics_of("a")["val"]["pos_target_mse"] == pytest.approx(expected, rel=1e-4)
 
 
 @first_only
 def test_prepared_qm9():
-    assert read_prepared(Path("qm9.npz"))["targets"].tolist() == [molecule(n)[1] for n in sorted(NUMBERS)]
+    assert read_prepared(Path("qm9.npz"))["targets"].tolist() == [
+        molecule(n)[1] for n in sorted(NUMBERS)
+    ]
 
 
 @since_second
@@ -80,14 +108,20 @@ def test_prepared_qm9():
 def test_force_checkpoint_predicts_what_it_did():
     calculator = SEGNNCalculator("potential.pt")
     for frame in ase.io.read("forces.extxyz", ":"):
-        assert calculator.get_potential_energy(frame) == pytest.approx(frame.get_potential_energy(), abs=1e-5)
-        np.testing.assert_allclose(calculator.get_forces(frame), frame.get_forces(apply_constraint=False), atol=1e-5)
+        assert calculator.get_potential_energy(frame) == pytest.approx(
+            frame.get_potential_energy(), abs=1e-5
+        )
+        np.testing.assert_allclose(
+            calculator.get_forces(frame), frame.get_forces(apply_constraint=False), atol=1e-5
+        )
 
 
 @pytest.mark.parametrize("_stored_files", ["v2"], indirect=True)
 def test_fairchem_2s_checkpoint_predicts_what_it_did(cli):
     expected = np.load("results/run/ocp_predictions.npz")["energy"]
-    np.testing.assert_allclose(energies(cli("predict", "inference_ckpt.pt", "slabs.lmdb").out), expected, atol=1e-5)
+    np.testing.assert_allclose(
+        energies(cli("predict", "inference_ckpt.pt", "slabs.lmdb").out), expected, atol=1e-5
+    )
 
 
 @pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
@@ -102,13 +136,18 @@ def test_the_shipped_model_predicts_what_it_did(cli):
     rows = csv_rows(cli("predict", "metals", "metals.extxyz").out)
     for row, stored in zip(rows, csv_rows(Path("metals.csv").read_text()), strict=True):
         assert float(row["energy_eV"]) == pytest.approx(float(stored["energy_eV"]), abs=1e-5)
-        assert float(row["uncertainty_eV"]) == pytest.approx(float(stored["uncertainty_eV"]), abs=2e-4)
+        assert float(row["uncertainty_eV"]) == pytest.approx(
+            float(stored["uncertainty_eV"]), abs=2e-4
+        )
         assert row["flags"] == stored["flags"]
 
 
 @pytest.mark.parametrize("_stored_files", ["v1", "v2"], indirect=True)
 def test_a_run_of_a_shipped_config_resumes_with_its_own_settings(cli):
-    """Each was stopped by a signal. `whole.json` has the scores of the same command, uninterrupted."""
+    """Each was stopped by a signal.
+
+    `whole.json` has the scores of the same command, uninterrupted.
+    """
     os.chdir("shipped")
     before = read_checkpoint("checkpoints/run/checkpoint.pt")
     assert "Resuming" in cli(*Path("command.txt").read_text().split()).err
@@ -119,4 +158,6 @@ def test_a_run_of_a_shipped_config_resumes_with_its_own_settings(cli):
         >= {**before["config"]["optim"], "schedule": ANY, "optimizer_params": ANY}.items()
     )
     expected = json.loads(Path("whole.json").read_text())["val"]
-    assert {name: metrics_of("run")["val"][name] for name in expected} == pytest.approx(expected, rel=0.02)
+    assert {name: metrics_of("run")["val"][name] for name in expected} == pytest.approx(
+        expected, rel=0.02
+    )

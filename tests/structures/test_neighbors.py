@@ -17,12 +17,19 @@ from segnn_ocp.structures.structure import MAX_ATOMS, Structure
 from tests.support import slabs
 
 
-@given(st.integers(0, 999), st.lists(st.booleans(), min_size=3, max_size=3), st.floats(1.5, 6), st.booleans())
+@given(
+    st.integers(0, 999),
+    st.lists(st.booleans(), min_size=3, max_size=3),
+    st.floats(1.5, 6),
+    st.booleans(),
+)
 def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors):
     rng = np.random.default_rng(seed)
     cell = 4 * np.eye(3) + rng.uniform(-1.2, 1.2, (3, 3))
     atoms = Atoms("H6", rng.uniform(-6, 6, (6, 3)), cell=cell, pbc=pbc)
-    expected = sorted((i, j, *shift) for i, j, shift in zip(*neighbor_list("ijS", atoms, cutoff), strict=True))
+    expected = sorted(
+        (i, j, *shift) for i, j, shift in zip(*neighbor_list("ijS", atoms, cutoff), strict=True)
+    )
     if drop_unused_vectors:
         atoms.cell = cell * np.array(pbc)[:, None]
     found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
@@ -60,7 +67,9 @@ def test_bad_structures(atoms, message):
 @pytest.mark.parametrize("repeats", [1, 30])
 @pytest.mark.parametrize("periodic", [True, False])
 def test_crowding_is_refused_before_the_search(repeats, periodic):
-    in_nanometres = bulk("Cu", a=0.36, cubic=True) * ((repeats if periodic else max(repeats, 8),) * 3)
+    in_nanometres = bulk("Cu", a=0.36, cubic=True) * (
+        (repeats if periodic else max(repeats, 8),) * 3
+    )
     in_nanometres.pbc = periodic
     started = time.process_time()
     with pytest.raises(UserError, match=r"neighbours each.*in Å"):
@@ -71,12 +80,16 @@ def test_crowding_is_refused_before_the_search(repeats, periodic):
 def test_displacements_undo_wrapping():
     structure = slabs(1)[0]
     wrapped = replace(structure, relaxed_positions=structure.relaxed_positions + structure.cell[0])
-    np.testing.assert_allclose(displacements(wrapped), structure.relaxed_positions - structure.positions, atol=1e-12)
+    np.testing.assert_allclose(
+        displacements(wrapped), structure.relaxed_positions - structure.positions, atol=1e-12
+    )
 
 
 def test_noisy_nodes_follow_the_recipe():
     structure, rng = slabs(1)[0], np.random.default_rng(0)
-    steps = np.array([perturb(structure, 0.5, 0.3, rng).positions - structure.positions for _ in range(1000)])
+    steps = np.array(
+        [perturb(structure, 0.5, 0.3, rng).positions - structure.positions for _ in range(1000)]
+    )
     moved = steps[steps.any((1, 2))]
     assert 450 < len(moved) < 550
     assert not moved[:, structure.tags == 0].any()

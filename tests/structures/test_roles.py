@@ -3,7 +3,19 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ase import Atoms
-from ase.build import add_adsorbate, bcc110, bulk, fcc100, fcc111, fcc211, graphene, hcp0001, molecule, mx2, surface
+from ase.build import (
+    add_adsorbate,
+    bcc110,
+    bulk,
+    fcc100,
+    fcc111,
+    fcc211,
+    graphene,
+    hcp0001,
+    molecule,
+    mx2,
+    surface,
+)
 from ase.cluster import Icosahedron, Octahedron
 from ase.constraints import FixCartesian, FixScaled
 from ase.spacegroup import crystal
@@ -22,12 +34,18 @@ OH = Atoms("OH", [[0, 0, 0], [0.5, 0, 0.83]])
 
 
 def put(substrate, group, height=1.9, on=None, offset=(0, 0)):
-    """Returns the system and the mask of what was put on its highest atom, or on its highest of an element."""
-    substrate, known = substrate if isinstance(substrate, tuple) else (substrate, np.zeros(len(substrate), bool))
+    """Returns the system and the mask of what was put on its highest atom, or on its highest of an
+    element.
+    """
+    substrate, known = (
+        substrate if isinstance(substrate, tuple) else (substrate, np.zeros(len(substrate), bool))
+    )
     group = Atoms(group) if isinstance(group, str) else group.copy()
     allowed = ~known & (substrate.symbols == on if on else True)
     site = substrate.positions[np.argmax(np.where(allowed, substrate.positions[:, 2], -np.inf))]
-    group.positions += site + np.r_[offset, height] - group.positions[group.positions[:, 2].argmin()]
+    group.positions += (
+        site + np.r_[offset, height] - group.positions[group.positions[:, 2].argmin()]
+    )
     return substrate + group, np.r_[known, np.ones(len(group), bool)]
 
 
@@ -50,7 +68,12 @@ def alloy():
 
 
 def rutile():
-    cell = crystal(["Ti", "O"], [(0, 0, 0), (0.305, 0.305, 0)], spacegroup=136, cellpar=[4.59, 4.59, 2.96, 90, 90, 90])
+    cell = crystal(
+        ["Ti", "O"],
+        [(0, 0, 0), (0.305, 0.305, 0)],
+        spacegroup=136,
+        cellpar=[4.59, 4.59, 2.96, 90, 90, 90],
+    )
     return cut(cell, (0, 0, 1), 4)
 
 
@@ -73,7 +96,9 @@ def boxed(cluster):
 
 CLEAR = {
     "atom in a hollow": put(platinum(), "N", 1.1, offset=(1.39, 0.8)),
-    "nearly in the plane": put(fcc100("Ni", (2, 2, 4), vacuum=8.0), "C", 0.1, offset=(1.245, 1.245)),
+    "nearly in the plane": put(
+        fcc100("Ni", (2, 2, 4), vacuum=8.0), "C", 0.1, offset=(1.245, 1.245)
+    ),
     "benzene": put(platinum((4, 4, 3)), molecule("C6H6"), 2.2),
     "two molecules": put(put(platinum(), CO), molecule("H2O"), 2.3, offset=(-2.8, -2.4)),
     "full monolayer": put(platinum((1, 1, 3)), "H", 1.6),
@@ -93,7 +118,9 @@ UNCLEAR = {
     "O on an oxide": put(rocksalt("MgO", 4.21), "O", 1.9, on="Mg"),
     "OH on an oxide": put(rutile(), OH, 1.9, on="Ti"),
     "H on an oxide's oxygen": put(rocksalt("MgO", 4.21, 1), "H", 1.0, on="O"),
-    "CO and O on an oxide": put(put(rocksalt("MgO", 4.21), CO, 2.3, on="Mg"), "O", 1.9, on="Mg", offset=(4.21, 0)),
+    "CO and O on an oxide": put(
+        put(rocksalt("MgO", 4.21), CO, 2.3, on="Mg"), "O", 1.9, on="Mg", offset=(4.21, 0)
+    ),
     "C on a carbide": put(rocksalt("TiC", 4.33), "C", 1.9, on="Ti"),
     "H on MoS2": put(mx2(size=(3, 3, 1), vacuum=8.0), "H", 1.35),
     "H on graphene": put(graphene(size=(3, 3, 1), vacuum=8.0), "H", 1.1),
@@ -120,15 +147,23 @@ def test_roles_survive_order_rotation_wrapping_and_supercells(name, seed, repeat
     moved.positions += rng.normal(0, 9, 3)
     moved.wrap()
     moved.positions += (rng.integers(-2, 3, (len(moved), 3)) * moved.pbc) @ moved.cell
-    turn, axes, order = orthogonal(seed % 2, seed).numpy(), rng.permutation(3), rng.permutation(len(moved))
-    moved = Atoms(moved.numbers, moved.positions @ turn, cell=moved.cell[axes] @ turn, pbc=moved.pbc[axes])
+    turn, axes, order = (
+        orthogonal(seed % 2, seed).numpy(),
+        rng.permutation(3),
+        rng.permutation(len(moved)),
+    )
+    moved = Atoms(
+        moved.numbers, moved.positions @ turn, cell=moved.cell[axes] @ turn, pbc=moved.pbc[axes]
+    )
     assert roles(moved[order]).tolist() == expected[order].tolist()
 
 
 @pytest.mark.parametrize("name", UNCLEAR)
 def test_what_is_ambiguous_is_asked_and_can_be_settled(name):
     atoms, adsorbate = UNCLEAR[name]
-    with pytest.raises(UserError, match=rf"(?s)Candidates.* {atoms.symbols[-1]} {len(atoms) - 1}\b.*--adsorbate"):
+    with pytest.raises(
+        UserError, match=rf"(?s)Candidates.* {atoms.symbols[-1]} {len(atoms) - 1}\b.*--adsorbate"
+    ):
         roles(atoms)
     for answer in (f"last:{adsorbate.sum()}", np.flatnonzero(adsorbate).tolist()):
         assert ((roles(atoms, adsorbate=answer) == 2) == adsorbate).all()
@@ -138,7 +173,11 @@ def test_what_is_ambiguous_is_asked_and_can_be_settled(name):
 
 
 def test_elements_never_take_in_the_lattice():
-    for name, elements in (("H on MoS2", "H"), ("subsurface H", "h"), ("CO beside potassium", "K,CO")):
+    for name, elements in (
+        ("H on MoS2", "H"),
+        ("subsurface H", "h"),
+        ("CO beside potassium", "K,CO"),
+    ):
         assert ((roles(UNCLEAR[name][0], adsorbate=elements) == 2) == UNCLEAR[name][1]).all()
     atoms, adsorbate = CLEAR["CO on an oxide's metal"]
     assert ((roles(atoms, adsorbate="C,O") == 2) == adsorbate).all()
@@ -192,7 +231,12 @@ def test_atoms_within_the_cutoff_stay_in_the_graph(rule, kept):
 def test_an_atom_is_fixed_if_all_three_axes_are():
     atoms = platinum((2, 2, 2))
     atoms.set_constraint(
-        [FixCartesian([0, 1]), FixCartesian(2, (1, 1, 0)), FixScaled([3], (1, 1, 1)), FixScaled([4], (0, 1, 1))]
+        [
+            FixCartesian([0, 1]),
+            FixCartesian(2, (1, 1, 0)),
+            FixScaled([3], (1, 1, 1)),
+            FixScaled([4], (0, 1, 1)),
+        ]
     )
     assert np.flatnonzero(Structure.from_atoms(atoms).fixed).tolist() == [0, 1, 3]
 
@@ -204,14 +248,18 @@ def test_a_bad_selection_is_refused(text):
 
 
 @pytest.mark.parametrize(
-    ("pattern", "may_ask"), [("alloy/*.extxyz", False), ("organics/*.gz", False), ("oc20/is2re*", True)]
+    ("pattern", "may_ask"),
+    [("alloy/*.extxyz", False), ("organics/*.gz", False), ("oc20/is2re*", True)],
 )
 def test_real_adsorbates_are_found(real_data, pattern, may_ask):
     right = 0
     for structure in (s for path in real_data.glob(pattern) for s in read_structures(path)):
         assert (with_roles(structure, "legacy").tags == structure.tags).all()
         try:
-            found = with_roles(replace(structure, tags=0 * structure.tags, fixed=structure.fixed & False), "geometry")
+            found = with_roles(
+                replace(structure, tags=0 * structure.tags, fixed=structure.fixed & False),
+                "geometry",
+            )
         except UserError as error:
             assert may_ask, error
             assert "Candidates" in str(error)

@@ -17,7 +17,10 @@ from segnn_ocp.structures.structure import Structure
 from tests.structures.test_roles import OH, UNCLEAR, platinum, put, rocksalt, single_atom_catalyst
 from tests.support import TINY, energies
 
-pytestmark = [pytest.mark.usefixtures("_cases"), pytest.mark.filterwarnings("ignore:.*never occurred in training")]
+pytestmark = [
+    pytest.mark.usefixtures("_cases"),
+    pytest.mark.filterwarnings("ignore:.*never occurred in training"),
+]
 
 
 def read(name):
@@ -52,7 +55,9 @@ def test_lattice_atoms_never_become_the_adsorbate(name, formula, count, bare, as
     else:
         assert adsorbate(atoms) == last(atoms, count)
     assert adsorbate(atoms, formula) == last(atoms, count)
-    assert adsorbate(atoms, slab=f"surfaces/{bare}.vasp" if bare else atoms[:-count]) == last(atoms, count)
+    assert adsorbate(atoms, slab=f"surfaces/{bare}.vasp" if bare else atoms[:-count]) == last(
+        atoms, count
+    )
 
 
 @pytest.mark.parametrize("name", ["mxene_bare", "mof_empty"])
@@ -87,7 +92,9 @@ def test_a_full_layer_on_a_plain_metal_is_an_adsorbate():
     assert adsorbate(atoms) == adsorbate(atoms, "O") == [4, 9, 14, 19]
 
 
-@pytest.mark.parametrize("name", ["O on an oxide", "OH on an oxide", "C on a carbide", "metal adatom", "H on MoS2"])
+@pytest.mark.parametrize(
+    "name", ["O on an oxide", "OH on an oxide", "C on a carbide", "metal adatom", "H on MoS2"]
+)
 @pytest.mark.parametrize("seed", range(3))
 def test_the_slab_settles_it_after_relaxing_reordering_shifting_and_wrapping(name, seed):
     (atoms, added), rng = UNCLEAR[name], np.random.default_rng(seed)
@@ -96,7 +103,8 @@ def test_the_slab_settles_it_after_relaxing_reordering_shifting_and_wrapping(nam
     moved.wrap()
     order = rng.permutation(len(moved))
     assert (
-        adsorbate(moved[order], slab=[platinum((2, 2, 2)), atoms[~added]]) == np.flatnonzero(expected[order]).tolist()
+        adsorbate(moved[order], slab=[platinum((2, 2, 2)), atoms[~added]])
+        == np.flatnonzero(expected[order]).tolist()
     )
 
 
@@ -118,7 +126,12 @@ def test_the_slab_in_each_place_that_takes_an_adsorbate(cli, refused, converted,
     atoms = read("mxene_H")
     atoms.info["y_relaxed"] = -0.5
     ase.io.write("a.extxyz", [atoms] * 2)
-    run = cli("--mode=train", *TINY, "--dataset.train.src=a.extxyz", "--dataset.train.slab=surfaces/mxene_bare.vasp")
+    run = cli(
+        "--mode=train",
+        *TINY,
+        "--dataset.train.src=a.extxyz",
+        "--dataset.train.slab=surfaces/mxene_bare.vasp",
+    )
     assert "H in 1 (as named)" in run.err
 
 
@@ -137,11 +150,18 @@ def test_convert_names_relaxations_that_went_wrong(cli, converted):
     for name, frames in (("sunk", sunk), ("rebuilt", rebuilt)):
         energy, metal = frames[-1].get_potential_energy(), frames[-1].numbers > 10
         top = np.where(metal, frames[-1].positions[:, 2], -np.inf).argmax()
-        frames[-1].positions[~metal if name == "sunk" else top, 2] += -3.0 if name == "sunk" else 1.6
+        frames[-1].positions[~metal if name == "sunk" else top, 2] += (
+            -3.0 if name == "sunk" else 1.6
+        )
         frames[-1].calc, frames[-1].info["energy"] = None, energy
         ase.io.write(f"surfaces/relaxations/{name}.traj", frames)
     said = cli("convert", "surfaces/relaxations", "--out=all.lmdb").err
-    for phrase in ("desorbed: desorbed", "dissociated: dissociated", "subsurface: sunk", "reconstructed: rebuilt"):
+    for phrase in (
+        "desorbed: desorbed",
+        "dissociated: dissociated",
+        "subsurface: sunk",
+        "reconstructed: rebuilt",
+    ):
         assert phrase in said
     assert [s.id for s in converted("surfaces/relaxations", "--skip-anomalies")] == ["intact"]
 
@@ -154,5 +174,7 @@ def test_splitting_by_slab_needs_no_key(cli):
             atoms.info = {"energy": -1.0}
             ase.io.write(f"{metal}_{element}_run.traj", [atoms, atoms])
     cli("convert", "*_run.traj", "--out=a.lmdb", "--split-by=slab", "--val-fraction=0.5")
-    train, val = ({s.id[:2] for s in LmdbFile(Path(f"a_{split}.lmdb"))} for split in ("train", "val"))
+    train, val = (
+        {s.id[:2] for s in LmdbFile(Path(f"a_{split}.lmdb"))} for split in ("train", "val")
+    )
     assert (len(train), len(val), train & val) == (2, 2, set())

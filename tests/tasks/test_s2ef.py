@@ -44,7 +44,9 @@ def test_each_codes_keys_give_the_same_labels(style):
 def test_every_ionic_step_of_vasp_is_a_frame(name, write):
     steps = emt_frames(0)[:3]
     Path(name).write_text(write(steps))
-    for found, step, by_ase in zip(FrameLabeller().read(Path(name)), steps, ase.io.read(name, ":"), strict=True):
+    for found, step, by_ase in zip(
+        FrameLabeller().read(Path(name)), steps, ase.io.read(name, ":"), strict=True
+    ):
         assert found.label == pytest.approx(step.get_potential_energy())
         np.testing.assert_allclose(found.forces, step.get_forces(apply_constraint=False), atol=1e-7)
         np.testing.assert_allclose(found.stress, step.get_stress(voigt=False), atol=1e-7)
@@ -61,11 +63,16 @@ def test_two_energies_that_differ_are_a_question():
 @pytest.mark.parametrize("layout", ["files", "one file"])
 def test_a_trajectory_stays_on_one_side_of_the_holdout(layout):
     runs = [emt_frames(seed) for seed in range(6)]
-    for number, run in enumerate(runs if layout == "files" else [[frame for one in runs for frame in one]]):
+    for number, run in enumerate(
+        runs if layout == "files" else [[frame for one in runs for frame in one]]
+    ):
         ase.io.write(f"{number}.{'traj' if layout == 'files' else 'extxyz'}", run)
     owners = np.repeat(range(6), list(map(len, runs)))
     settings = {"format": "s2ef", "src": ".", "holdout": 0.3}
-    train, val = (set(owners[S2efDataset({**settings, "split": split}).selected()]) for split in ("train", "val"))
+    train, val = (
+        set(owners[S2efDataset({**settings, "split": split}).selected()])
+        for split in ("train", "val")
+    )
     assert (len(train), len(val), train & val) == (4, 2, set())
 
 
@@ -97,22 +104,43 @@ def test_the_scores_are_the_calculators_errors(cli, forces, free):
     frames = emt_frames(0)[:5]
     del frames[0].calc.results["stress"]
     ase.io.write("a.extxyz", frames)
-    flags = [f"--model.forces={forces}", f"--outputs.forces.eval_on_free_atoms={free}", *STRESS * (forces != "direct")]
-    flags += ["--evaluation_metrics.metrics.misc=[energy_forces_within_threshold]", "--optim.batch_size=2"]
+    flags = [
+        f"--model.forces={forces}",
+        f"--outputs.forces.eval_on_free_atoms={free}",
+        *STRESS * (forces != "direct"),
+    ]
+    flags += [
+        "--evaluation_metrics.metrics.misc=[energy_forces_within_threshold]",
+        "--optim.batch_size=2",
+    ]
     cli(*TRAIN, "--dataset.train.src=a.extxyz", "--dataset.val.src=a.extxyz", *flags)
     calculator, scores = SEGNNCalculator("checkpoints/a/best_checkpoint.pt"), metrics_of("a")["val"]
-    errors = np.array([calculator.get_forces(f) - f.get_forces(apply_constraint=False) for f in frames])[:, 4 * free :]
+    errors = np.array(
+        [calculator.get_forces(f) - f.get_forces(apply_constraint=False) for f in frames]
+    )[:, 4 * free :]
     assert scores["forces_rmse"] == pytest.approx(np.sqrt((errors**2).mean()), rel=1e-4)
     errors = [calculator.get_potential_energy(f) - f.get_potential_energy() for f in frames]
     assert scores["energy_per_atom_mae"] == pytest.approx(np.abs(errors).mean() / 9, rel=1e-4)
     if forces == "gradient":
-        errors = [(calculator.get_stress(f) - f.get_stress())[[0, 1, 2, 3, 3, 4, 4, 5, 5]] for f in frames[1:]]
+        errors = [
+            (calculator.get_stress(f) - f.get_stress())[[0, 1, 2, 3, 3, 4, 4, 5, 5]]
+            for f in frames[1:]
+        ]
         assert scores["stress_mae"] == pytest.approx(np.abs(errors).mean(), rel=1e-4)
 
 
 def test_resuming_and_two_ranks_change_nothing(cli, start, frames):
-    run = [*SMALL_POTENTIAL, "--mode=train", f"--dataset.train.src={frames}", "--dataset.train.first_n=30"]
-    run += ["--optim.schedule={kind: constant}", "--optim.max_epochs=3", "--optim.optimizer_params.refresh_every=4"]
+    run = [
+        *SMALL_POTENTIAL,
+        "--mode=train",
+        f"--dataset.train.src={frames}",
+        "--dataset.train.first_n=30",
+    ]
+    run += [
+        "--optim.schedule={kind: constant}",
+        "--optim.max_epochs=3",
+        "--optim.optimizer_params.refresh_every=4",
+    ]
     cli(*run, "--timestamp-id=whole")
     cli(*run, "--timestamp-id=parts", "--optim.max_epochs=1")
     cli(*run, "--timestamp-id=parts")
@@ -148,7 +176,12 @@ def test_the_oc20_config_trains_on_real_frames(cli, refused, real_data):
     source = real_data / "oc20/s2ef_val_20.lmdb"
     flags = [f"--dataset.{split}.src={source}" for split in ("train", "val")]
     assert "S2EF data" in refused("--mode=train", *TINY, *flags)
-    flags += ["--dataset.val.first_n=2", "--optim.max_epochs=1", "--optim.batch_size=5", "--optim.num_workers=0"]
+    flags += [
+        "--dataset.val.first_n=2",
+        "--optim.max_epochs=1",
+        "--optim.batch_size=5",
+        "--optim.num_workers=0",
+    ]
     cli("--mode=train", "--timestamp-id=a", "--config-yml=configs/s2ef/segnn.yml", *flags)
     baseline = json.loads(Path("results/a/run.json").read_text())["baseline"]["val"]
     assert 0 < metrics_of("a")["val"]["forces_mae"] < 2 * baseline["forces_mae"]

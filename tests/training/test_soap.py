@@ -14,7 +14,9 @@ def test_it_solves_an_ill_conditioned_problem_that_adam_does_not():
         torch.manual_seed(1)
         layer = SteerableLinear("8x0e+2x1o", "0e+1o", "5x0e+3x1o")
         assert matrix_shapes(layer)[layer.weight] == [(10, 5), (10, 3)]
-        optimizer = kind(layer.parameters(), lr=0.02, **{"shapes": matrix_shapes(layer)} if kind is SOAP else {})
+        optimizer = kind(
+            layer.parameters(), lr=0.02, **{"shapes": matrix_shapes(layer)} if kind is SOAP else {}
+        )
         for step in range(150):
             optimizer.param_groups[0]["lr"] = 0.02 * (1 - step / 150)
             optimizer.zero_grad()
@@ -36,7 +38,9 @@ def _steps_on_own_gradients(rank, folder):
 
 
 def test_ranks_that_compute_differently_keep_one_set_of_weights(tmp_path):
-    torch.multiprocessing.start_processes(_steps_on_own_gradients, (tmp_path,), 2, start_method="fork")
+    torch.multiprocessing.start_processes(
+        _steps_on_own_gradients, (tmp_path,), 2, start_method="fork"
+    )
     first, second = (torch.load(f"{rank}.pt", weights_only=True) for rank in range(2))
     assert first.abs().min() > 0
     assert torch.equal(first, second)

@@ -40,7 +40,10 @@ def checked_config(
     check_optimizer(config["optim"], catalogue)
     if mode == "run-relaxations":
         if checkpoint is not None and not getattr(model, "forces", None):
-            raise UserError("--mode run-relaxations needs a checkpoint with forces; train one with configs/s2ef.")
+            raise UserError(
+                "--mode run-relaxations needs a checkpoint with forces; train one with "
+                "configs/s2ef."
+            )
         config["dataset"] = {"relax": checked_relaxation(config, folder)}
         return config
     config["dataset"] = checked_datasets(written["dataset"], mode, folder, config, catalogue)

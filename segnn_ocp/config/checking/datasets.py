@@ -18,12 +18,20 @@ SPLITS_NEEDED = {"train": ("train", "val", "test"), "validate": ("val",), "predi
 _PATH_KEYS = ("src", "labels", "oc20_ref", "slab")
 
 
-def checked_datasets(sections: Config, mode: str, folder: Path, config: Config, catalogue: Catalogue) -> Config:
+def checked_datasets(
+    sections: Config, mode: str, folder: Path, config: Config, catalogue: Catalogue
+) -> Config:
     """The splits that this mode needs."""
     for split, section in sections.items():
-        if section and "src" not in section and split != "train":  # or a misspelt src would drop the split silently
-            raise UserError(f"dataset.{split} has {', '.join(section)}, but no src; did you mean dataset.{split}.src?")
-    needed, checked, training_transforms = SPLITS_NEEDED[mode], {}, Transforms()
+        if section and "src" not in section and split != "train":
+            # or a misspelt src would drop the split silently
+            raise UserError(
+                f"dataset.{split} has {', '.join(section)}, but no src; did you mean "
+                f"dataset.{split}.src?"
+            )
+    needed = SPLITS_NEEDED[mode]
+    checked = {}
+    training_transforms = Transforms()
     for split, settings in split_settings(sections).items():
         dataset = catalogue.registered("dataset", str(settings["format"]))
         if not hasattr(dataset, "Options"):  # one of fairchem's, which checks its own keys
@@ -37,7 +45,9 @@ def checked_datasets(sections: Config, mode: str, folder: Path, config: Config, 
         if split == "train":
             training_transforms = options.transforms.model_copy(deep=True)
         elif options.transforms not in (Transforms(), training_transforms):
-            raise UserError(f"dataset.{split}.transforms: labels are scaled as in dataset.train; set it there.")
+            raise UserError(
+                f"dataset.{split}.transforms: labels are scaled as in dataset.train; set it there."
+            )
         _resolve_paths(options, folder, reads_references=mode == "train")
         source = Path(options.sources[0])
         if mode == "train" and split == "test" and oc20.split_of(source) and not source.exists():
@@ -55,7 +65,10 @@ def _set_target(settings: Config, of_model: str | None) -> None:
     if of_model is None or (of_model == "energy" and not settings.get("target")):
         return
     if (settings.get("target") or of_model) != of_model:
-        raise UserError(f"dataset.{settings['split']}.target is {settings['target']}, but model.target is {of_model}.")
+        raise UserError(
+            f"dataset.{settings['split']}.target is {settings['target']}, but model.target is "
+            f"{of_model}."
+        )
     settings["target"] = of_model
 
 
@@ -76,7 +89,11 @@ def _resolve_paths(options: Any, folder: Path, reads_references: bool) -> None:
 def check_transforms(config: Config) -> None:
     transforms = config["dataset"].get("train", {}).get("transforms", {})
     references = dict(transforms.get("element_references", {}))
-    names = [*transforms.get("normalizer", {}), *references.pop("fit", {}).get("targets", []), *references]
+    names = [
+        *transforms.get("normalizer", {}),
+        *references.pop("fit", {}).get("targets", []),
+        *references,
+    ]
     for name in set(names) - {"fit", "file", *config["outputs"]}:
         raise UserError(f"dataset.train.transforms names {name!r}, which is not in outputs.")
 

@@ -20,16 +20,24 @@ _SPEED_ONLY_KEYS = ("edge_frames", "compile", "kernels", "otf_graph")
 _TWO_WAY_KEYS = ("one_way", "adsorbate_reach", "adsorbate_weight", "relaxed_position_head")
 
 
-def checked_model(section: Config, saved: Config | None, catalogue: Catalogue) -> tuple[Config, nn.Module]:
-    """The complete section, and a model built from it. `saved` is that of the checkpoint, if there is one."""
+def checked_model(
+    section: Config, saved: Config | None, catalogue: Catalogue
+) -> tuple[Config, nn.Module]:
+    """The complete section, and a model built from it.
+
+    `saved` is that of the checkpoint, if there is one.
+    """
     if "name" not in section:
         raise UserError("the key model.name is missing.")
     name = str(section["name"])
     constructor = catalogue.registered("model", name)
     settings = _complete(constructor, _without_unwanted_reach(section))
     if saved is not None and saved.get("name") != name:
-        raise UserError(f"the checkpoint holds a {saved.get('name')!r} model, but the config a {name!r}.")
-    if saved is None or _is_fairchems(constructor):  # some of their settings name files that fairchem would unpickle
+        raise UserError(
+            f"the checkpoint holds a {saved.get('name')!r} model, but the config a {name!r}."
+        )
+    if saved is None or _is_fairchems(constructor):
+        # some of their settings name files that fairchem would unpickle
         model = _built(constructor, settings)
         if "roles" not in section:
             settings, model = _with_present_roles(constructor, settings, model)
@@ -42,7 +50,8 @@ def checked_model(section: Config, saved: Config | None, catalogue: Catalogue) -
 def with_two_way_messages(saved: Config, section: Config) -> Config:
     """The settings under which a one-way model is fine-tuned, if the config says `one_way: false`.
 
-    A support that hears its adsorbate can learn how it relaxes, which teaches much more from a few structures.
+    A support that hears its adsorbate can learn how it relaxes, which teaches much more from a few
+    structures.
     """
     if not (saved.get("one_way") and section.get("one_way") is False):
         return saved
@@ -50,12 +59,18 @@ def with_two_way_messages(saved: Config, section: Config) -> Config:
 
 
 def _without_unwanted_reach(section: Config) -> Config:
-    """A config that turns a recipe's roles off with these three keys is meant for structures with no adsorbate."""
+    """A config that turns a recipe's roles off with these three keys is meant for structures with
+    no adsorbate.
+    """
     no_roles = {"tag_embedding": False, "adsorbate_weight": 1, "skip_subsurface": False}
-    if not (section.get("adsorbate_reach") and all(section.get(key) == value for key, value in no_roles.items())):
+    if not (
+        section.get("adsorbate_reach")
+        and all(section.get(key) == value for key, value in no_roles.items())
+    ):
         return section
     log.warning(
-        "model: %s turn the roles off, so the model averages over all atoms and has no adsorbate_reach.",
+        "model: %s turn the roles off, so the model averages over all atoms and has no "
+        "adsorbate_reach.",
         ", ".join(no_roles),
     )
     return {**section, "adsorbate_reach": None, "pooling": "mean", "readout": "pooled"}
@@ -86,8 +101,12 @@ def _built(constructor: Any, settings: Config) -> nn.Module:
         raise UserError(f"model: {one_line(error)}.") from error
 
 
-def _with_present_roles(constructor: type, settings: Config, model: nn.Module) -> tuple[Config, nn.Module]:
-    """`AtomsSEGNN` defaults to the roles of checkpoints that lack the key, under whatever name it is registered."""
+def _with_present_roles(
+    constructor: type, settings: Config, model: nn.Module
+) -> tuple[Config, nn.Module]:
+    """`AtomsSEGNN` defaults to the roles of checkpoints that lack the key, under whatever name it
+    is registered.
+    """
     if not _with_legacy_roles(model):
         return settings, model
     present = {**settings, "roles": "geometry"}
@@ -98,22 +117,36 @@ def _with_present_roles(constructor: type, settings: Config, model: nn.Module) -
         if not _with_legacy_roles(rebuilt):
             return present, rebuilt
     if any(part.input_rule.needs_tags for part in _with_legacy_roles(model)):
-        log.warning('%s uses the legacy roles; pass roles="geometry" to its AtomsSEGNN.', constructor.__name__)
+        log.warning(
+            '%s uses the legacy roles; pass roles="geometry" to its AtomsSEGNN.',
+            constructor.__name__,
+        )
     return settings, model
 
 
 def _with_legacy_roles(model: nn.Module) -> list[AtomsSEGNN]:
-    return [part for part in model.modules() if isinstance(part, AtomsSEGNN) and part.input_rule.roles == "legacy"]
+    return [
+        part
+        for part in model.modules()
+        if isinstance(part, AtomsSEGNN) and part.input_rule.roles == "legacy"
+    ]
 
 
-def _of_checkpoint(constructor: type, configured: Config, saved: Config, states_roles: bool) -> Config:
+def _of_checkpoint(
+    constructor: type, configured: Config, saved: Config, states_roles: bool
+) -> Config:
     """Weights mean something only under the settings that they were trained with."""
     speed = {key: configured[key] for key in _SPEED_ONLY_KEYS if key in configured}
     settings = _complete(constructor, {**saved, **speed})
     if "targets" in configured and (configured["targets"] or {}) != (settings.get("targets") or {}):
-        raise UserError(f"targets differs from what the checkpoint has learned, which is {settings.get('targets')}.")
+        raise UserError(
+            "targets differs from what the checkpoint has learned, which is "
+            f"{settings.get('targets')}."
+        )
     unstated = {"fitted"} if states_roles else {"fitted", "roles"}
-    differing = [key for key in settings if configured.get(key) != settings[key] and key not in unstated]
+    differing = [
+        key for key in settings if configured.get(key) != settings[key] and key not in unstated
+    ]
     if differing:
         taken = ", ".join(f"{key}={settings[key]}" for key in differing)
         log.warning("using the checkpoint's model settings, not the config's: %s", taken)
@@ -125,7 +158,9 @@ def warn_of_idle_keys(section: Config, model: nn.Module) -> None:
     if not isinstance(model, AtomsSEGNN):
         return
     if section.get("otf_graph") is False:
-        log.warning("model.otf_graph=false has no effect: graphs are always built by the model's cutoff.")
+        log.warning(
+            "model.otf_graph=false has no effect: graphs are always built by the model's cutoff."
+        )
     hidden = section.get("irreps_hidden")
     if hidden and section.get("l_features", Irreps(hidden).lmax) != Irreps(hidden).lmax:
         log.warning("model.l_features has no effect beside model.irreps_hidden; set that to null.")

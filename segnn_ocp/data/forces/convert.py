@@ -24,14 +24,26 @@ log = logging.getLogger(__name__)
 
 
 def convert_frames(
-    sources: Sequence[str], out: Path, options: FrameOptions, split: Split | None, overwrite: bool, skip_bad: bool
+    sources: Sequence[str],
+    out: Path,
+    options: FrameOptions,
+    split: Split | None,
+    overwrite: bool,
+    skip_bad: bool,
 ) -> dict[Path, int]:
-    """Returns each file's count of frames. A split keeps trajectories together, unless it has a key."""
+    """Returns each file's count of frames.
+
+    A split keeps trajectories together, unless it has a key.
+    """
     if out.suffix.lower() not in (".extxyz", ".xyz", ".aselmdb"):
-        raise UserError(f"with --forces, --out must be a folder or end in .extxyz or .aselmdb, not {out.name}.")
+        raise UserError(
+            f"with --forces, --out must be a folder or end in .extxyz or .aselmdb, not {out.name}."
+        )
     paths = output_paths(out, split, overwrite)
     frames, problems = read_frames(sources, options)
-    for path in {path.resolve() for path in paths.values()} & {Path(frame.source).resolve() for frame in frames}:
+    for path in {path.resolve() for path in paths.values()} & {
+        Path(frame.source).resolve() for frame in frames
+    }:
         raise UserError(f"{path} is also an input; choose another name for it.")
     if problems and not (skip_bad and frames):
         raise refusal(problems, len(frames))
@@ -39,13 +51,20 @@ def convert_frames(
         log.info("Not learned: %s.", phrase)
     for suspects in find_suspects(frames):
         log.warning("%s.", suspects)
-    frames = [frame for frame in frames if any(map(frame.weight_of, ("energy", "forces", "stress")))]
-    runs, destinations = trajectories(frames, options.trajectory_key), [""] * len(frames)
+    frames = [
+        frame for frame in frames if any(map(frame.weight_of, ("energy", "forces", "stress")))
+    ]
+    runs = trajectories(frames, options.trajectory_key)
+    destinations = [""] * len(frames)
     if split:
         groups = [group_of(frame, split.key) for frame in frames] if split.key else runs
         destinations = split.assign(list(map(str, groups)))
     for name, path in paths.items():
-        own = [as_atoms(frame, run) for frame, run, to in zip(frames, runs, destinations, strict=True) if to == name]
+        own = [
+            as_atoms(frame, run)
+            for frame, run, to in zip(frames, runs, destinations, strict=True)
+            if to == name
+        ]
         _write(path, own)
     if skip_bad:
         problems.list_beside(out)
@@ -56,11 +75,16 @@ def as_atoms(frame: Structure, trajectory: int) -> Atoms:
     """A label of weight 0 is left out, and a force that is no label is NaN."""
     atoms = frame.to_atoms()
     results: dict[str, Any] = {}
-    atoms.info = {"sid": " ".join(frame.id.split()), "trajectory": f"{Path(frame.source).name}#{trajectory}"}
+    atoms.info = {
+        "sid": " ".join(frame.id.split()),
+        "trajectory": f"{Path(frame.source).name}#{trajectory}",
+    }
     for key, value in frame.info.items():
         if key.lower() in ("config_type", *STATE_KEYS) and np.ndim(value) == 0:
             atoms.info[key.lower()] = value
-    atoms.info |= {f"config_{target}_weight": weight for target, weight in frame.weights.items() if weight}
+    atoms.info |= {
+        f"config_{target}_weight": weight for target, weight in frame.weights.items() if weight
+    }
     if frame.weight_of("energy"):
         results["energy"] = frame.label
     if frame.weight_of("forces"):

@@ -1,4 +1,6 @@
-"""Giving frames their energy, forces and stress, in eV and Å. What a frame lacks is left out of the loss."""
+"""Giving frames their energy, forces and stress, in eV and Å. What a frame lacks is left out of the
+loss.
+"""
 
 import logging
 from collections.abc import Iterator, Sequence
@@ -12,7 +14,14 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ...errors import UserError, some
 from ...structures.structure import Structure
-from ..files import RELAXATION_FIRST, RELAXATION_FORMATS, find_files, format_by_content, format_by_name, takes_any_units
+from ..files import (
+    RELAXATION_FIRST,
+    RELAXATION_FORMATS,
+    find_files,
+    format_by_content,
+    format_by_name,
+    takes_any_units,
+)
 from ..formats.hints import Hints
 from ..formats.units import IN_EV, agreed_unit, force_factor, stated_units, stress_factor
 from ..formats.vasp.output import UNCONVERGED_KEY
@@ -41,7 +50,10 @@ _STRESS_REMEDY = "`stress_key: none` leaves the stress out"
 
 @dataclass(frozen=True)
 class FrameLabeller:
-    """A key that is None stands for the usual ones. `unit` is that of energies, and per Å of forces."""
+    """A key that is None stands for the usual ones.
+
+    `unit` is that of energies, and per Å of forces.
+    """
 
     energy_key: str | None = None
     forces_key: str | None = None
@@ -73,13 +85,17 @@ class FrameLabeller:
             if format_by_name(path) in RELAXATION_FORMATS:
                 records = self._converged_steps(path, list(raising(records)))
             labelled = [self._label_or_error(record) for record in records]
-            self._check_stresses(path, [frame for frame in labelled if isinstance(frame, Structure)])
+            self._check_stresses(
+                path, [frame for frame in labelled if isinstance(frame, Structure)]
+            )
         except UserError as error:
             return [error]
         return labelled
 
     def _refuse_second_conversion(self, path: Path) -> None:
-        """A code's output comes in eV and Å with ASE's sign, even if the user rightly says that it holds others."""
+        """A code's output comes in eV and Å with ASE's sign, even if the user rightly says that it
+        holds others.
+        """
         changes = {
             "energy_unit": self.unit not in (None, "eV"),
             "forces_unit": self.forces_unit and force_factor(self.forces_unit, "forces_unit") != 1,
@@ -89,7 +105,8 @@ class FrameLabeller:
         if any(changes.values()) and not takes_any_units(path):
             options = " and ".join(name for name, is_changed in changes.items() if is_changed)
             raise UserError(
-                f"{path}: its format has units and signs of its own, which are converted. Leave out {options}."
+                f"{path}: its format has units and signs of its own, which are converted. Leave "
+                f"out {options}."
             )
 
     def _label_or_error(self, record: Record) -> Record:
@@ -101,26 +118,39 @@ class FrameLabeller:
     def _converged_steps(self, path: Path, frames: list[Structure]) -> list[Record]:
         written = [frame for frame in frames if "forces" in frame.info]
         if not written:
-            raise UserError(f"{path} holds no forces; VASP writes them at every step with NWRITE = 1 or more.")
-        kept: list[Record] = [f for f in written if self.allow_unconverged or not f.info.get(UNCONVERGED_KEY)]
+            raise UserError(
+                f"{path} holds no forces; VASP writes them at every step with NWRITE = 1 or more."
+            )
+        kept: list[Record] = [
+            f for f in written if self.allow_unconverged or not f.info.get(UNCONVERGED_KEY)
+        ]
         if len(kept) < len(written):
             log.warning(
-                "%s: skipped %d step(s) that hit NELM; allow_unconverged takes them.", path, len(written) - len(kept)
+                "%s: skipped %d step(s) that hit NELM; allow_unconverged takes them.",
+                path,
+                len(written) - len(kept),
             )
         return kept
 
     def label(self, frame: Structure) -> Structure:
         if self.cell and len(frame.numbers) > 1 and not frame.cell.any():
-            raise frame.error('it has no cell, and the option cell is only for CP2K\'s files. Add Lattice="...".')
+            raise frame.error(
+                'it has no cell, and the option cell is only for CP2K\'s files. Add Lattice="...".'
+            )
         stated = stated_units(frame.info)
         energy_factor = IN_EV[agreed_unit(frame.energy_unit, self.unit, frame.source) or "eV"]
-        energy, forces = self._numbers(frame, "energy", 1), self._numbers(frame, "forces", frame.positions.size)
-        weights = {kind: _weight(frame, "all") * _weight(frame, kind) for kind in ("energy", "forces")}
+        energy = self._numbers(frame, "energy", 1)
+        forces = self._numbers(frame, "forces", frame.positions.size)
+        weights = {
+            kind: _weight(frame, "all") * _weight(frame, kind) for kind in ("energy", "forces")
+        }
         unknown = None
         if forces is not None:
             forces = forces.reshape(-1, 3) * self._force_factor(frame, stated, energy_factor)
             unknown = np.isnan(forces).any(1) | zeroed_by_constraints(frame, forces)
-        stress, weights["stress"] = self._stress(frame, stated, energy_factor) if frame.pbc.any() else (None, 1.0)
+        stress, weights["stress"] = (
+            self._stress(frame, stated, energy_factor) if frame.pbc.any() else (None, 1.0)
+        )
         return replace(
             frame,
             label=None if energy is None else energy_factor * energy.item(),
@@ -138,28 +168,42 @@ class FrameLabeller:
 
     def missing(self, frame: Structure, kind: str) -> UserError:
         if "y_relaxed" in frame.info:
-            return frame.error("this is IS2RE data, with no energy and forces of this geometry. Use configs/is2re.")
+            return frame.error(
+                "this is IS2RE data, with no energy and forces of this geometry. Use configs/is2re."
+            )
         return frame.error(
-            f"it has no {vars(self)[f'{kind}_key'] or kind} (its keys: {some(frame.info, 8) or 'none'}). "
-            f"Name them with --dataset.train.{kind}_key, or in `convert` with --{kind}-key."
+            f"it has no {vars(self)[f'{kind}_key'] or kind} (its keys: "
+            f"{some(frame.info, 8) or 'none'}). Name them with --dataset.train.{kind}_key, or in "
+            f"`convert` with --{kind}-key."
         )
 
     def keys_of(self, frame: Structure, kind: str) -> list[str]:
         given = vars(self)[f"{kind}_key"]
         if given in frame.info:
             return [given]
-        return [key for key in frame.info if key.lower() in ((given.lower(),) if given else USUAL_KEYS[kind])]
+        return [
+            key
+            for key in frame.info
+            if key.lower() in ((given.lower(),) if given else USUAL_KEYS[kind])
+        ]
 
-    def _force_factor(self, frame: Structure, stated: dict[str, str], energy_factor: float) -> float:
-        factor = _agreed_factor(force_factor, stated.get("forces"), self.forces_unit, frame, "forces")
+    def _force_factor(
+        self, frame: Structure, stated: dict[str, str], energy_factor: float
+    ) -> float:
+        factor = _agreed_factor(
+            force_factor, stated.get("forces"), self.forces_unit, frame, "forces"
+        )
         if factor is not None:
             return factor
         length = stated.get("length", "Å")
-        if frame.energy_unit not in (None, "eV", self.unit) or force_factor(f"eV/{length}", frame.source) != 1:
+        if (
+            frame.energy_unit not in (None, "eV", self.unit)
+            or force_factor(f"eV/{length}", frame.source) != 1
+        ):
             unit = frame.energy_unit or self.unit or "eV"
             raise frame.error(
-                f"its energies are in {unit} and its lengths in {length}, but its forces have no unit. "
-                f"Set forces_unit (--forces-unit), such as {unit}/Å or {unit}/bohr."
+                f"its energies are in {unit} and its lengths in {length}, but its forces have no "
+                f"unit. Set forces_unit (--forces-unit), such as {unit}/Å or {unit}/bohr."
             )
         return energy_factor
 
@@ -172,13 +216,22 @@ class FrameLabeller:
             return None, 1.0
         stress = None if self.virial_key else _as_matrix(self._numbers(frame, "stress", 6, 9))
         virial = None if self.stress_key else _as_matrix(self._numbers(frame, "virial", 6, 9))
-        weight = _weight(frame, "all") * _weight(frame, "stress" if stress is not None else "virial")
+        weight = _weight(frame, "all") * _weight(
+            frame, "stress" if stress is not None else "virial"
+        )
         if stress is not None:
-            factor = _agreed_factor(stress_factor, stated.get("stress"), self.stress_unit, frame, "stress")
+            factor = _agreed_factor(
+                stress_factor, stated.get("stress"), self.stress_unit, frame, "stress"
+            )
             if factor is None and frame.energy_unit not in (None, "eV", self.unit):
-                problem = f"its energies are in {frame.energy_unit}, but its stress has no unit. Set stress_unit."
+                problem = (
+                    f"its energies are in {frame.energy_unit}, but its stress has no unit. Set "
+                    "stress_unit."
+                )
                 return self._doubted(frame, stress, problem)
-            stress = stress * (factor or energy_factor) * (-1 if self.stress_sign == "pressure" else 1)
+            stress = (
+                stress * (factor or energy_factor) * (-1 if self.stress_sign == "pressure" else 1)
+            )
         if virial is None:
             return stress, weight
         if "virial" in stated:
@@ -189,26 +242,41 @@ class FrameLabeller:
         tolerance = 1e-4 + 0.02 * np.abs(stress).max()
         if weight and _weight(frame, "virial") and np.abs(stress - of_virial).max() > tolerance:
             how = " in sign" if np.abs(stress + of_virial).max() < tolerance else ""
-            problem = f"its stress and its virial disagree{how}. Choose one with stress_key or virial_key."
+            problem = (
+                f"its stress and its virial disagree{how}. Choose one with stress_key or "
+                "virial_key."
+            )
             return self._doubted(frame, stress, problem)
         return stress, weight
 
-    def _doubted(self, frame: Structure, stress: np.ndarray, problem: str) -> tuple[np.ndarray, float]:
+    def _doubted(
+        self, frame: Structure, stress: np.ndarray, problem: str
+    ) -> tuple[np.ndarray, float]:
         if self.needs_stress:
             raise frame.error(f"{problem} {_STRESS_REMEDY}.")
         frame.info[DOUBT_KEY] = problem
         return stress, 0.0
 
     def _check_stresses(self, path: Path, frames: list[Structure]) -> None:
-        has_unit = self.stress_unit or any("stress" in stated_units(frame.info) for frame in frames[:1])
+        has_unit = self.stress_unit or any(
+            "stress" in stated_units(frame.info) for frame in frames[:1]
+        )
         sizes = [
-            np.abs(frame.stress).max() for frame in frames if frame.stress is not None and frame.weight_of("stress")
+            np.abs(frame.stress).max()
+            for frame in frames
+            if frame.stress is not None and frame.weight_of("stress")
         ]
         doubts = [frame.info[DOUBT_KEY] for frame in frames if DOUBT_KEY in frame.info]
-        if sizes and not has_unit and np.median(sizes) > _LARGEST_STRESS and not format_by_content(path):
+        if (
+            sizes
+            and not has_unit
+            and np.median(sizes) > _LARGEST_STRESS
+            and not format_by_content(path)
+        ):
             doubts = [
-                f"its stresses of about {np.median(sizes):,.1f} are too large for eV/Å³. Set stress_unit "
-                "(--stress-unit), such as GPa or bar, and stress_sign to pressure if that is positive, as in VASP."
+                f"its stresses of about {np.median(sizes):,.1f} are too large for eV/Å³. Set "
+                "stress_unit (--stress-unit), such as GPa or bar, and stress_sign to pressure if "
+                "that is positive, as in VASP."
             ]
             if self.needs_stress:
                 raise UserError(f"{path}: {doubts[0]} {_STRESS_REMEDY}.")
@@ -224,14 +292,21 @@ class FrameLabeller:
         found = {key: values for key, values in by_key.items() if not is_missing(np.isnan(values))}
         if not found:
             return None
-        first, *others = (_as_matrix(values) if len(sizes) > 1 else values for values in found.values())
+        first, *others = (
+            _as_matrix(values) if len(sizes) > 1 else values for values in found.values()
+        )
         if any(not np.allclose(other, first, 0, 1e-5, equal_nan=True) for other in others):
-            raise frame.error(f"its {' and '.join(found)} differ; choose one with --dataset.train.{kind}_key.")
+            raise frame.error(
+                f"its {' and '.join(found)} differ; choose one with --dataset.train.{kind}_key."
+            )
         return next(iter(found.values()))
 
 
 def zeroed_by_constraints(frame: Structure, forces: np.ndarray) -> np.ndarray:
-    """ASE writes zero for the force along whatever a constraint holds. DFT's own forces are never exactly that."""
+    """ASE writes zero for the force along whatever a constraint holds.
+
+    DFT's own forces are never exactly that.
+    """
     zeroed = frame.fixed & (forces == 0).all(1)
     for constraint in frame.constraints:
         if isinstance(constraint, FixCartesian | FixScaled) and np.any(constraint.mask):
@@ -239,7 +314,9 @@ def zeroed_by_constraints(frame: Structure, forces: np.ndarray) -> np.ndarray:
     return zeroed
 
 
-def _agreed_factor(factor_of: Any, stated: str | None, asked: str | None, frame: Structure, kind: str) -> float | None:
+def _agreed_factor(
+    factor_of: Any, stated: str | None, asked: str | None, frame: Structure, kind: str
+) -> float | None:
     factors = [factor_of(unit, frame.source) for unit in (stated, asked) if unit]
     if len(factors) == 2 and not np.isclose(*factors):
         raise frame.error(f"its {kind} are in {stated}, but {kind}_unit was given as {asked}.")
@@ -262,8 +339,13 @@ def _as_numbers(frame: Structure, key: str, sizes: Sequence[int]) -> np.ndarray:
         values = np.asarray(np.inf if isinstance(given, bool) else given, dtype=float).ravel()
     except (TypeError, ValueError):
         values = np.array([np.inf])
-    if np.isinf(values).any() or not (values.size in sizes or (values.size == 1 and np.isnan(values[0]))):
-        raise frame.error(f"its {key} should be {' or '.join(map(str, sizes))} finite number(s), or NaN if unknown.")
+    if np.isinf(values).any() or not (
+        values.size in sizes or (values.size == 1 and np.isnan(values[0]))
+    ):
+        raise frame.error(
+            f"its {key} should be {' or '.join(map(str, sizes))} finite number(s), or NaN if "
+            "unknown."
+        )
     return values
 
 

@@ -48,16 +48,27 @@ class FrameOptions(BaseModel):
     def refuse_unused(self, files: Sequence[Path]) -> None:
         """These options say what only some formats leave open."""
         if self.species and not any(format_by_content(path) in ("mtp", "deepmd") for path in files):
-            raise UserError("species is for MTP's and DeePMD's files, but these files name their elements.")
+            raise UserError(
+                "species is for MTP's and DeePMD's files, but these files name their elements."
+            )
         if self.cell is not None and not any(cp2k.companion(path, "pos", "frc") for path in files):
-            raise UserError("cell is for CP2K's NAME-pos-1.xyz with NAME-frc-1.xyz beside it, but there is none.")
+            raise UserError(
+                "cell is for CP2K's NAME-pos-1.xyz with NAME-frc-1.xyz beside it, but there is "
+                "none."
+            )
         if self.total_energies and not any(map(references_beside, files)):
-            raise UserError("total_energies is for OC20's N.extxyz with N.txt beside it, but there is none.")
+            raise UserError(
+                "total_energies is for OC20's N.extxyz with N.txt beside it, but there is none."
+            )
 
     def labeller(self, needs_stress: bool = True) -> FrameLabeller:
         if self.stress_key and self.virial_key:
             raise UserError("give either stress_key or virial_key.")
-        for name, factor_of in (("forces", force_factor), ("length", length_factor), ("stress", stress_factor)):
+        for name, factor_of in (
+            ("forces", force_factor),
+            ("length", length_factor),
+            ("stress", stress_factor),
+        ):
             if getattr(self, f"{name}_unit"):
                 factor_of(getattr(self, f"{name}_unit"), f"{name}_unit")
         return FrameLabeller(

@@ -16,7 +16,9 @@ _NEXT_FRAME = 0.2  # Å, the root mean square move below which a frame continues
 
 
 def trajectories(frames: Iterable[Structure], key: str | None = None) -> list[int]:
-    """A number for each frame's trajectory: by a key, by its file if that is one run, or as the atoms move on."""
+    """A number for each frame's trajectory: by a key, by its file if that is one run, or as the
+    atoms move on.
+    """
     numbers: dict[Any, int] = {}
     found: list[int] = []
     before = None
@@ -24,7 +26,9 @@ def trajectories(frames: Iterable[Structure], key: str | None = None) -> list[in
         named = key or next((name for name in _TRAJECTORY_KEYS if name in frame.info), None)
         name = str(group_value(frame, named)) if named else None
         # An id that is new in each frame names no trajectory.
-        continues = before is not None and named in (None, "sid") and not key and _continues(before, frame)
+        continues = (
+            before is not None and named in (None, "sid") and not key and _continues(before, frame)
+        )
         number = numbers.get(name, found[-1] if continues else len(found))
         if name is not None:
             numbers[name] = number

@@ -1,6 +1,8 @@
-"""One row of an `.aselmdb`: ASE's JSON, compressed. Rows count from 1, and some may have been deleted.
+"""One row of an `.aselmdb`: ASE's JSON, compressed. Rows count from 1, and some may have been
+deleted.
 
-ase-db-backends is not used, since it would allocate whatever a row declares before we could check it.
+ase-db-backends is not used, since it would allocate whatever a row declares before we could check
+it.
 """
 
 import json
@@ -31,7 +33,8 @@ def decode_row(content: bytes, row_id: int, where: str) -> Any:
 
     try:
         fields = unpack(content, where)
-        for name in ("numbers", "positions", "cell", "pbc", "forces", "stress"):  # fairchem 1 writes plain lists
+        for name in ("numbers", "positions", "cell", "pbc", "forces", "stress"):
+            # fairchem 1 writes plain lists
             if fields.get(name) is not None:
                 fields[name] = np.asarray(fields[name])
         check_declared_count(len(fields["numbers"]), where)
@@ -39,4 +42,6 @@ def decode_row(content: bytes, row_id: int, where: str) -> Any:
     except UserError:
         raise
     except (zlib.error, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise UserError(f"{where}: it is damaged or no row of an ASE database ({one_line(error)}).") from error
+        raise UserError(
+            f"{where}: it is damaged or no row of an ASE database ({one_line(error)})."
+        ) from error

@@ -13,7 +13,13 @@ from ..files import system_name
 
 log = logging.getLogger(__name__)
 ALIASES_KEY = "segnn_ocp_aliases"
-_REFERENCES = {"gas": "gases", "bulk": "bulks", "": "bare slabs", "TS": "transition states", "neb": "band images"}
+_REFERENCES = {
+    "gas": "gases",
+    "bulk": "bulks",
+    "": "bare slabs",
+    "TS": "transition states",
+    "neb": "band images",
+}
 
 
 def row_name(row: Any) -> str | None:
@@ -26,11 +32,17 @@ def repeated_names(rows: Iterable[Any]) -> set[str | None]:
 
 
 def row_atoms(row: Any, path: Path, index: int, repeated: Container[str | None]) -> Atoms:
-    """A row without a name of its own is called `name@id=7`, which is how ASE's commands select it."""
-    atoms, name, stem = row.toatoms(), row_name(row), system_name(path)
+    """A row without a name of its own is called `name@id=7`, which is how ASE's
+    commands select it.
+    """
+    atoms = row.toatoms()
+    name = row_name(row)
+    stem = system_name(path)
     atoms.info.update({**row.data, **row.key_value_pairs})
     atoms.info["sid"] = f"{name or stem}@id={row.id}" if name is None or name in repeated else name
-    by_position = [f"{stem}@{index}", *[stem] * (index == 0 and None not in repeated)] if name is None else []
+    by_position = (
+        [f"{stem}@{index}", *[stem] * (index == 0 and None not in repeated)] if name is None else []
+    )
     atoms.info[ALIASES_KEY] = (f"{stem}@id={row.id}", row.unique_id, *by_position)
     return atoms
 
@@ -51,7 +63,11 @@ def database_rows(copy: Path, path: Path) -> Iterator[Atoms | None]:
             yield row_atoms(row, path, index, repeated)
     if skipped:
         kinds = ", ".join(f"{count:,} {kind}" for kind, count in skipped.items())
-        log.warning("%s: skipped %s, which its keys state and species mark as no adsorbate systems.", path, kinds)
+        log.warning(
+            "%s: skipped %s, which its keys state and species mark as no adsorbate systems.",
+            path,
+            kinds,
+        )
 
 
 def _reference_kind(row: Any) -> str | None:

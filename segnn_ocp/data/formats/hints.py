@@ -16,18 +16,27 @@ class Hints:
     energy_unit: str | None = None
     length_unit: str | None = None
     species: tuple[str, ...] = ()  # the elements of the types 0, 1 and so on
-    cell: tuple[float, ...] | None = None  # three lengths or nine components in Å; empty for a molecule
+    # three lengths or nine components in Å; empty for a molecule
+    cell: tuple[float, ...] | None = None
     total_energies: bool = False  # of OC20's frames
 
 
 def question(path: Path, lacks: str, option: str, example: str) -> UserError:
     return UserError(
-        f"{path} {lacks}. Say it, such as {example}: {WHERE_TO_SAY.format(option.replace('_', '-'), option)}."
+        f"{path} {lacks}. Say it, such as {example}: "
+        f"{WHERE_TO_SAY.format(option.replace('_', '-'), option)}."
     )
 
 
-def numbers_of_types(path: Path, types: np.ndarray, species: tuple[str, ...] | list[str]) -> np.ndarray:
-    if len(species) <= types.max() or not all(atomic_numbers.get(symbol.capitalize()) for symbol in species):
-        lacks = f"numbers its atoms' types from 0 to {types.max()}, and does not say which elements they are"
+def numbers_of_types(
+    path: Path, types: np.ndarray, species: tuple[str, ...] | list[str]
+) -> np.ndarray:
+    if len(species) <= types.max() or not all(
+        atomic_numbers.get(symbol.capitalize()) for symbol in species
+    ):
+        lacks = (
+            f"numbers its atoms' types from 0 to {types.max()}, and does not say which elements "
+            "they are"
+        )
         raise question(path, lacks, "species", "Cu,O")
     return np.array([atomic_numbers[symbol.capitalize()] for symbol in species])[types]

@@ -1,4 +1,6 @@
-"""LMDB files: OC20's pickled records under the keys b"0", b"1", ..., or the rows of an ASE database."""
+"""LMDB files: OC20's pickled records under the keys b"0", b"1", ..., or the rows of an ASE
+database.
+"""
 
 import errno
 import io
@@ -36,10 +38,14 @@ _READS_PER_MAPPING = 1_000
 class _Handle:
     def __init__(self, path: Path) -> None:
         status = path.stat()
-        size, self.identity = status.st_size, (status.st_dev, status.st_ino)
+        size = status.st_size
+        self.identity = (status.st_dev, status.st_ino)
         if not size:
             raise UserError(f"{path} is empty.")
-        self.path, self.process, self.reads, self.readers = path.absolute(), os.getpid(), 0, 0
+        self.path = path.absolute()
+        self.process = os.getpid()
+        self.reads = 0
+        self.readers = 0
         self.environment = self._open()
         # Reading a page beyond the end of the file would kill the process with SIGBUS.
         if (self.environment.info()["last_pgno"] + 1) * self.environment.stat()["psize"] > size:
@@ -55,14 +61,20 @@ class _Handle:
 
     @contextmanager
     def begin(self) -> Iterator[lmdb.Transaction]:
-        """Opens the file anew now and then, or all that was ever read would count as this process's memory.
+        """Opens the file anew now and then, or all that was ever read would count as this process's
+        memory.
 
-        In a forked worker lmdb 1.7 crashes on the parent's environment, and lmdb 3 opens none beside it.
+        In a forked worker lmdb 1.7 crashes on the parent's environment, and lmdb 3 opens none
+        beside it.
         """
         if self.process != os.getpid() or (self.reads >= _READS_PER_MAPPING and not self.readers):
             self.environment.close()
-            self.environment, self.process, self.reads, self.readers = self._open(), os.getpid(), 0, 0
-        self.reads, self.readers = self.reads + 1, self.readers + 1
+            self.environment = self._open()
+            self.process = os.getpid()
+            self.reads = 0
+            self.readers = 0
+        self.reads = self.reads + 1
+        self.readers = self.readers + 1
         try:
             with self.environment.begin(buffers=True) as transaction:
                 yield transaction
@@ -83,20 +95,30 @@ class LmdbFile:
         self.path = path / "data.mdb" if path.is_dir() else path
         self._handle: _Handle | None = None
         with self._reading() as transaction:
-            version, length = transaction.get(b"format_version"), transaction.get(b"length")
+            version = transaction.get(b"format_version")
+            length = transaction.get(b"length")
             if version is not None and int(bytes(version)) > FORMAT_VERSION:
-                raise UserError(f"{path} has format version {int(bytes(version))}; upgrade segnn-ocp to read it.")
-            self.checksum = bytes(transaction.get(b"checksum", b""))  # of the records, as our writer left them
+                raise UserError(
+                    f"{path} has format version {int(bytes(version))}; upgrade segnn-ocp to read "
+                    "it."
+                )
+            # of the records, as our writer left them
+            self.checksum = bytes(transaction.get(b"checksum", b""))
             cursor = transaction.cursor()
-            named = sum(1 for _ in cursor.iternext(values=False)) if cursor.set_range(b":") else 0  # after the digits
+            # after the digits
+            named = sum(1 for _ in cursor.iternext(values=False)) if cursor.set_range(b":") else 0
             self._length = transaction.stat()["entries"] - named
             self._row_ids = None
             if transaction.get(b"nextid") is not None:
                 keys = map(bytes, transaction.cursor().iternext(values=False))
                 self._row_ids = np.sort([int(key) for key in keys if key.isdigit()])
-            elif length is not None and (stated := int(unpickle.load(io.BytesIO(length)))) != self._length:
+            elif (
+                length is not None
+                and (stated := int(unpickle.load(io.BytesIO(length)))) != self._length
+            ):
                 message = (
-                    f"{path}: its length key says {stated:,}, but it holds {self._length:,} records; all are used."
+                    f"{path}: its length key says {stated:,}, but it holds {self._length:,} "
+                    "records; all are used."
                 )
                 warnings.warn(message, DataWarning, stacklevel=2)
         if not self._length:
@@ -116,7 +138,12 @@ class LmdbFile:
             return decode(self._content(index), str(self.path), index, self.frames)
         row = self._row(index)
         # Looking for repeats reads every row, which the sid of fairchem's large sets spares them.
-        atoms = row_atoms(row, self.path, index, () if "sid" in row.data or not row_name(row) else self._repeated_names)
+        atoms = row_atoms(
+            row,
+            self.path,
+            index,
+            () if "sid" in row.data or not row_name(row) else self._repeated_names,
+        )
         return from_frame(atoms, str(self.path), index, "")
 
     def has_stored_edges(self) -> bool:
@@ -127,8 +154,11 @@ class LmdbFile:
         return _TYPICAL_ATOMS if self._sizes is None else int(self._sizes[index])
 
     def digest(self, reads_file: bool = True) -> bytes:
-        """Its size, and a checksum: the stored one, or that of the whole file unless that takes minutes to read."""
-        size, checksum = self.path.stat().st_size, 0
+        """Its size, and a checksum: the stored one, or that of the whole file unless that takes
+        minutes to read.
+        """
+        size = self.path.stat().st_size
+        checksum = 0
         if self.checksum:
             return b"%d %s" % (size, self.checksum)
         with self.path.open("rb") as file:
@@ -151,11 +181,15 @@ class LmdbFile:
     def _content(self, index: int) -> bytes:
         with self._reading() as transaction:
             if (content := transaction.get(self._key(index))) is None:
-                raise UserError(f"{self.path}, record {index}: it is missing, though {len(self)} were counted.")
+                raise UserError(
+                    f"{self.path}, record {index}: it is missing, though {len(self)} were counted."
+                )
             return bytes(content)
 
     def _row(self, index: int) -> Any:
-        return decode_row(self._content(index), int(self._key(index)), f"{self.path}, record {index}")
+        return decode_row(
+            self._content(index), int(self._key(index)), f"{self.path}, record {index}"
+        )
 
     @cached_property
     def _repeated_names(self) -> set[str | None]:
@@ -173,7 +207,9 @@ class LmdbFile:
         except UserError:
             raise
         except (lmdb.Error, OSError, ValueError, pickle.UnpicklingError) as error:
-            raise UserError(f"{self.path} is damaged, truncated or no LMDB file ({one_line(error)}).") from error
+            raise UserError(
+                f"{self.path} is damaged, truncated or no LMDB file ({one_line(error)})."
+            ) from error
 
 
 @contextmanager
@@ -213,7 +249,8 @@ class LmdbWriter:
 
     def add_encoded(self, record: bytes, atoms: int) -> None:
         self.put(str(self.count).encode(), record)
-        self.count, self.checksum = self.count + 1, zlib.crc32(record, self.checksum)
+        self.count = self.count + 1
+        self.checksum = zlib.crc32(record, self.checksum)
         self.sizes.append(atoms)
 
     def put(self, key: bytes, value: bytes) -> None:
@@ -247,9 +284,22 @@ def write_ase_rows(path: Path, frames: Sequence[Atoms]) -> None:
     with lmdb_environment(path) as environment:
         writer = LmdbWriter(environment)
         for number, atoms in enumerate(frames, start=1):
-            row = {"numbers": atoms.numbers, "positions": atoms.positions, "cell": atoms.cell.array, "pbc": atoms.pbc}
-            row |= {"tags": atoms.get_tags(), "constraints": [held.todict() for held in atoms.constraints]}
-            row |= {"unique_id": uuid4().hex, "calculator": "unknown", **atoms.calc.results, "data": atoms.info}
+            row = {
+                "numbers": atoms.numbers,
+                "positions": atoms.positions,
+                "cell": atoms.cell.array,
+                "pbc": atoms.pbc,
+            }
+            row |= {
+                "tags": atoms.get_tags(),
+                "constraints": [held.todict() for held in atoms.constraints],
+            }
+            row |= {
+                "unique_id": uuid4().hex,
+                "calculator": "unknown",
+                **atoms.calc.results,
+                "data": atoms.info,
+            }
             writer.put(str(number).encode(), packed(row))
         writer.put(b"nextid", packed(len(frames) + 1))
         writer.flush()

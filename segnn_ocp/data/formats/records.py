@@ -26,18 +26,22 @@ def decode(content: bytes, source: str, index: int, frames: bool = False) -> Str
         fields = _fields(unpickle.load(io.BytesIO(content)))
         if LABEL_KEY not in fields and "fid" in fields and not frames:
             raise UserError(
-                f"{where}: this is S2EF data (frames of a relaxation, no {LABEL_KEY}). Give an IS2RE LMDB instead, "
-                "or use a force model such as configs/s2ef/small.yml."
+                f"{where}: this is S2EF data (frames of a relaxation, no {LABEL_KEY}). Give an "
+                "IS2RE LMDB instead, or use a force model such as configs/s2ef/small.yml."
             )
         return _structure(fields, source, index)
     except UserError:
         raise
     except unpickle.ForbiddenObjectError as error:
-        raise UserError(f"{where}: it holds {error}, which is not plain data and could run code.") from error
+        raise UserError(
+            f"{where}: it holds {error}, which is not plain data and could run code."
+        ) from error
     except KeyError as error:
         raise UserError(f"{where}: it has no field {error}; is this an IS2RE LMDB?") from error
     except Exception as error:  # damaged bytes can fail in any way
-        raise UserError(f"{where}: it is damaged or no IS2RE record ({one_line(error)}).") from error
+        raise UserError(
+            f"{where}: it is damaged or no IS2RE record ({one_line(error)})."
+        ) from error
 
 
 def _fields(record: Any) -> dict[str, Any]:
@@ -48,7 +52,8 @@ def _fields(record: Any) -> dict[str, Any]:
 
 
 def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
-    check_declared_count(np.size(fields["atomic_numbers"]), f"{source}, record {index}")  # a view may repeat one number
+    # a view may repeat one number
+    check_declared_count(np.size(fields["atomic_numbers"]), f"{source}, record {index}")
     numbers = np.asarray(fields["atomic_numbers"]).astype(np.int64).reshape(-1)
     count = len(numbers)
 
@@ -56,7 +61,11 @@ def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
         value = fields[name] if default is None or name in fields else np.full(shape, default)
         return np.asarray(value).reshape(shape).astype(dtype)
 
-    single = {name: np.asarray(v).item() for name, v in fields.items() if np.isscalar(v) or np.size(v) == 1}
+    single = {
+        name: np.asarray(v).item()
+        for name, v in fields.items()
+        if np.isscalar(v) or np.size(v) == 1
+    }
     return Structure(
         numbers,
         array("pos", float, (count, 3)),
@@ -66,21 +75,37 @@ def _structure(fields: dict[str, Any], source: str, index: int) -> Structure:
         array("fixed", bool, (count,), False),
         source=source,
         index=index,
-        id=str(single.get("sid", index)) + (f"_{single['fid']}" if "fid" in single and LABEL_KEY not in fields else ""),
+        id=str(single.get("sid", index))
+        + (f"_{single['fid']}" if "fid" in single and LABEL_KEY not in fields else ""),
         label=array(LABEL_KEY, float, ()).item() if LABEL_KEY in fields else None,
-        relaxed_positions=array("pos_relaxed", float, (count, 3)) if "pos_relaxed" in fields else None,
-        info={**{name: value for name, value in fields.items() if name not in _NO_LABELS + _STORED_EDGES}, **single},
+        relaxed_positions=array("pos_relaxed", float, (count, 3))
+        if "pos_relaxed" in fields
+        else None,
+        info={
+            **{
+                name: value
+                for name, value in fields.items()
+                if name not in _NO_LABELS + _STORED_EDGES
+            },
+            **single,
+        },
     )
 
 
 def from_frame(atoms: Atoms, source: str, index: int, default_id: str) -> Structure:
     """What ASE read, with its keys and its calculator's results as `info`."""
-    per_atom = {name: values for name, values in atoms.arrays.items() if name not in ("numbers", "positions", "tags")}
+    per_atom = {
+        name: values
+        for name, values in atoms.arrays.items()
+        if name not in ("numbers", "positions", "tags")
+    }
     info = {**getattr(atoms.calc, "results", {}), **per_atom, **atoms.info}
-    units, where = stated_units(info), f"{source}, record {index}"
+    units = stated_units(info)
+    where = f"{source}, record {index}"
     length = length_factor(units["length"], where) if "length" in units else 1.0
     if length != 1:
-        atoms.cell, atoms.positions = atoms.cell * length, atoms.positions * length
+        atoms.cell = atoms.cell * length
+        atoms.positions = atoms.positions * length
     info.pop(UNIT_KEY, None)
     structure = Structure.from_atoms(
         atoms,
@@ -99,14 +124,21 @@ def from_frame(atoms: Atoms, source: str, index: int, default_id: str) -> Struct
 
 
 def encode(structure: Structure, **fields: Any) -> bytes:
-    """The official layout, plus `pbc` and without stored edges. `fields` are added, arrays as float32 tensors."""
+    """The official layout, plus `pbc` and without stored edges.
+
+    `fields` are added, arrays as float32 tensors.
+    """
     import torch
     from torch_geometric.data import Data  # slow to import, and only writing needs it
 
     def floats(values: np.ndarray) -> torch.Tensor:
         return torch.tensor(values, dtype=torch.float32)
 
-    is_number = structure.id.isdecimal() and len(structure.id) < 19 and str(int(structure.id)) == structure.id
+    is_number = (
+        structure.id.isdecimal()
+        and len(structure.id) < 19
+        and str(int(structure.id)) == structure.id
+    )
     record = Data(
         atomic_numbers=floats(structure.numbers),
         pos=floats(structure.positions),

@@ -25,7 +25,11 @@ IN_EV_PER_CUBIC_ANGSTROM = {
     "bar": 1e-4 * units.GPa,
     "atm": 1.01325e-4 * units.GPa,
 }
-_LENGTH_SPELLINGS = {"Å": r"å|a|aa|ang\.?|[aå]ngstr(?:o|oe|ö)ms?", "bohr": r"bohrs?|a_?0|a\.?u\.?", "nm": r"nm"}
+_LENGTH_SPELLINGS = {
+    "Å": r"å|a|aa|ang\.?|[aå]ngstr(?:o|oe|ö)ms?",
+    "bohr": r"bohrs?|a_?0|a\.?u\.?",
+    "nm": r"nm",
+}
 _QUANTITIES = {
     **dict.fromkeys(("energy", "energies", "e"), "energy"),
     **dict.fromkeys(("force", "forces", "f"), "forces"),
@@ -45,7 +49,11 @@ _SPELLINGS = {
 
 def unit_named_in(text: str) -> str | None:
     """The unit in a column's title or a key, such as `E (kJ/mol)` or `energy_Ha`."""
-    found = (unit for unit, spelt in _SPELLINGS.items() if re.search(rf"(?<![a-z])({spelt})(?![a-z])", text.lower()))
+    found = (
+        unit
+        for unit, spelt in _SPELLINGS.items()
+        if re.search(rf"(?<![a-z])({spelt})(?![a-z])", text.lower())
+    )
     return next(found, None)
 
 
@@ -57,7 +65,9 @@ def parse_unit(text: str | None, where: str = "--energy-unit") -> str | None:
 
 def agreed_unit(stated: str | None, asked: str | None, where: str) -> str | None:
     if stated and asked and stated != asked:
-        raise UserError(f"{where}: its energies are in {stated}, but the energy unit was given as {asked}.")
+        raise UserError(
+            f"{where}: its energies are in {stated}, but the energy unit was given as {asked}."
+        )
     return stated or asked
 
 
@@ -67,14 +77,18 @@ def length_factor(text: str, where: str) -> float:
     for unit, spellings in _LENGTH_SPELLINGS.items():
         if re.fullmatch(spellings, spelt):
             return IN_ANGSTROM[unit]
-    raise UserError(f"{where}: unknown unit of length {text!r}; valid are {', '.join(IN_ANGSTROM)}.")
+    raise UserError(
+        f"{where}: unknown unit of length {text!r}; valid are {', '.join(IN_ANGSTROM)}."
+    )
 
 
 def _energy_over_length(text: str, power: int, where: str) -> float | None:
     if text.strip().lower() in ("au", "a.u.", "a.u"):
         return units.Hartree / units.Bohr**power
     exponent = r"(?:\^|\*\*)?3|³" if power == 3 else ""
-    found = re.fullmatch(rf"(.+)(?:/|[ _]per[ _])\s*(.+?)(?:{exponent})", text.strip(), re.IGNORECASE)
+    found = re.fullmatch(
+        rf"(.+)(?:/|[ _]per[ _])\s*(.+?)(?:{exponent})", text.strip(), re.IGNORECASE
+    )
     energy = unit_named_in(f"({found[1].strip()})") if found else None
     return IN_EV[energy] / length_factor(found[2], where) ** power if found and energy else None
 
@@ -83,14 +97,19 @@ def force_factor(text: str, where: str) -> float:
     """To eV/Å."""
     factor = _energy_over_length(text, 1, where)
     if factor is None:
-        raise UserError(f"{where}: unknown unit of force {text!r}; write it as in eV/Å, hartree/bohr or kcal/mol/Å.")
+        raise UserError(
+            f"{where}: unknown unit of force {text!r}; write it as in eV/Å, hartree/bohr or "
+            "kcal/mol/Å."
+        )
     return factor
 
 
 def stress_factor(text: str, where: str) -> float:
     """To eV/Å³."""
     pressures = {name.lower(): factor for name, factor in IN_EV_PER_CUBIC_ANGSTROM.items()}
-    factor = pressures.get(re.sub("^kb$", "kbar", text.strip().lower())) or _energy_over_length(text, 3, where)
+    factor = pressures.get(re.sub("^kb$", "kbar", text.strip().lower())) or _energy_over_length(
+        text, 3, where
+    )
     if factor is None:
         valid = ", ".join(["eV/Å3", "hartree/bohr3", *IN_EV_PER_CUBIC_ANGSTROM])
         raise UserError(f"{where}: unknown unit of stress {text!r}; valid are {valid}.")
@@ -98,12 +117,18 @@ def stress_factor(text: str, where: str) -> float:
 
 
 def stated_units(info: dict[str, Any]) -> dict[str, str]:
-    """By quantity, from keys such as `energy_unit`, `Force-Units` or `unit_of_length`, or a dictionary `units`."""
+    """By quantity, from keys such as `energy_unit`, `Force-Units` or `unit_of_length`, or a
+    dictionary `units`.
+    """
     found = {}
     for key, value in info.items():
         if "unit" not in key.lower():
             continue
-        words = [word for word in re.split(r"[\W_]+|units?", key.lower()) if word not in ("", "of", "ref", "dft")]
+        words = [
+            word
+            for word in re.split(r"[\W_]+|units?", key.lower())
+            if word not in ("", "of", "ref", "dft")
+        ]
         entries = (
             value.items()
             if isinstance(value, dict) and not words
@@ -116,7 +141,10 @@ def stated_units(info: dict[str, Any]) -> dict[str, str]:
 
 
 def _quantity_of(unit: Any) -> str:
-    """For a key that is only called `units`. Words such as `metal` say nothing that we could use."""
+    """For a key that is only called `units`.
+
+    Words such as `metal` say nothing that we could use.
+    """
     if (
         isinstance(unit, str)
         and re.fullmatch("|".join(_LENGTH_SPELLINGS.values()), unit.lower())

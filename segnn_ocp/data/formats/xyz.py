@@ -20,8 +20,16 @@ from ...structures.structure import ID_KEYS, check_declared_count
 UNIT_KEY = "energy_unit"
 _PAIR = re.compile(r"""([^\s="']+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|(\S+))""")
 _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)|\d*\.\d*([eE][-+]?\d+)?|\d[eE][-+]\d+|nan|inf)")
-_TENSORS, _HIDDEN = ("stress", "virial"), "segnn_ocp_"  # ASE insists on nine finite numbers for these
-_COLUMNS = {"species": "species", "pos": "pos", "positions": "pos", "z": "Z", "move_mask": "move_mask"}
+# ASE insists on nine finite numbers for these
+_TENSORS = ("stress", "virial")
+_HIDDEN = "segnn_ocp_"
+_COLUMNS = {
+    "species": "species",
+    "pos": "pos",
+    "positions": "pos",
+    "z": "Z",
+    "move_mask": "move_mask",
+}
 _CP2K = re.compile(r"\s*i\s*=\s*\d+,(\s*time\s*=\s*\S+,)?\s*E\s*=")
 
 
@@ -32,24 +40,32 @@ def xyz_frames(path: Path, knows_cell: bool = False) -> Iterator[Atoms | UserErr
     warned = False
     with open_text(path) as file:
         for index, header in enumerate(line for line in file if line.strip("\x1a \t\n")):
-            count, where = int(header), f"{path}, record {index}"
+            count = int(header)
+            where = f"{path}, record {index}"
             check_declared_count(count, where)
             lines = list(islice(file, count + 1))
             if len(lines) <= count:
                 raise UserError(f"{where}: the file is truncated; {count} atoms were announced.")
-            atoms = next(read_xyz(io.StringIO(header + "".join(lines).rstrip("\x1a")), 0, _parse_comment))
+            atoms = next(
+                read_xyz(io.StringIO(header + "".join(lines).rstrip("\x1a")), 0, _parse_comment)
+            )
             for key in _TENSORS:
                 if _HIDDEN + key in atoms.info:
                     atoms.info[key] = _as_tensor(atoms.info.pop(_HIDDEN + key))
             says_cluster = re.search(r"\bpbc\s*=", lines[0], re.IGNORECASE) or knows_cell
-            if not (atoms.cell.any() or says_cluster) and len(metals := _metal_positions(atoms)) >= 8:
+            if (
+                not (atoms.cell.any() or says_cluster)
+                and len(metals := _metal_positions(atoms)) >= 8
+            ):
                 remedy = 'Put Lattice="..." on its comment line, or pbc="F F F" if it is a cluster.'
                 if _is_layered(metals):
                     yield UserError(f"{where}: it looks like a slab, but has no cell. {remedy}")
                     continue
                 if not warned:
                     warnings.warn(
-                        f"{where}: it has no cell, so it is read as a cluster. {remedy}", DataWarning, stacklevel=2
+                        f"{where}: it has no cell, so it is read as a cluster. {remedy}",
+                        DataWarning,
+                        stacklevel=2,
                     )
                 warned = True
             yield atoms
@@ -63,7 +79,11 @@ def _parse_comment(line: str) -> dict[str, Any]:
     info = key_val_str_to_dict(line)
     for key, *spellings in _PAIR.findall(line):
         text = "".join(spellings)
-        if key in info and key not in (*all_properties, "pbc") and isinstance(info[key], np.number | bool):
+        if (
+            key in info
+            and key not in (*all_properties, "pbc")
+            and isinstance(info[key], np.number | bool)
+        ):
             if key in ID_KEYS or not _PLAIN_NUMBER.fullmatch(text.strip()):
                 info[key] = text
         elif key in ID_KEYS and isinstance(info.get(key), np.ndarray | list):
@@ -74,8 +94,11 @@ def _parse_comment(line: str) -> dict[str, Any]:
 
 
 def _as_ase_spells_it(pair: re.Match) -> str:
-    """ASE knows the keys of the geometry in one letter case only, and would pass over the others."""
-    key, text = pair[1].lower(), "".join(part or "" for part in pair.groups()[1:])
+    """ASE knows the keys of the geometry in one letter case only, and would pass over
+    the others.
+    """
+    key = pair[1].lower()
+    text = "".join(part or "" for part in pair.groups()[1:])
     if key == "properties":
         fields = text.split(":")
         fields[1::3] = [kind.upper() for kind in fields[1::3]]

@@ -1,4 +1,7 @@
-"""The first message layer's terms in f_i and f_j, applied per node or per edge. An object serves one pass."""
+"""The first message layer's terms in f_i and f_j, applied per node or per edge.
+
+An object serves one pass.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -17,12 +20,15 @@ class PerEdge:
     """Turns both ends' features into the edge's frame, then applies the weights."""
 
     def __init__(self, features: Sequence[Tensor], weights: PerOrder, products: Products) -> None:
-        self.features, self.weights, self.products = features, weights, products
+        self.features = features
+        self.weights = weights
+        self.products = products
         self.sums: list[Any] = [None] * len(features)
 
     def forward(self, tile: FrameTile) -> list[Tensor]:
         """A block per m."""
-        ends, blocks = self._ends(tile), []
+        ends = self._ends(tile)
+        blocks = []
         for (m, l), weight in self.weights.items():
             x = ends[l][order_span(m)].flatten(0, 1)
             if l == m:
@@ -34,7 +40,8 @@ class PerEdge:
     def backward(self, tile: FrameTile, grads: list[Tensor], totals: PerOrder) -> None:
         ends = self._ends(tile)
         for (m, l), weight in self.weights.items():
-            x, grad = ends[l][order_span(m)].flatten(0, 1), grads[m].flatten(0, 1)
+            x = ends[l][order_span(m)].flatten(0, 1)
+            grad = grads[m].flatten(0, 1)
             self.products.addmm_(totals[m, l], x.T, grad)
             self.products.mm(grad, weight.T, out=x)  # x is spent, and its gradient takes its place
         self._scatter(tile, [x.view(len(x), 2 * tile.size, -1) for x in ends])
@@ -45,7 +52,10 @@ class PerEdge:
 
     def _ends(self, tile: FrameTile) -> list[Tensor]:
         """For each l, `[2l+1, edges, receiver's channels and sender's]`."""
-        return [gather(x).view(len(x), tile.size, -1) for gather, x in zip(tile.gather, self.features, strict=True)]
+        return [
+            gather(x).view(len(x), tile.size, -1)
+            for gather, x in zip(tile.gather, self.features, strict=True)
+        ]
 
     def _scatter(self, tile: FrameTile, grads: list[Tensor]) -> None:
         parts = zip(self.sums, tile.gather_back, grads, strict=True)
@@ -53,7 +63,9 @@ class PerEdge:
 
 
 class PerNode(PerEdge):
-    """Applies the weights, receiver's beside sender's, then turns the results into the edge's frame."""
+    """Applies the weights, receiver's beside sender's, then turns the results into the edge's
+    frame.
+    """
 
     def forward(self, tile: FrameTile) -> list[Tensor]:
         return [gather(table) for gather, table in zip(tile.gather, self._tables, strict=True)]
@@ -72,9 +84,13 @@ class PerNode(PerEdge):
     @cached_property
     def _tables(self) -> list[Tensor]:
         """For each m, `[components of all l >= m, 2 nodes, channels]`."""
-        scalars, count = self.features[0], len(self.features)
+        scalars = self.features[0]
+        count = len(self.features)
         widths = [self.weights[m, m].shape[1] // 2 for m in range(count)]
-        tables = [scalars.new_empty(count**2 - m**2, 2 * scalars.shape[1], width) for m, width in enumerate(widths)]
+        tables = [
+            scalars.new_empty(count**2 - m**2, 2 * scalars.shape[1], width)
+            for m, width in enumerate(widths)
+        ]
         for (m, l), weight in self.weights.items():
             self.products.mm(self.features[l].flatten(0, 1), weight, out=_rows_of(tables[m], m, l))
         return tables

@@ -1,7 +1,8 @@
 """The gate on features in edge frames, forward and backward, outside autograd.
 
-Its input is a block per m. Its output is that too when another layer follows, and otherwise a tensor
-per irrep, ready to be turned back. Gains are left out: the next weights, or the summed messages, take them.
+Its input is a block per m. Its output is that too when another layer follows, and otherwise a
+tensor per irrep, ready to be turned back. Gains are left out: the next weights, or the summed
+messages, take them.
 """
 
 from typing import NamedTuple
@@ -67,16 +68,22 @@ class FrameGate(NoGate):
 
     def __init__(self, gate: Gate, per_irrep: bool) -> None:
         super().__init__([mul for mul, _ in gate.irreps_in])
-        self.gate, self.per_irrep = gate, per_irrep
-        self.open, self.gated = FUNCTIONS[str(gate.activation)], self.channels[1:]
+        self.gate = gate
+        self.per_irrep = per_irrep
+        self.open = FUNCTIONS[str(gate.activation)]
+        self.gated = self.channels[1:]
         self.channels_out = [gate.num_scalars, *self.gated]
         self.parts = [(m, l) for l in range(1, len(self.channels)) for m in range(l + 1)]
         self.spare = min(-gate.num_gates % _VECTOR_WIDTH, gate.num_scalars)
-        self.shares_sigmoid = gate.activation == "sigmoid" and gate.num_scalars % _VECTOR_WIDTH > _VECTOR_WIDTH // 2
+        self.shares_sigmoid = (
+            gate.activation == "sigmoid" and gate.num_scalars % _VECTOR_WIDTH > _VECTOR_WIDTH // 2
+        )
 
     def stage(self, blocks: list[Tensor]) -> Stage:
-        scalars, gates = self.gate.num_scalars, self.gate.num_gates
-        if self.shares_sigmoid:  # one pass over whole registers, where SiLU would have much left over
+        scalars = self.gate.num_scalars
+        gates = self.gate.num_gates
+        if self.shares_sigmoid:
+            # one pass over whole registers, where SiLU would have much left over
             both = blocks[0][:, :, : scalars + gates + -(scalars + gates) % _VECTOR_WIDTH].sigmoid()
             return Stage(blocks, both.narrow(2, scalars, gates), both.narrow(2, 0, scalars))
         opened = self.open(blocks[0].narrow(2, scalars - self.spare, gates + self.spare))
@@ -85,7 +92,8 @@ class FrameGate(NoGate):
     def forward(self, stage: Stage) -> list[Tensor]:
         assert stage.opened is not None
         result = _empty(stage.blocks[0], self.channels_out, self.per_irrep)
-        x, out = _views(stage.blocks, self.channels, False), _views(result, self.channels_out, self.per_irrep)
+        x = _views(stage.blocks, self.channels, False)
+        out = _views(result, self.channels_out, self.per_irrep)
         scalars = x[0][0].narrow(2, 0, self.gate.num_scalars)
         if stage.sigmoid is None:
             aten.silu.out(scalars, out=out[0][0])
@@ -99,7 +107,8 @@ class FrameGate(NoGate):
     def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
         assert stage.opened is not None
         result = _empty(stage.blocks[0], self.channels, False)
-        x, out = _views(stage.blocks, self.channels, False), _views(result, self.channels, False)
+        x = _views(stage.blocks, self.channels, False)
+        out = _views(result, self.channels, False)
         grad = _views(grads, self.channels_out, self.per_irrep)
         halves = [self.gate.num_scalars, self.gate.num_gates]
         scalars, gates = x[0][0].split_with_sizes(halves, 2)
@@ -107,12 +116,11 @@ class FrameGate(NoGate):
         aten.silu_backward.grad_input(grad[0][0], scalars, grad_input=grad_scalars)
 
         grad_opened = gates.new_empty(gates.shape)
-        factors, grad_factors = (
-            stage.opened.split_with_sizes(self.gated, 2),
-            grad_opened.split_with_sizes(self.gated, 2),
-        )
+        factors = stage.opened.split_with_sizes(self.gated, 2)
+        grad_factors = grad_opened.split_with_sizes(self.gated, 2)
         for m, l in self.parts:
-            part, grad_part = x[m][l - m], grad[m][l - m]
+            part = x[m][l - m]
+            grad_part = grad[m][l - m]
             torch.mul(grad_part, factors[l - 1], out=out[m][l - m])
             if m == 0:
                 torch.mul(grad_part, part, out=grad_factors[l - 1])
@@ -125,12 +133,20 @@ class FrameGate(NoGate):
         return result
 
 
-def _gated(blocks: list[Tensor], channels: list[int], uses_sigmoid: bool, per_irrep: bool) -> list[Tensor]:
-    x, num_gates = _views(blocks, channels, False), sum(channels[1:])
+def _gated(
+    blocks: list[Tensor], channels: list[int], uses_sigmoid: bool, per_irrep: bool
+) -> list[Tensor]:
+    x = _views(blocks, channels, False)
+    num_gates = sum(channels[1:])
     scalars, gates = x[0][0].split_with_sizes([channels[0] - num_gates, num_gates], 2)
-    factors = (torch.sigmoid(gates) if uses_sigmoid else silu(gates)).split_with_sizes(channels[1:], 2)
+    factors = (torch.sigmoid(gates) if uses_sigmoid else silu(gates)).split_with_sizes(
+        channels[1:], 2
+    )
     orders = range(len(channels))
-    out = [[x[m][l - m] * factors[l - 1] if l else silu(scalars) for l in range(m, len(channels))] for m in orders]
+    out = [
+        [x[m][l - m] * factors[l - 1] if l else silu(scalars) for l in range(m, len(channels))]
+        for m in orders
+    ]
     return _joined(out, per_irrep)
 
 

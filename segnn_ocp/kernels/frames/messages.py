@@ -20,7 +20,8 @@ from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
 from .tile import FrameTile
 from .weights import FrameWeights, frame_layout
 
-# With l >= 2 and fewer edges per node than this, the first layer's node tables cost more than they save.
+# With l >= 2 and fewer edges per node than this, the first layer's node tables cost more than they
+# save.
 PER_NODE_DEGREE = 5
 
 
@@ -31,34 +32,50 @@ class Activations(NamedTuple):
 
 
 class FrameMessages:
-    """A message MLP of one or two layers. `scale` is the harmonics' factor relative to 'component'."""
+    """A message MLP of one or two layers.
+
+    `scale` is the harmonics' factor relative to 'component'.
+    """
 
     def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
-        self.lmax, self.width, self.deep = hidden.lmax, hidden.dim, len(stages) == 2
-        spaces = tuple((linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in stages)
+        self.lmax = hidden.lmax
+        self.width = hidden.dim
+        self.deep = len(stages) == 2
+        spaces = tuple(
+            (linear.irreps_in, linear.irreps_attr, linear.irreps_out) for linear, _ in stages
+        )
         channels = [mul for mul, _ in spaces[0][2]]
-        gates, kind = [gate for _, gate in stages], CompiledFrameGate if compiled else FrameGate
+        gates = [gate for _, gate in stages]
+        kind = CompiledFrameGate if compiled else FrameGate
         self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(channels) for gate in gates]
         gains = [tuple(gain(gate, l) for l in range(len(hidden))) for gate in gates]
-        self.gains, self.tiling = gains[-1], ("frames", hidden.lmax, hidden.dim)
+        self.gains = gains[-1]
+        self.tiling = ("frames", hidden.lmax, hidden.dim)
         name = partial(FrameWeights.named, len(hidden))
         self.workspaces = {
-            per_node: Workspaces(partial(frame_layout, spaces, hidden, gains[0], scale, per_node), name)
+            per_node: Workspaces(
+                partial(frame_layout, spaces, hidden, gains[0], scale, per_node), name
+            )
             for per_node in (False, True)
         }
 
     def split(self, edges: Geometry, num_nodes: int) -> EdgeSplit:
         """Edges of zero length have no frame, and stay out of the tiles."""
-        rest, vectors = None, edges.edge_attribute.directions
+        rest = None
+        vectors = edges.edge_attribute.directions
         assert vectors is not None
         if not edges.ends_apart and not (has_frame := (vectors * vectors).sum(1) > 0).all():
             edges, rest = on_edges(edges, has_frame), on_edges(edges, ~has_frame)
         per_node = self.lmax < 2 or len(edges.senders) >= PER_NODE_DEGREE * num_nodes
 
         def make(span: slice, whole: bool) -> FrameTile:
-            return FrameTile(edges if whole else on_edges(edges, span), self.lmax, num_nodes, per_node, whole)
+            return FrameTile(
+                edges if whole else on_edges(edges, span), self.lmax, num_nodes, per_node, whole
+            )
 
-        return EdgeSplit(Tiles(make, edges.receivers, self.width) if len(edges.senders) else None, edges, rest)
+        return EdgeSplit(
+            Tiles(make, edges.receivers, self.width) if len(edges.senders) else None, edges, rest
+        )
 
     def start(self, tiles: Tiles[FrameTile]) -> "_Pass":
         return _Pass(self, tiles)
@@ -66,13 +83,18 @@ class FrameMessages:
 
 class _Pass:
     def __init__(self, plan: FrameMessages, tiles: Tiles[FrameTile]) -> None:
-        self.plan, self.tiles = plan, tiles
-        self.workspaces, self.from_ends = plan.workspaces[tiles[0].per_node], PerNode if tiles[0].per_node else PerEdge
-        self.products, self.rounded = products_for(tiles[0].scalars), products_for(tiles[0].scalars, rounded=True)
+        self.plan = plan
+        self.tiles = tiles
+        self.workspaces = plan.workspaces[tiles[0].per_node]
+        self.from_ends = PerNode if tiles[0].per_node else PerEdge
+        self.products = products_for(tiles[0].scalars)
+        self.rounded = products_for(tiles[0].scalars, rounded=True)
         self.ticket = object()
         self.kept: list[Activations | Stage | None] = []
 
-    def forward(self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool) -> list[Tensor]:
+    def forward(
+        self, features: Sequence[Tensor], parameters: Sequence[Tensor], keep: bool
+    ) -> list[Tensor]:
         weights = self.workspaces.load(parameters, self.ticket).matrices
         from_ends = self.from_ends(features, weights.ends, self.products)
         totals: list[Any] = [None] * len(features)
@@ -102,18 +124,29 @@ class _Pass:
         return Activations(first, hidden, last)
 
     def backward(
-        self, features: Sequence[Tensor], parameters: Sequence[Tensor], grad_totals: Sequence[Tensor]
+        self,
+        features: Sequence[Tensor],
+        parameters: Sequence[Tensor],
+        grad_totals: Sequence[Tensor],
     ) -> list[Tensor]:
-        plan, workspace = self.plan, self.workspaces.load(parameters, self.ticket)
-        weights, totals = workspace.matrices, workspace.start_totals()
+        plan = self.plan
+        workspace = self.workspaces.load(parameters, self.ticket)
+        weights = workspace.matrices
+        totals = workspace.start_totals()
         from_ends = self.from_ends(features, weights.ends, self.products)
-        grad_totals = [(grad * factor).contiguous() for grad, factor in zip(grad_totals, plan.gains, strict=True)]
-        kept, self.kept = self.kept or [None] * len(self.tiles), []
+        grad_totals = [
+            (grad * factor).contiguous()
+            for grad, factor in zip(grad_totals, plan.gains, strict=True)
+        ]
+        kept = self.kept or [None] * len(self.tiles)
+        self.kept = []
 
         for tile, known in zip(self.tiles, kept, strict=True):
             if not isinstance(known, Activations):
                 known = self._activations(tile, from_ends, weights, known)
-            grads = [back(grad) for back, grad in zip(tile.aggregate_back, grad_totals, strict=True)]
+            grads = [
+                back(grad) for back, grad in zip(tile.aggregate_back, grad_totals, strict=True)
+            ]
             grads = plan.gates[-1].backward(known.last, grads)
             if totals.bias is not None:
                 totals.bias.add_(grads[0][0].sum(0))

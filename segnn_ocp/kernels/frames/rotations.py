@@ -13,7 +13,9 @@ def order_span(m: int) -> slice:
 
 
 def frame_rotations(directions: Tensor, lmax: int) -> list[Tensor]:
-    """For each l, Wigner matrices `[2l+1 in frame order, edges, 2l+1]` that turn `[3, edges]` to the pole."""
+    """For each l, Wigner matrices `[2l+1 in frame order, edges, 2l+1]` that turn `[3, edges]` to
+    the pole.
+    """
     x, y, z = directions.unbind()
     # An orthonormal basis with no singular direction (Duff et al. 2017); e3nn's pole is y.
     sign = torch.ones_like(y).copysign(y)
@@ -27,7 +29,9 @@ def frame_rotations(directions: Tensor, lmax: int) -> list[Tensor]:
         products = (matrices[-1][:, :, None] * rotation[:, None, :]).flatten(1)
         matrices.append(products @ _raise_order(l, directions.dtype, directions.device))
     return [
-        matrix.view(-1, 2 * l + 1, 2 * l + 1).transpose(0, 1).index_select(0, _frame_order(l, x.device))
+        matrix.view(-1, 2 * l + 1, 2 * l + 1)
+        .transpose(0, 1)
+        .index_select(0, _frame_order(l, x.device))
         for l, matrix in enumerate(matrices[: lmax + 1])
     ]
 
@@ -41,4 +45,9 @@ def _frame_order(l: int, device: torch.device) -> Tensor:
 def _raise_order(l: int, dtype: torch.dtype, device: torch.device) -> Tensor:
     """Projects the Kronecker product of the Wigner matrices of l - 1 and 1 on that of l."""
     c = wigner_3j(l - 1, 1, l, dtype=torch.float64, device="cpu")
-    return (torch.einsum("aim,bjn->abijmn", c, c) * (2 * l + 1)).flatten(0, 3).flatten(1).to(device, dtype)
+    return (
+        (torch.einsum("aim,bjn->abijmn", c, c) * (2 * l + 1))
+        .flatten(0, 3)
+        .flatten(1)
+        .to(device, dtype)
+    )

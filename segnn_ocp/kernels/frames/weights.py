@@ -1,4 +1,6 @@
-"""The matrices that a message layer applies in an edge's frame, as layouts of its canonical weights."""
+"""The matrices that a message layer applies in an edge's frame, as layouts of its canonical
+weights.
+"""
 
 from typing import NamedTuple
 
@@ -19,8 +21,11 @@ def fits_frames(irreps: Irreps) -> bool:
     return [ir for _, ir in merged(irreps)] == [Irrep(l, (-1) ** l) for l in range(irreps.lmax + 1)]
 
 
-def _tables(spaces: Spaces, scale: float, start: int) -> tuple[dict[tuple[int, int], Tensor], Tensor, int]:
-    """For a layer whose weight and bias begin at `start`: its tables, its bias's table, and where they end.
+def _tables(
+    spaces: Spaces, scale: float, start: int
+) -> tuple[dict[tuple[int, int], Tensor], Tensor, int]:
+    """For a layer whose weight and bias begin at `start`: its tables, its bias's table, and where
+    they end.
 
     There is a table for each (m, l_in), from that input to all outputs with l >= m.
     """
@@ -32,17 +37,23 @@ def _tables(spaces: Spaces, scale: float, start: int) -> tuple[dict[tuple[int, i
     depth = max(block.paths for block in blocks)
     sizes = [*(block.size for block in blocks), irreps_out.count(SCALAR)]
     *spans, bias_span = torch.arange(start, start + sum(sizes)).split(sizes)
-    sources_of = {(b.ir_in, b.ir_out): span.view(b.shape) for b, span in zip(blocks, spans, strict=True)}
+    sources_of = {
+        (b.ir_in, b.ir_out): span.view(b.shape) for b, span in zip(blocks, spans, strict=True)
+    }
 
     def piece(m: int, ir_in: Irrep, rows: int, ir_out: Irrep, columns: int) -> Tensor:
         entries = pole.new_zeros(2, depth, rows, columns)
         if (found := sources_of.get((str(ir_in), str(ir_out)))) is not None:
             basis = coupling_basis(irreps_attr, ir_in, ir_out).to(pole)
-            entries[:, : len(found)] = table(found, (pole @ basis[:, :, ir_out.l + m, ir_in.l + m])[:, None, None])
+            entries[:, : len(found)] = table(
+                found, (pole @ basis[:, :, ir_out.l + m, ir_in.l + m])[:, None, None]
+            )
         return entries
 
     tables = {
-        (m, ir_in.l): torch.cat([piece(m, ir_in, rows, ir, mul) for mul, ir in merged(irreps_out) if ir.l >= m], 3)
+        (m, ir_in.l): torch.cat(
+            [piece(m, ir_in, rows, ir, mul) for mul, ir in merged(irreps_out) if ir.l >= m], 3
+        )
         for m in range(irreps_out.lmax + 1)
         for rows, ir_in in merged(irreps_in)
         if ir_in.l >= m
@@ -64,7 +75,9 @@ class FrameWeights(NamedTuple):
     def named(cls, orders: int, matrices: list[Tensor]) -> "FrameWeights":
         parts = [(m, l) for m in range(orders) for l in range(m, orders)]
         edge, *rest = matrices[len(parts) :]
-        return cls(dict(zip(parts, matrices, strict=False)), edge, rest[:-1], rest[-1] if rest else None)
+        return cls(
+            dict(zip(parts, matrices, strict=False)), edge, rest[:-1], rest[-1] if rest else None
+        )
 
 
 @constant
@@ -77,7 +90,9 @@ def frame_layout(
     dtype: torch.dtype,
     device: torch.device,
 ) -> Layout:
-    """Of `FrameWeights`. With `per_node` the receiver's matrix lies beside the sender's, otherwise above it."""
+    """Of `FrameWeights`. With `per_node` the receiver's matrix lies beside the sender's, otherwise
+    above it.
+    """
     first, bias, end = _tables(spaces[0], scale, 0)
     ends = [entries[:, :, : 2 * hidden[l].mul] for (_, l), entries in first.items()]
     tables = [torch.cat(entries.chunk(2, dim=2), dim=3) for entries in ends] if per_node else ends

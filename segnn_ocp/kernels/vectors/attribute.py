@@ -14,7 +14,9 @@ def _sums(rows: int, dtype: torch.dtype, device: torch.device) -> tuple[Bags, Te
     """The matrices that sum over a row's three components, and over the rows."""
     with torch.inference_mode(False):
         slots = torch.arange(3 * rows, device=device).view(3, rows).T
-        return Bags.of(slots, steps(rows, 3, device)), torch.ones(1, rows, dtype=dtype, device=device)
+        return Bags.of(slots, steps(rows, 3, device)), torch.ones(
+            1, rows, dtype=dtype, device=device
+        )
 
 
 class AttributeVector:
@@ -22,7 +24,8 @@ class AttributeVector:
         """`values` is `[rows, 4]`, a scalar and then the vector."""
         vector = values.T[1:].contiguous()
         over_components, self.ones = _sums(len(values), values.dtype, values.device)
-        self.components, self._dot = vector.unsqueeze(2), over_components.weighted(vector.T)
+        self.components = vector.unsqueeze(2)
+        self._dot = over_components.weighted(vector.T)
 
     def dot(self, vectors: Tensor) -> Tensor:
         """`[3 rows, channels]` to `[rows, channels]`."""

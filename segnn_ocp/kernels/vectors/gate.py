@@ -35,8 +35,10 @@ class VectorGate(NoGate):
 
     def __init__(self, gate: Gate, padding: int = 0, feeds_layer: bool = True) -> None:
         """The `padding` zero channels ahead of the vectors borrow their gates from the scalars."""
-        self.num_scalars, self.uses_sigmoid = gate.num_scalars, gate.activation == "sigmoid"
-        self.widths, self.padding = [gate.num_scalars, gate.num_gates], padding
+        self.num_scalars = gate.num_scalars
+        self.uses_sigmoid = gate.activation == "sigmoid"
+        self.widths = [gate.num_scalars, gate.num_gates]
+        self.padding = padding
         self.leaves_room = feeds_layer and (padding > 0 or sum(self.widths) >= WIDE)
 
     def forward(self, x: Pair, spend: bool = False) -> Gated:
@@ -47,7 +49,8 @@ class VectorGate(NoGate):
         vectors = x.vectors.view(3, *sigmoid.shape).mul_(sigmoid)
         gated = x.vectors if self.uses_sigmoid else (vectors * padded).flatten(0, 1)
         if self.leaves_room:
-            room = silu(x.scalars, inplace=spend)  # on the gates too, since torch is slow to write into a slice
+            # on the gates too, since torch is slow to write into a slice
+            room = silu(x.scalars, inplace=spend)
             out = Pair(room[:, : self.num_scalars], gated, room)
         else:
             out = Pair(silu(scalars, inplace=spend and not self.padding), gated)
@@ -56,11 +59,13 @@ class VectorGate(NoGate):
     def backward(self, gated: Gated, grad: Pair) -> Pair:
         both, scalars, gates, padded, sigmoid, vectors = gated.saved
         grad_vectors = grad.vectors.view_as(vectors)
-        (gx, gy, gz), (x, y, z) = grad_vectors.unbind(), vectors.unbind()
+        gx, gy, gz = grad_vectors.unbind()
+        x, y, z = vectors.unbind()
         overlap = (gx * x).addcmul_(gy, y).addcmul_(gz, z)
         grad_vectors.mul_(sigmoid if self.uses_sigmoid else sigmoid * padded)
         if self.padding:
-            overlap, sigmoid = overlap[:, self.padding :], sigmoid[:, self.padding :]
+            overlap = overlap[:, self.padding :]
+            sigmoid = sigmoid[:, self.padding :]
         if self.uses_sigmoid:
             torch.addcmul(overlap, overlap, sigmoid, value=-1, out=gates)
         else:
@@ -72,7 +77,10 @@ class VectorGate(NoGate):
 def _gated(x: list[Tensor], num_scalars: int, uses_sigmoid: bool) -> list[Tensor]:
     scalars, vectors = x
     gates = scalars[:, scalars.shape[1] - vectors.shape[2] :]
-    return [silu(scalars[:, :num_scalars]), vectors * (torch.sigmoid(gates) if uses_sigmoid else silu(gates))]
+    return [
+        silu(scalars[:, :num_scalars]),
+        vectors * (torch.sigmoid(gates) if uses_sigmoid else silu(gates)),
+    ]
 
 
 class CompiledVectorGate(VectorGate):
@@ -84,5 +92,7 @@ class CompiledVectorGate(VectorGate):
 
     def backward(self, gated: Gated, grad: Pair) -> Pair:
         grads = grad.scalars, grad.vectors.unflatten(0, (3, -1))
-        scalars, vectors = compiled.backward(_gated, gated.saved, grads, self.num_scalars, self.uses_sigmoid)
+        scalars, vectors = compiled.backward(
+            _gated, gated.saved, grads, self.num_scalars, self.uses_sigmoid
+        )
         return Pair(scalars, vectors.flatten(0, 1))

@@ -19,15 +19,23 @@ class VectorMLP:
     def __init__(self, stages: Stages) -> None:
         shapes = stage_shapes(stages)
         self.workspaces = Workspaces(partial(node_layout, shapes), _linears)
-        self.gates = [VectorGate(gate, 0, gate is not stages[-1][1]) if gate else NoGate() for _, gate in stages]
+        self.gates = [
+            VectorGate(gate, 0, gate is not stages[-1][1]) if gate else NoGate()
+            for _, gate in stages
+        ]
         self.output_gains = shapes[-1].gains if stages[-1][1] else None
-        irreps_in, irreps_out = stages[0][0].irreps_in, (stages[-1][1] or stages[-1][0]).irreps_out
-        self.order = [str(ir) for _, ir in merged(irreps_in)], [str(ir) for _, ir in merged(irreps_out)]
+        irreps_in = stages[0][0].irreps_in
+        irreps_out = (stages[-1][1] or stages[-1][0]).irreps_out
+        self.order = (
+            [str(ir) for _, ir in merged(irreps_in)],
+            [str(ir) for _, ir in merged(irreps_out)],
+        )
 
 
 class NodePass(PairPass):
     def __init__(self, plan: VectorMLP, attribute: AttributeVector) -> None:
-        self.plan, self.attribute = plan, attribute
+        self.plan = plan
+        self.attribute = attribute
         self.products = products_for(attribute.components)
         self.ticket = object()
         self.kept: list[Gated] = []
@@ -38,9 +46,12 @@ class NodePass(PairPass):
             self.kept = steps
         return self._with_gains(steps[-1].out)
 
-    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair | None, Blocks]:
+    def pull_back(
+        self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool
+    ) -> tuple[Pair | None, Blocks]:
         workspace = self.plan.workspaces.load(parameters, self.ticket)
-        steps, self.kept = self.kept or self._steps(x, workspace.matrices), []
+        steps = self.kept or self._steps(x, workspace.matrices)
+        self.kept = []
         totals = workspace.start_totals()
         grad = self._with_gains(Pair(grad.scalars.contiguous(), grad.vectors.contiguous()))
         for depth in reversed(range(len(totals))):
@@ -67,4 +78,6 @@ class NodePass(PairPass):
 
 def _linears(matrices: list[Tensor]) -> list[VectorLinear]:
     count = len(VectorLinear._fields)
-    return [VectorLinear(*matrices[start : start + count]) for start in range(0, len(matrices), count)]
+    return [
+        VectorLinear(*matrices[start : start + count]) for start in range(0, len(matrices), count)
+    ]

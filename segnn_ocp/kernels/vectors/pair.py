@@ -10,22 +10,32 @@ from .attribute import AttributeVector
 
 
 class Pair:
-    """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`. Either may have no channels."""
+    """`scalars` is `[rows, channels]` and `vectors` `[3 rows, channels]`.
+
+    Either may have no channels.
+    """
 
     __slots__ = ("_along", "_joined", "room", "scalars", "vectors")
 
     def __init__(self, scalars: Tensor, vectors: Tensor, room: Tensor | None = None) -> None:
-        """`room` is a wider matrix that starts with `scalars`, and has a free column for each vector channel."""
-        self.scalars, self.vectors, self.room = scalars, vectors, room
+        """`room` is a wider matrix that starts with `scalars`, and has a free column for each
+        vector channel.
+        """
+        self.scalars = scalars
+        self.vectors = vectors
+        self.room = room
         self._along: Tensor | None = None
         self._joined: Tensor | None = None
 
     def joined(self, attribute: AttributeVector) -> Tensor:
         """The scalars and then `along`, so that one wide product takes both."""
         if self._joined is None:
-            along, count = self.along(attribute), self.scalars.shape[1]
+            along = self.along(attribute)
+            count = self.scalars.shape[1]
             if self.room is None:
-                self._joined = torch.cat([self.scalars, along], 1) if along.shape[1] else self.scalars
+                self._joined = (
+                    torch.cat([self.scalars, along], 1) if along.shape[1] else self.scalars
+                )
             else:
                 self.room[:, count:] = along[:, count + along.shape[1] - self.room.shape[1] :]
                 self._joined = self.room
@@ -44,21 +54,28 @@ class PairPass:
     def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
         raise NotImplementedError
 
-    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair | None, Blocks]:
-        """The gradient of `x`, which may be left out unless `to_input`, and those of the parameters."""
+    def pull_back(
+        self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool
+    ) -> tuple[Pair | None, Blocks]:
+        """The gradient of `x`, which may be left out unless `to_input`, and those of the
+        parameters.
+        """
         raise NotImplementedError
 
     def forward(self, features: Blocks, parameters: Blocks, keep: bool) -> Blocks:
         return _blocks(self.apply(_pair(features), parameters, keep))
 
-    def backward(self, features: Blocks, parameters: Blocks, grads: Blocks) -> Sequence[Tensor | None]:
+    def backward(
+        self, features: Blocks, parameters: Blocks, grads: Blocks
+    ) -> Sequence[Tensor | None]:
         to_input = any(block.requires_grad for block in features)
         grad, grad_parameters = self.pull_back(_pair(features), parameters, _pair(grads), to_input)
         return [*(_blocks(grad) if grad else [None] * len(features)), *grad_parameters]
 
 
 def _pair(blocks: Blocks) -> Pair:
-    first, last = blocks[0], blocks[-1]
+    first = blocks[0]
+    last = blocks[-1]
     components, rows, _ = first.shape
     scalars = first[0] if components == 1 else first.new_empty(rows, 0)
     return Pair(scalars, last.flatten(0, 1) if last.shape[0] == 3 else last.new_empty(3 * rows, 0))

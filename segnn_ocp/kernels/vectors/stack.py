@@ -1,4 +1,6 @@
-"""The embedding and all SEGNN layers with their norms as one pass, which spares autograd's work between them."""
+"""The embedding and all SEGNN layers with their norms as one pass, which spares autograd's work
+between them.
+"""
 
 from collections.abc import Sequence
 
@@ -15,10 +17,15 @@ _PER_MLP = 4  # the weights and biases of two layers
 
 
 class LayerPass:
-    """The steps of `SEGNNLayer.forward`. Its parameters are the messages', the update's and any norm's."""
+    """The steps of `SEGNNLayer.forward`.
+
+    Its parameters are the messages', the update's and any norm's.
+    """
 
     def __init__(self, messages: MessagePass, update: NodePass, norm: NormPass | None) -> None:
-        self.messages, self.update, self.norm = messages, update, norm
+        self.messages = messages
+        self.update = update
+        self.norm = norm
         self.num_parameters = 2 * _PER_MLP + (2 if norm else 0)
         self.kept: Pair | None = None
 
@@ -31,14 +38,20 @@ class LayerPass:
         return self.norm.apply(out, parameters[2 * _PER_MLP :], keep) if self.norm else out
 
     def pull_back(self, x: Pair, parameters: Blocks, grad: Pair) -> tuple[Pair, Blocks]:
-        joined, self.kept = self.kept, None
+        joined = self.kept
+        self.kept = None
         assert joined is not None
         grad, of_norm = self.norm.pull_back(grad) if self.norm else (grad, [])
-        both, of_update = self.update.pull_back(joined, parameters[_PER_MLP : 2 * _PER_MLP], grad, to_input=True)
+        both, of_update = self.update.pull_back(
+            joined, parameters[_PER_MLP : 2 * _PER_MLP], grad, to_input=True
+        )
         assert both is not None
-        (f_scalars, m_scalars), (f_vectors, m_vectors) = both.scalars.chunk(2, 1), both.vectors.chunk(2, 1)
+        f_scalars, m_scalars = both.scalars.chunk(2, 1)
+        f_vectors, m_vectors = both.vectors.chunk(2, 1)
         total = Pair(grad.scalars + f_scalars, grad.vectors + f_vectors)
-        of_messages = self.messages.add_back(x, parameters[:_PER_MLP], Pair(m_scalars, m_vectors), total)
+        of_messages = self.messages.add_back(
+            x, parameters[:_PER_MLP], Pair(m_scalars, m_vectors), total
+        )
         return total, [*of_messages, *of_update, *of_norm]
 
 
@@ -46,7 +59,8 @@ class StackPass(PairPass):
     """Its parameters are those of the embedding, then those of each layer."""
 
     def __init__(self, embedding: NodePass, layers: Sequence[LayerPass]) -> None:
-        self.embedding, self.layers = embedding, layers
+        self.embedding = embedding
+        self.layers = layers
         self.kept: list[Pair] = []  # each layer's input
 
     def apply(self, x: Pair, parameters: Blocks, keep: bool) -> Pair:
@@ -58,10 +72,13 @@ class StackPass(PairPass):
             x = layer.apply(x, own, keep)
         return x
 
-    def pull_back(self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool) -> tuple[Pair | None, Blocks]:
+    def pull_back(
+        self, x: Pair, parameters: Blocks, grad: Pair, to_input: bool
+    ) -> tuple[Pair | None, Blocks]:
         if not self.kept:
             self.apply(x, parameters, keep=True)
-        inputs, self.kept = self.kept, []
+        inputs = self.kept
+        self.kept = []
         of_embedding, *of_layers = self._split(parameters)
         found: list[Tensor] = []
         for layer in reversed(self.layers):

@@ -60,7 +60,9 @@ class _Tables(NamedTuple):
 
     def of_linear(self, padding: int = 0) -> list[Tensor]:
         """The fields of a `VectorLinear`, whose vectors start with `padding` zero channels."""
-        spare_rows = min(-self.scalars_to_scalars.shape[2] % _SIMD_WIDTH, self.vectors_to_scalars.shape[2])
+        spare_rows = min(
+            -self.scalars_to_scalars.shape[2] % _SIMD_WIDTH, self.vectors_to_scalars.shape[2]
+        )
         return [
             torch.cat([self.scalars_to_scalars, self.vectors_to_scalars], dim=2),
             _padded(self.scalars_to_vectors, padding, 0, spare_rows),
@@ -70,7 +72,9 @@ class _Tables(NamedTuple):
 
 
 def _tables(shapes: tuple[StageShape, ...], scalar_attribute: float) -> list[_Tables]:
-    layers, start, (scalar_gain, vector_gain) = [], 0, (1.0, 1.0)
+    layers = []
+    start = 0
+    scalar_gain, vector_gain = (1.0, 1.0)
     for shape in shapes:
         blocks = [
             (shape.scalars_in, shape.scalars_out, scalar_gain * scalar_attribute),
@@ -81,7 +85,12 @@ def _tables(shapes: tuple[StageShape, ...], scalar_attribute: float) -> list[_Ta
         ]
         tables = []
         for rows, columns, factor in blocks:
-            tables.append(table(start + torch.arange(rows * columns, device="cpu").view(1, rows, columns), factor))
+            tables.append(
+                table(
+                    start + torch.arange(rows * columns, device="cpu").view(1, rows, columns),
+                    factor,
+                )
+            )
             start += rows * columns
         layers.append(_Tables(*tables))
         scalar_gain, vector_gain = shape.gains
@@ -91,16 +100,24 @@ def _tables(shapes: tuple[StageShape, ...], scalar_attribute: float) -> list[_Ta
 @constant
 def node_layout(shapes: tuple[StageShape, ...], dtype: torch.dtype, device: torch.device) -> Layout:
     """The fields of a `VectorLinear` for each stage, given an attribute whose scalar is 1."""
-    return Layout.of([t for layer in _tables(shapes, 1.0) for t in layer.of_linear()], dtype, device)
+    return Layout.of(
+        [t for layer in _tables(shapes, 1.0) for t in layer.of_linear()], dtype, device
+    )
 
 
 @constant
 def message_layout(
-    shapes: tuple[StageShape, ...], hidden: Irreps, scale: float, dtype: torch.dtype, device: torch.device
+    shapes: tuple[StageShape, ...],
+    hidden: Irreps,
+    scale: float,
+    dtype: torch.dtype,
+    device: torch.device,
 ) -> Layout:
     """The fields of a `FirstLayer`, then those of a `VectorLinear` if there is a second layer."""
-    (first, *rest), padding = _tables(shapes, scale), vector_padding(hidden)
-    scalars, vectors = hidden.count(SCALAR), hidden.count(VECTOR)
+    first, *rest = _tables(shapes, scale)
+    padding = vector_padding(hidden)
+    scalars = hidden.count(SCALAR)
+    vectors = hidden.count(VECTOR)
 
     def both_sides(matrix: Tensor, rows: int) -> Tensor:
         return torch.cat(matrix[:, :, : 2 * rows].chunk(2, dim=2), dim=3)
@@ -116,4 +133,6 @@ def message_layout(
         torch.cat([first.scalars_to_scalars[:, :, 2 * scalars :], first.bias], dim=2),
         pad(along[:, :, 2 * scalars :], (0, 0, 0, 1)),
     ]
-    return Layout.of(tables + [t for layer in rest for t in layer.of_linear(padding)], dtype, device)
+    return Layout.of(
+        tables + [t for layer in rest for t in layer.of_linear(padding)], dtype, device
+    )

@@ -20,18 +20,29 @@ from .scaling import errors_by_batch
 if TYPE_CHECKING:
     from ..trainer import SEGNNTrainer
 
-_TRAINING_SAMPLES, _VALIDATION_SAMPLES = 2_000, 5_000
+_TRAINING_SAMPLES = 2_000
+_VALIDATION_SAMPLES = 5_000
 
 
 def calibrate(trainer: "SEGNNTrainer", best: Checkpoint) -> dict[str, Any] | None:
-    """Adds the calibration to the best checkpoint, whose weights the trainer holds, and returns it."""
-    model, training, validation = trainer._unwrapped_model, trainer.train_dataset, trainer.val_dataset
-    if not (type(model).forward is AtomsSEGNN.forward and trainer.state.domain and "energy" in trainer.output_targets):
+    """Adds the calibration to the best checkpoint, whose weights the trainer holds, and
+    returns it.
+    """
+    model = trainer._unwrapped_model
+    training = trainer.train_dataset
+    validation = trainer.val_dataset
+    if not (
+        type(model).forward is AtomsSEGNN.forward
+        and trainer.state.domain
+        and "energy" in trainer.output_targets
+    ):
         return None
     if len(validation.selected()) < FEWEST_SYSTEMS:
         return None
     sample = training.good_ones(evenly_spaced(training.selected(), _TRAINING_SAMPLES))
-    calibration = Calibration.of_training(*_survey(trainer, training, sample), training.labels(sample, "energy"))
+    calibration = Calibration.of_training(
+        *_survey(trainer, training, sample), training.labels(sample, "energy")
+    )
     sample = validation.good_ones(evenly_spaced(validation.selected(), _VALIDATION_SAMPLES))
     calibration.set_coverage(*_survey(trainer, validation, sample))
     best["segnn_ocp"]["calibration"] = calibration.stored()
@@ -39,16 +50,28 @@ def calibrate(trainer: "SEGNNTrainer", best: Checkpoint) -> dict[str, Any] | Non
     return calibration.stored()
 
 
-def _survey(trainer: "SEGNNTrainer", dataset: Any, sample: list[int]) -> tuple[list[Surroundings], np.ndarray]:
-    model, systems, errors = trainer._unwrapped_model, [], []
-    for indices, out, of_batch in errors_by_batch(trainer, dataset, sample, "energy", return_features=True):
+def _survey(
+    trainer: "SEGNNTrainer", dataset: Any, sample: list[int]
+) -> tuple[list[Surroundings], np.ndarray]:
+    model = trainer._unwrapped_model
+    systems = []
+    errors = []
+    for indices, out, of_batch in errors_by_batch(
+        trainer, dataset, sample, "energy", return_features=True
+    ):
         errors.append(of_batch)
-        systems += [surroundings_of(model, s, own, scene_of(s)) for s, own in _split(dataset, indices, out["features"])]
+        systems += [
+            surroundings_of(model, s, own, scene_of(s))
+            for s, own in _split(dataset, indices, out["features"])
+        ]
     return systems, np.concatenate(errors)
 
 
-def _split(dataset: Any, indices: list[int], features: Tensor) -> Iterator[tuple[Structure, np.ndarray]]:
-    rows, first = features.cpu().double().numpy(), 0
+def _split(
+    dataset: Any, indices: list[int], features: Tensor
+) -> Iterator[tuple[Structure, np.ndarray]]:
+    rows = features.cpu().double().numpy()
+    first = 0
     for structure in map(dataset.structure, indices):
         yield structure, rows[first : first + len(structure.numbers)]
         first += len(structure.numbers)
@@ -59,4 +82,6 @@ def half_widths(trainer: "SEGNNTrainer", batch: Data, features: Tensor, dataset:
     assert trainer.calibration is not None
     known = trainer._unwrapped_model, vars(trainer.state), trainer.calibration
     systems = _split(dataset, batch.sample_numbers.tolist(), features)
-    return torch.tensor([judged(*known, structure, scene_of(structure), own)[0] for structure, own in systems])
+    return torch.tensor(
+        [judged(*known, structure, scene_of(structure), own)[0] for structure, own in systems]
+    )

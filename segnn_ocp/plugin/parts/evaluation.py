@@ -22,19 +22,24 @@ PREDICTIONS_FILE = "predictions"
 
 
 def system_ids(batch: Data) -> list[str]:
-    return [str(name) for name in (batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid)]
+    return [
+        str(name) for name in (batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid)
+    ]
 
 
 @torch.no_grad()
 def evaluate(trainer: "SEGNNTrainer", loader: BatchLoader) -> Outcomes:
     trainer.model.eval()
-    dataset, chunks = loader.task_dataset, []
+    dataset = loader.task_dataset
+    chunks = []
     progress = Progress(dataset.options.split, 0, len(loader), rank() == 0)
     try:
         with trainer.averaged_weights():
             for done, batch in enumerate(loader, start=1):
                 if "atomic_numbers" in batch:
-                    trainer.element_watch.check(batch.atomic_numbers.unique().tolist(), dataset.options.name)
+                    trainer.element_watch.check(
+                        batch.atomic_numbers.unique().tolist(), dataset.options.name
+                    )
                 out = trainer._forward(batch)
                 if not batch.padding:
                     chunks.append(trainer._chunk(batch, out, dataset))
@@ -45,15 +50,21 @@ def evaluate(trainer: "SEGNNTrainer", loader: BatchLoader) -> Outcomes:
         progress.close()
     outcomes = Outcomes(chunks)
     if bad := outcomes.non_finite_ids():
-        raise UserError(f"{dataset.options.name}: the model's predictions are not finite for systems {some(bad)}.")
+        raise UserError(
+            f"{dataset.options.name}: the model's predictions are not finite for systems "
+            f"{some(bad)}."
+        )
     return outcomes
 
 
-def chunk_of(trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], dataset: TaskDataset) -> Chunk:
+def chunk_of(
+    trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], dataset: TaskDataset
+) -> Chunk:
     values: dict[str, Tensor] = {}
     per_atom: set[str] = set()
     targets = dict(trainer.output_targets)
-    if "stress" in out and "stress_known" in batch and "stress" not in targets:  # it is scored even if not learned
+    if "stress" in out and "stress_known" in batch and "stress" not in targets:
+        # it is scored even if not learned
         targets["stress"] = {"level": "system"}
         out = {**out, "stress": out["stress"] * trainer.normalizers["energy"].rmsd}
     for name, target in targets.items():
@@ -61,7 +72,9 @@ def chunk_of(trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], datas
         if name in batch:
             rows["true"] = batch[name]
             if name in trainer.state.medians:
-                rows["baseline"] = dataset.labels_of(name).baseline(batch, name, trainer.state.medians[name])
+                rows["baseline"] = dataset.labels_of(name).baseline(
+                    batch, name, trainer.state.medians[name]
+                )
         if name == "energy" and trainer.calibration is not None and "features" in out:
             rows["uncertainty"] = half_widths(trainer, batch, out["features"], dataset)
         if target["level"] == "atom" and "pos" in batch:
@@ -73,11 +86,19 @@ def chunk_of(trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], datas
         if name == "forces" and "atomic_numbers" in batch:
             rows["element"] = batch.atomic_numbers
         values.update(
-            {f"{kind}/{name}": v.detach().reshape(len(out[name]), -1).cpu().clone() for kind, v in rows.items()}
+            {
+                f"{kind}/{name}": v.detach().reshape(len(out[name]), -1).cpu().clone()
+                for kind, v in rows.items()
+            }
         )
         per_atom.update(f"{kind}/{name}" for kind in rows if target["level"] == "atom")
     # Copies, since a worker's tensors each hold a file descriptor open.
     numbers = batch.sample_numbers.cpu().clone()
     return Chunk(
-        numbers, system_ids(batch), batch.natoms.cpu().clone(), values, per_atom, dataset.groups(numbers.tolist())
+        numbers,
+        system_ids(batch),
+        batch.natoms.cpu().clone(),
+        values,
+        per_atom,
+        dataset.groups(numbers.tolist()),
     )

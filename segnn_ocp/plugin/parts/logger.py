@@ -9,7 +9,8 @@ class SparseLogger:
     """Passes training scalars to fairchem's logger only as often as they are averaged."""
 
     def __init__(self, logger: Any, every: int) -> None:
-        self.logger, self.every = logger, every
+        self.logger = logger
+        self.every = every
 
     def log(self, values: dict[str, Any], step: int, split: str = "") -> None:
         if split != "train" or step % self.every == 0:

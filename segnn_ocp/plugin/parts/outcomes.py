@@ -11,7 +11,9 @@ from ...training.collective import from_all_ranks
 
 
 class Chunk(NamedTuple):
-    """One batch, on the CPU. `values` has a row per system, or per atom if its name is in `per_atom`."""
+    """One batch, on the CPU. `values` has a row per system, or per atom if its name is in
+    `per_atom`.
+    """
 
     sample_numbers: Tensor
     ids: list[str]
@@ -22,45 +24,60 @@ class Chunk(NamedTuple):
 
 
 class Outcomes:
-    """`values` holds `predicted/<target>` and, with labels, `true/<target>` and `baseline/<target>`."""
+    """`values` holds `predicted/<target>` and, with labels, `true/<target>` and
+    `baseline/<target>`.
+    """
 
     def __init__(self, chunks: list[Chunk]) -> None:
         chunks = [chunk for of_rank in from_all_ranks(chunks) for chunk in of_rank]
-        numbers, natoms = torch.cat([c.sample_numbers for c in chunks]), torch.cat([c.natoms for c in chunks])
-        system_order, atom_order = numbers.argsort(), numbers.repeat_interleave(natoms).argsort(stable=True)
+        numbers = torch.cat([c.sample_numbers for c in chunks])
+        natoms = torch.cat([c.natoms for c in chunks])
+        system_order = numbers.argsort()
+        atom_order = numbers.repeat_interleave(natoms).argsort(stable=True)
         self.ids = np.array([name for chunk in chunks for name in chunk.ids])[system_order.numpy()]
         groups = np.array([name for chunk in chunks for name in chunk.groups or ()])
         self.groups = groups[system_order.numpy()] if any(groups) else None
         self.natoms = natoms[system_order]
         self.per_atom = chunks[0].per_atom
         self.values = {
-            name: torch.cat([c.values[name] for c in chunks])[atom_order if name in self.per_atom else system_order]
+            name: torch.cat([c.values[name] for c in chunks])[
+                atom_order if name in self.per_atom else system_order
+            ]
             for name in chunks[0].values
             if all(name in chunk.values for chunk in chunks)
         }
 
     def of_kind(self, kind: str) -> dict[str, Tensor]:
-        return {name.split("/")[1]: v for name, v in self.values.items() if name.startswith(f"{kind}/")}
+        return {
+            name.split("/")[1]: v for name, v in self.values.items() if name.startswith(f"{kind}/")
+        }
 
     def metrics(self, evaluator: Evaluator, kind: str = "predicted") -> dict[str, dict[str, float]]:
         """In fairchem's form; empty without labels. A stress is scored wherever there is one."""
         found: dict[str, dict[str, float]] = {}
         for target, names in {**evaluator.target_metrics, **self._unasked(evaluator)}.items():
             for name in names:
-                needed = ("energy", "forces") if name == "energy_forces_within_threshold" else (target,)
-                if not all(f"{side}/{key}" in self.values for key in needed for side in (kind, "true")):
+                needed = (
+                    ("energy", "forces") if name == "energy_forces_within_threshold" else (target,)
+                )
+                if not all(
+                    f"{side}/{key}" in self.values for key in needed for side in (kind, "true")
+                ):
                     continue
                 rows, natoms = self._counted(needed)
                 if not len(natoms):
                     continue
                 guesses, truths = (
-                    {key: self.values[f"{side}/{key}"][rows[key]].double() for key in needed} for side in (kind, "true")
+                    {key: self.values[f"{side}/{key}"][rows[key]].double() for key in needed}
+                    for side in (kind, "true")
                 )
                 if name == "rmse":  # fairchem's metric of this name is a mean distance
                     error = (guesses[target] - truths[target]).square().mean().sqrt()
                     found[f"{target}_rmse"] = {"metric": float(error)}
                 else:
-                    found |= Evaluator(eval_metrics={target: [name]}).eval(guesses, {**truths, "natoms": natoms}, {})
+                    found |= Evaluator(eval_metrics={target: [name]}).eval(
+                        guesses, {**truths, "natoms": natoms}, {}
+                    )
         return found
 
     def _unasked(self, evaluator: Evaluator) -> dict[str, list[str]]:
@@ -71,12 +88,18 @@ class Outcomes:
         )
 
     def _counted(self, targets: tuple[str, ...]) -> tuple[dict[str, Tensor], Tensor]:
-        """Each target's rows in the systems that have labels for all of them, and those systems' counted atoms."""
+        """Each target's rows in the systems that have labels for all of them, and those systems'
+        counted atoms.
+        """
         owners = torch.arange(len(self.ids)).repeat_interleave(self.natoms)
-        systems, natoms, masks = torch.ones(len(self.ids), dtype=torch.bool), self.natoms, {}
+        systems = torch.ones(len(self.ids), dtype=torch.bool)
+        natoms = self.natoms
+        masks = {}
         for name in targets:
             true = self.values[f"true/{name}"]
-            masks[name] = self.values.get(f"free/{name}", torch.ones_like(true, dtype=torch.bool))[:, 0]
+            masks[name] = self.values.get(f"free/{name}", torch.ones_like(true, dtype=torch.bool))[
+                :, 0
+            ]
             if f"true/{name}" in self.per_atom:
                 natoms = torch.bincount(owners[masks[name]], minlength=len(self.ids))
             systems &= natoms > 0 if f"true/{name}" in self.per_atom else masks[name]

@@ -12,12 +12,17 @@ __all__ = ["Fraction", "Schedule", "StepScheduler"]
 
 
 class StepScheduler:
-    """Takes the place of fairchem's scheduler. It has no state, so a resumed run needs only its step and history."""
+    """Takes the place of fairchem's scheduler.
+
+    It has no state, so a resumed run needs only its step and history.
+    """
 
     scheduler_type = "Null"
 
     def __init__(self, optimizer: Optimizer, optim: dict[str, Any], total_steps: int) -> None:
-        self.optimizer, self.optim, self.total_steps = optimizer, optim, total_steps
+        self.optimizer = optimizer
+        self.optim = optim
+        self.total_steps = total_steps
         self.schedule = Schedule(**optim.get("schedule") or {})
         self.move_to(0)
 

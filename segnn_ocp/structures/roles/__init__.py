@@ -1,4 +1,7 @@
-"""Which atoms are adsorbate, surface and subsurface. Training, `convert` and inference share these rules."""
+"""Which atoms are adsorbate, surface and subsurface.
+
+Training, `convert` and inference share these rules.
+"""
 
 from .assign import RoleRule, RoleTally, for_storage, with_roles, without_foreign_tags
 from .finder import NoAdsorbateError

@@ -17,15 +17,19 @@ from .selection import Selection
 from .slab import Slab
 from .tags import carries_adsorbate, tagged_adsorbate
 
-# Weights depend on these rules, so a changed rule needs a new name.
-# geometry: the surface is the top layers. tags: the file's, unchecked.
-# legacy: the file's tags, or else its free atoms, where the adsorbate lies on those; otherwise as geometry.
+# Weights depend on these rules, so a changed rule needs a new name. geometry: the surface is the
+# top layers. tags: the file's, unchecked. legacy: the file's tags, or else its free atoms, where
+# the adsorbate lies on those; otherwise as geometry.
 RoleRule = Literal["geometry", "tags", "legacy"]
-FROM_TAGS, FROM_USER, FROM_GEOMETRY = "from the tags", "as named", "from the geometry"
+FROM_TAGS = "from the tags"
+FROM_USER = "as named"
+FROM_GEOMETRY = "from the geometry"
 FROM_COMPANIONS = "what the other structures on this support lack"
 
 
-def with_roles(structure: Structure, rule: RoleRule, selection: Selection | None = None) -> Structure:
+def with_roles(
+    structure: Structure, rule: RoleRule, selection: Selection | None = None
+) -> Structure:
     structure.check()
     if rule == "tags" and selection is None:
         structure.check_tags()
@@ -39,7 +43,9 @@ def with_roles(structure: Structure, rule: RoleRule, selection: Selection | None
 
 
 def for_storage(structure: Structure, selection: Selection | None = None) -> Structure:
-    """With no model at hand: roles that the file or the user state are kept, and no adsorbate is no fault."""
+    """With no model at hand: roles that the file or the user state are kept, and no adsorbate is no
+    fault.
+    """
     try:
         stated = structure.fixed.any() if selection else tagged_adsorbate(structure) is not None
         return with_roles(structure, "legacy" if stated else "geometry", selection)
@@ -49,7 +55,9 @@ def for_storage(structure: Structure, selection: Selection | None = None) -> Str
 
 
 def without_foreign_tags(structure: Structure) -> Structure:
-    """For a model that needs no roles: tags still say which atoms relax, unless they mean something else."""
+    """For a model that needs no roles: tags still say which atoms relax, unless they mean something
+    else.
+    """
     if structure.tags.any():
         structure.check()
         if tagged_adsorbate(structure) is None:
@@ -81,7 +89,9 @@ def _top_layers(adsorbate: np.ndarray, slab: Slab) -> np.ndarray:
     return surface
 
 
-def _tagged(structure: Structure, adsorbate: np.ndarray, surface: np.ndarray, origin: str) -> Structure:
+def _tagged(
+    structure: Structure, adsorbate: np.ndarray, surface: np.ndarray, origin: str
+) -> Structure:
     return replace(structure, tags=np.where(adsorbate, ADSORBATE, surface), roles_from=origin)
 
 

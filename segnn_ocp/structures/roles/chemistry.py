@@ -9,8 +9,27 @@ from ..neighbors import find_neighbors
 from ..structure import MAX_ATOMIC_NUMBER, Structure
 
 # Adsorbates are made of these. All other elements, metalloids included, count as metals here.
-_NONMETALS = ("H", "C", "N", "O", "F", "P", "S", "Cl", "Se", "Br", "I", "He", "Ne", "Ar", "Kr", "Xe")
-IS_NONMETAL = np.isin(np.arange(MAX_ATOMIC_NUMBER + 1), [atomic_numbers[symbol] for symbol in _NONMETALS])
+_NONMETALS = (
+    "H",
+    "C",
+    "N",
+    "O",
+    "F",
+    "P",
+    "S",
+    "Cl",
+    "Se",
+    "Br",
+    "I",
+    "He",
+    "Ne",
+    "Ar",
+    "Kr",
+    "Xe",
+)
+IS_NONMETAL = np.isin(
+    np.arange(MAX_ATOMIC_NUMBER + 1), [atomic_numbers[symbol] for symbol in _NONMETALS]
+)
 
 BOND_STRETCH = 1.25  # times the sum of the covalent radii
 _REACH = 5.0  # Å, within which atoms can enclose another
@@ -27,7 +46,8 @@ class Fragments(NamedTuple):
     """Groups of non-metal atoms that are bonded to each other."""
 
     label: np.ndarray  # [atoms], the first atom of the group; -1 for a metal
-    endless: np.ndarray  # [atoms], in a group that is bonded to its own periodic image, as graphene is
+    # [atoms], in a group that is bonded to its own periodic image, as graphene is
+    endless: np.ndarray
 
     def containing(self, atoms: np.ndarray) -> np.ndarray:
         """The mask of all groups that hold one of these atoms."""
@@ -41,7 +61,9 @@ class Contacts:
         radii = covalent_radii[structure.numbers]
         reach = max(_REACH, 2 * BOND_STRETCH * radii.max())
         self.i, self.j, self.shifts, self.count = find_neighbors(structure, reach)
-        vectors = structure.positions[self.j] - structure.positions[self.i] + self.shifts @ structure.cell
+        vectors = (
+            structure.positions[self.j] - structure.positions[self.i] + self.shifts @ structure.cell
+        )
         self.lengths = lengths = np.linalg.norm(vectors, axis=1)
         self.directions = vectors / lengths[:, None]
         self.bonded = lengths < BOND_STRETCH * (radii[self.i] + radii[self.j])
@@ -52,29 +74,37 @@ class Contacts:
 
     def first_shell(self, atoms: np.ndarray) -> np.ndarray:
         """For every atom, how many of the mask are about as near as the nearest of them."""
-        owners, lengths = self.i[atoms[self.j]], self.lengths[atoms[self.j]]
+        owners = self.i[atoms[self.j]]
+        lengths = self.lengths[atoms[self.j]]
         nearest = np.full(self.count, np.inf)
         np.minimum.at(nearest, owners, lengths)
         return np.bincount(owners[lengths < BOND_STRETCH * nearest[owners]], minlength=self.count)
 
     def enclosed_by(self, atoms: np.ndarray) -> np.ndarray:
         """The atoms that still meet one of the mask when they look away from them."""
-        owners, directions = self.i[atoms[self.j]], self.directions[atoms[self.j]]
-        away = -np.stack([np.bincount(owners, column, self.count) for column in directions.T], axis=1)
+        owners = self.i[atoms[self.j]]
+        directions = self.directions[atoms[self.j]]
+        away = -np.stack(
+            [np.bincount(owners, column, self.count) for column in directions.T], axis=1
+        )
         size = np.linalg.norm(away, axis=1)
-        surrounded = size < 0.15 * np.bincount(owners, minlength=self.count)  # there is no way "away"
+        # there is no way "away"
+        surrounded = size < 0.15 * np.bincount(owners, minlength=self.count)
         blocked = (directions * away[owners]).sum(1) > _OPEN_CONE * size[owners]
         return surrounded | (np.bincount(owners[blocked], minlength=self.count) > 0)
 
     def fragments(self, nonmetal: np.ndarray) -> Fragments:
         inner = self.bonded & nonmetal[self.i] & nonmetal[self.j]
         starts = np.searchsorted(self.i[inner], np.arange(self.count + 1)).tolist()
-        partners, shifts = self.j[inner].tolist(), self.shifts[inner].tolist()
-        label, endless = np.full(self.count, -1), []
+        partners = self.j[inner].tolist()
+        shifts = self.shifts[inner].tolist()
+        label = np.full(self.count, -1)
+        endless = []
         for first in np.flatnonzero(nonmetal).tolist():
             if label[first] >= 0:
                 continue
-            cells, pending = {first: [0, 0, 0]}, [first]
+            cells = {first: [0, 0, 0]}
+            pending = [first]
             while pending:
                 atom = pending.pop()
                 label[atom] = first

@@ -1,4 +1,6 @@
-"""The support that a set of structures shares, for those whose geometry alone leaves the adsorbate open."""
+"""The support that a set of structures shares, for those whose geometry alone leaves the adsorbate
+open.
+"""
 
 from itertools import islice
 
@@ -9,11 +11,14 @@ from .finder import is_plain_addition
 from .matching import distances
 
 _SAME_PLACE = 0.7  # Å
-_MOST_COMPARED, _MOST_ATOMS = 20, 2_000
+_MOST_COMPARED = 20
+_MOST_ATOMS = 2_000
 
 
 def beyond_shared_support(structure: Structure) -> np.ndarray | None:
-    """What another structure of its set lacks, if that can only be an adsorbate and all such readings agree."""
+    """What another structure of its set lacks, if that can only be an adsorbate and all such
+    readings agree.
+    """
     if structure.companions is None or len(structure.numbers) > _MOST_ATOMS:
         return None
     alike = (other for other in structure.companions if _has_same_cell(other, structure))
@@ -24,7 +29,9 @@ def beyond_shared_support(structure: Structure) -> np.ndarray | None:
 
 
 def _has_same_cell(other: Structure, structure: Structure) -> bool:
-    return len(other.numbers) <= _MOST_ATOMS and bool(np.abs(other.cell - structure.cell).max() < 0.05)
+    return len(other.numbers) <= _MOST_ATOMS and bool(
+        np.abs(other.cell - structure.cell).max() < 0.05
+    )
 
 
 def _lacking(other: Structure, structure: Structure) -> np.ndarray:

@@ -1,4 +1,6 @@
-"""Supports whose own non-metal atoms could pass for an adsorbate: frameworks, terminations, films and dopants."""
+"""Supports whose own non-metal atoms could pass for an adsorbate: frameworks, terminations, films
+and dopants.
+"""
 
 from typing import NamedTuple
 
@@ -18,8 +20,12 @@ class Framework(NamedTuple):
 
 
 def as_framework(structure: Structure, contacts: Contacts, groups: Fragments) -> Framework | None:
-    """For a porous solid, such as a MOF or a zeolite. Its metal atoms have few bonds to each other."""
-    numbers, metal = structure.numbers, ~IS_NONMETAL[structure.numbers]
+    """For a porous solid, such as a MOF or a zeolite.
+
+    Its metal atoms have few bonds to each other.
+    """
+    numbers = structure.numbers
+    metal = ~IS_NONMETAL[structure.numbers]
     if metal.any() and np.median(contacts.bonds_to(metal)[metal]) > 3:
         return None
     whole = contacts.fragments(np.ones_like(metal)).endless
@@ -27,11 +33,14 @@ def as_framework(structure: Structure, contacts: Contacts, groups: Fragments) ->
     if not whole.any() or (groups.endless.any() and not has_no_face):
         return None
     to_metal = contacts.bonded & ~metal[contacts.i] & metal[contacts.j]
-    links = np.unique(np.column_stack([groups.label[contacts.i], contacts.j, contacts.shifts])[to_metal], axis=0)
+    links = np.unique(
+        np.column_stack([groups.label[contacts.i], contacts.j, contacts.shifts])[to_metal], axis=0
+    )
     held_by = np.bincount(links[:, 0], minlength=len(numbers))[groups.label] * ~metal
     heavy = np.bincount(groups.label[~metal & (numbers > 1)], minlength=len(numbers))[groups.label]
     linkers = (held_by > 1) & (heavy > 1) & whole & (numbers == _CARBON)
-    if not (has_no_face or linkers.sum() >= 2 * metal.sum()):  # on a slab of a sulfide, such carbon is a molecule's
+    if not (has_no_face or linkers.sum() >= 2 * metal.sum()):
+        # on a slab of a sulfide, such carbon is a molecule's
         return None
     return Framework(~whole, whole & (held_by == 1) & ~groups.endless)
 
@@ -50,14 +59,21 @@ def could_be_a_layer(slab: Slab, count: int) -> bool:
 def has_film(slab: Slab, numbers: np.ndarray, atoms: np.ndarray) -> bool:
     """Whether these atoms lie on metals that the inside of the slab lacks."""
     for face in slab.faces_under(atoms):
-        outer, inner = (numbers[face.atoms[mask]] for mask in (face.depths < 0.8, face.depths > face.depths.max() / 2))
+        outer, inner = (
+            numbers[face.atoms[mask]]
+            for mask in (face.depths < 0.8, face.depths > face.depths.max() / 2)
+        )
         if face.depths.max() > 1.5 and not np.isin(outer, inner).any():
             return True
     return False
 
 
-def terminations(slab: Slab, numbers: np.ndarray, ions: np.ndarray, is_compound: bool) -> np.ndarray:
-    """Those of the exposed `ions` that form a full layer on a compound or a film, as on an MXene or FeO on platinum."""
+def terminations(
+    slab: Slab, numbers: np.ndarray, ions: np.ndarray, is_compound: bool
+) -> np.ndarray:
+    """Those of the exposed `ions` that form a full layer on a compound or a film, as on an MXene or
+    FeO on platinum.
+    """
     found = np.zeros_like(ions)
     if slab.axis is None or not ions.any():
         return found

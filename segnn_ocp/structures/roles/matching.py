@@ -1,4 +1,6 @@
-"""Which of a structure's atoms are those of a bare slab, however they were relaxed, ordered, shifted or wrapped."""
+"""Which of a structure's atoms are those of a bare slab, however they were relaxed, ordered,
+shifted or wrapped.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -8,18 +10,26 @@ import numpy as np
 from ..neighbors import wrap_offsets
 from ..structure import Structure
 
-_LARGEST_MOVE, _TYPICAL_MOVE = 1.5, 0.5  # Å, of the slab's atoms in a relaxation
+# Å, of the slab's atoms in a relaxation
+_LARGEST_MOVE = 1.5
+_TYPICAL_MOVE = 0.5
 _TOO_CLOSE_TO_CALL = 0.3  # Å
 
 
 def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
-    """The mask of the atoms that the bare slab lacks. Of several slabs that fit, the largest is taken."""
-    readings = (left_over(bare, structure) for slab in slabs if (bare := in_cell_of(slab, structure)))
+    """The mask of the atoms that the bare slab lacks.
+
+    Of several slabs that fit, the largest is taken.
+    """
+    readings = (
+        left_over(bare, structure) for slab in slabs if (bare := in_cell_of(slab, structure))
+    )
     fitting = [mask for mask in readings if mask is not None]
     if not fitting:
         raise structure.error(
-            f"it does not contain the slab of {slabs[0].source}: the cell must be the same or a multiple, and each "
-            f"of the slab's atoms must be there, within {_LARGEST_MOVE} Å of its place."
+            f"it does not contain the slab of {slabs[0].source}: the cell must be the same or a "
+            f"multiple, and each of the slab's atoms must be there, within {_LARGEST_MOVE} Å of "
+            "its place."
         )
     return min(fitting, key=np.count_nonzero)
 
@@ -48,23 +58,36 @@ def distances(structure: Structure, first: np.ndarray, second: np.ndarray) -> np
 
 
 def left_over(bare: Structure, structure: Structure) -> np.ndarray | None:
-    """The mask of the atoms beyond those of `bare`, which has the same cell. None if it is not contained."""
+    """The mask of the atoms beyond those of `bare`, which has the same cell.
+
+    None if it is not contained.
+    """
     elements, counts = np.unique(bare.numbers, return_counts=True)
-    if any(np.count_nonzero(structure.numbers == z) < count for z, count in zip(elements, counts, strict=True)):
+    if any(
+        np.count_nonzero(structure.numbers == z) < count
+        for z, count in zip(elements, counts, strict=True)
+    ):
         return None
     count = len(bare.numbers)
     if np.array_equal(structure.numbers[:count], bare.numbers):  # as the structure was built
-        moves = np.linalg.norm(wrap_offsets(structure, structure.positions[:count] - bare.positions), axis=1)
+        moves = np.linalg.norm(
+            wrap_offsets(structure, structure.positions[:count] - bare.positions), axis=1
+        )
         if moves.max() < _TYPICAL_MOVE:
             return np.arange(len(structure.numbers)) >= count
-    readings = (_assigned(bare, structure, shift) for shift in _shifts(bare, structure, elements[counts.argmin()]))
+    readings = (
+        _assigned(bare, structure, shift)
+        for shift in _shifts(bare, structure, elements[counts.argmin()])
+    )
     return next((mask for mask in readings if mask is not None), None)
 
 
 def _shifts(bare: Structure, structure: Structure, rarest: int) -> Iterator[np.ndarray]:
     """None at first, and then each that takes one atom of the slab onto an atom of its element."""
     yield np.zeros(3)
-    yield from structure.positions[structure.numbers == rarest] - bare.positions[bare.numbers == rarest][0]
+    yield from (
+        structure.positions[structure.numbers == rarest] - bare.positions[bare.numbers == rarest][0]
+    )
 
 
 def _assigned(bare: Structure, structure: Structure, shift: np.ndarray) -> np.ndarray | None:
@@ -73,18 +96,30 @@ def _assigned(bare: Structure, structure: Structure, shift: np.ndarray) -> np.nd
     probes = bare.positions[:: 1 + len(bare.numbers) // 16] + shift
     if distances(structure, probes, structure.positions).min(1).max() > _LARGEST_MOVE:
         return None
-    left_over, moves, doubts = np.ones(len(structure.numbers), bool), [], []
+    left_over = np.ones(len(structure.numbers), bool)
+    moves = []
+    doubts = []
     for element in np.unique(bare.numbers):
         atoms = np.flatnonzero(structure.numbers == element)
-        table = distances(structure, bare.positions[bare.numbers == element] + shift, structure.positions[atoms])
+        table = distances(
+            structure, bare.positions[bare.numbers == element] + shift, structure.positions[atoms]
+        )
         places, taken = linear_sum_assignment(table**2)
         left_over[atoms[taken]] = False
         moves.append(table[places, taken])
         rivals = (table < moves[-1][:, None] + _TOO_CLOSE_TO_CALL) & left_over[atoms]
-        doubts += [(atoms[taken[place]], atoms[rival]) for place, rival in zip(*rivals.nonzero(), strict=True)]
-    if np.concatenate(moves).max() > _LARGEST_MOVE or np.median(np.concatenate(moves)) > _TYPICAL_MOVE:
+        doubts += [
+            (atoms[taken[place]], atoms[rival])
+            for place, rival in zip(*rivals.nonzero(), strict=True)
+        ]
+    if (
+        np.concatenate(moves).max() > _LARGEST_MOVE
+        or np.median(np.concatenate(moves)) > _TYPICAL_MOVE
+    ):
         return None
     if doubts:
         first, second = doubts[0]
-        raise structure.error(f"atom {first} or {second} may be the slab's. Name the adsorbate with --adsorbate.")
+        raise structure.error(
+            f"atom {first} or {second} may be the slab's. Name the adsorbate with --adsorbate."
+        )
     return left_over

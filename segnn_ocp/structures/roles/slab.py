@@ -19,12 +19,16 @@ class Face(NamedTuple):
 
 
 class Slab:
-    """A substrate that is endless in two directions. A cell may hold several, one above the other."""
+    """A substrate that is endless in two directions.
+
+    A cell may hold several, one above the other.
+    """
 
     def __init__(self, structure: Structure, substrate: np.ndarray) -> None:
         """`axis` stays None for a bulk, a wire or a cluster."""
         self.axis: int | None = None
-        self.pbc, self.indices = structure.pbc, substrate.nonzero()[0]
+        self.pbc = structure.pbc
+        self.indices = substrate.nonzero()[0]
         if np.count_nonzero(self.pbc) < 2 or not len(self.indices):
             return
         inverse = np.linalg.inv(search_box(structure))
@@ -50,23 +54,34 @@ class Slab:
             self.sheets = [self.indices[numbers == number] for number in range(len(cuts) + 1)]
 
     def widest_gaps(self, atoms: np.ndarray) -> tuple[list[float], np.ndarray]:
-        """Along each axis, taken as periodic: the widest empty span between these atoms, and where it ends."""
+        """Along each axis, taken as periodic: the widest empty span between these atoms, and where
+        it ends.
+        """
         ordered = np.sort(self.coordinates[atoms] % self.periods, axis=0)
         gaps = ordered - np.concatenate([ordered[-1:] - self.periods, ordered[:-1]])
         widest = gaps.argmax(0), (0, 1, 2)
         return gaps[widest].tolist(), ordered[widest]
 
     def clearances(self, atoms: np.ndarray) -> list[tuple[Face, np.ndarray]]:
-        """Every face, with these atoms' heights above it: negative inside the slab, infinite behind it."""
+        """Every face, with these atoms' heights above it: negative inside the slab, infinite behind
+        it.
+        """
         found = []
         for sheet in self.sheets:
-            own, others = self.heights[sheet], self.heights[atoms]
-            low, high = own.min(), own.max()
+            own = self.heights[sheet]
+            others = self.heights[atoms]
+            low = own.min()
+            high = own.max()
             for depths, above in ((high - own, others - high), (own - low, low - others)):
                 from_middle = above + (high - low) / 2
                 if self.period:
                     from_middle %= self.period
-                found.append((Face(sheet, depths), np.where(from_middle < 0, np.inf, from_middle - (high - low) / 2)))
+                found.append(
+                    (
+                        Face(sheet, depths),
+                        np.where(from_middle < 0, np.inf, from_middle - (high - low) / 2),
+                    )
+                )
         return found
 
     def faces_under(self, adsorbate: np.ndarray) -> list[Face]:
@@ -75,9 +90,13 @@ class Slab:
         return [face for face, distance in distances if distance < limit]
 
     def surface(self, face: Face) -> np.ndarray:
-        """The top layers. They are counted from where the slab is closed, not from the tip of an adatom."""
+        """The top layers. They are counted from where the slab is closed, not from the tip of an
+        adatom.
+        """
         few = min(int(self.area / (3.1 * self.diameter**2)), len(face.depths) - 1)
-        return face.atoms[face.depths < np.partition(face.depths, few)[few] + SURFACE_DEPTH * self.diameter]
+        return face.atoms[
+            face.depths < np.partition(face.depths, few)[few] + SURFACE_DEPTH * self.diameter
+        ]
 
     def protruding(self, face: Face) -> np.ndarray:
         """The outermost atoms, if they are too few for a layer."""

@@ -1,4 +1,7 @@
-"""A system folder of DeePMD-kit, in eV and Å, as `set.*/*.npy` or as `*.raw`. Its `type.raw` stands for it."""
+"""A system folder of DeePMD-kit, in eV and Å, as `set.*/*.npy` or as `*.raw`.
+
+Its `type.raw` stands for it.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,7 +16,8 @@ _ARRAYS = ("coord", "box", "energy", "force", "virial", "real_atom_types")
 
 
 def read_deepmd(path: Path, hints: Hints) -> Iterator[Atoms]:
-    folder, types = path.parent, np.array(read_text(path).split(), dtype=float).astype(int)
+    folder = path.parent
+    types = np.array(read_text(path).split(), dtype=float).astype(int)
     type_map = folder / "type_map.raw"
     species = list(hints.species) or (read_text(type_map).split() if type_map.exists() else [])
     is_periodic = not (folder / "nopbc").exists()
@@ -22,14 +26,22 @@ def read_deepmd(path: Path, hints: Hints) -> Iterator[Atoms]:
         frames = arrays["coord"].size // (3 * len(types))
         rows = {name: values.reshape(frames, -1) for name, values in arrays.items()}
         for frame in range(frames):
-            own_types = rows["real_atom_types"][frame].astype(int) if "real_atom_types" in rows else types
+            own_types = (
+                rows["real_atom_types"][frame].astype(int) if "real_atom_types" in rows else types
+            )
             real = own_types >= 0  # a mixed set fills its frames up with virtual atoms
-            atoms = Atoms(numbers_of_types(path, own_types[real], species), rows["coord"][frame].reshape(-1, 3)[real])
+            atoms = Atoms(
+                numbers_of_types(path, own_types[real], species),
+                rows["coord"][frame].reshape(-1, 3)[real],
+            )
             if is_periodic:
-                atoms.cell, atoms.pbc = rows["box"][frame].reshape(3, 3), True
+                atoms.cell = rows["box"][frame].reshape(3, 3)
+                atoms.pbc = True
             if "force" in rows:
                 atoms.arrays["forces"] = rows["force"][frame].reshape(-1, 3)[real]
-            atoms.info = {name: rows[name][frame].squeeze() for name in ("energy", "virial") if name in rows}
+            atoms.info = {
+                name: rows[name][frame].squeeze() for name in ("energy", "virial") if name in rows
+            }
             yield atoms
 
 

@@ -1,4 +1,7 @@
-"""The `.npz` files of MD17, its revision and sGDML: frames of one molecule. Their energies are seldom in eV."""
+"""The `.npz` files of MD17, its revision and sGDML: frames of one molecule.
+
+Their energies are seldom in eV.
+"""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -21,22 +24,34 @@ _KEYS = {
 
 
 def keys_in(names: list[str]) -> dict[str, str]:
-    return {ours: name for ours, theirs in _KEYS.items() for name in names if name.lower() in theirs}
+    return {
+        ours: name for ours, theirs in _KEYS.items() for name in names if name.lower() in theirs
+    }
 
 
 def read_md17(path: Path, hints: Hints, labelled: bool) -> Iterator[Atoms]:
     with np.load(path, allow_pickle=False) as file:
         keys = keys_in(file.files)
         if not {"numbers", "positions"} <= keys.keys():
-            raise UserError(f"{path} holds {some(file.files)}, but an .npz is read only with MD17's z, R, E and F.")
+            raise UserError(
+                f"{path} holds {some(file.files)}, but an .npz is read only with MD17's z, R, E "
+                "and F."
+            )
         arrays = {ours: file[name] for ours, name in keys.items()}
     stated: dict[str, str] = {
-        name: str(arrays[name].astype(str).item()) for name in ("energy_unit", "length_unit") if name in arrays
+        name: str(arrays[name].astype(str).item())
+        for name in ("energy_unit", "length_unit")
+        if name in arrays
     }
-    units: dict[str, str | None] = {"energy_unit": hints.energy_unit, "length_unit": hints.length_unit or "Å"}
+    units: dict[str, str | None] = {
+        "energy_unit": hints.energy_unit,
+        "length_unit": hints.length_unit or "Å",
+    }
     units.update(stated)
     if labelled and units["energy_unit"] is None:
-        raise question(path, "states no unit, and MD17's own files are in kcal/mol", "energy_unit", "kcal/mol")
+        raise question(
+            path, "states no unit, and MD17's own files are in kcal/mol", "energy_unit", "kcal/mol"
+        )
     if units["energy_unit"]:
         units["forces_unit"] = f"{units['energy_unit']}/{units['length_unit']}"
     positions = arrays["positions"].reshape(-1, arrays["numbers"].shape[-1], 3)

@@ -14,7 +14,9 @@ from ..hints import Hints, numbers_of_types
 
 log = logging.getLogger(__name__)
 
-_KEYWORD = re.compile(r"^\s*(size|supercell|atomdata|energy|plusstress|stress|feature)\b:?", re.MULTILINE)
+_KEYWORD = re.compile(
+    r"^\s*(size|supercell|atomdata|energy|plusstress|stress|feature)\b:?", re.MULTILINE
+)
 _VOIGT = ("xx", "yy", "zz", "yz", "xz", "xy")
 
 
@@ -22,7 +24,9 @@ def read_mtp(path: Path, hints: Hints) -> Iterator[Atoms]:
     text = read_text(path).lower()
     if re.search(r"^\s*stress:", text, re.MULTILINE):
         log.warning(
-            "%s: its `Stress` is left out, since its writers differ in sign and unit; `PlusStress` is read.", path
+            "%s: its `Stress` is left out, since its writers differ in sign and unit; "
+            "`PlusStress` is read.",
+            path,
         )
     for index, block in enumerate(text.split("begin_cfg")[1:]):
         if "end_cfg" not in block:
@@ -33,17 +37,24 @@ def read_mtp(path: Path, hints: Hints) -> Iterator[Atoms]:
         vectors = np.array(sections.get("supercell", "").split(), dtype=float).reshape(-1, 3)
         cell = np.pad(vectors, ((0, 3 - len(vectors)), (0, 0)))
         is_cartesian = "cartes_x" in columns
-        positions = np.stack([columns[f"{'cartes' if is_cartesian else 'direct'}_{axis}"] for axis in "xyz"], axis=1)
+        positions = np.stack(
+            [columns[f"{'cartes' if is_cartesian else 'direct'}_{axis}"] for axis in "xyz"], axis=1
+        )
         numbers = numbers_of_types(path, columns["type"].astype(int), hints.species)
         atoms = Atoms(
-            numbers, positions if is_cartesian else positions @ cell, cell=cell, pbc=np.arange(3) < len(vectors)
+            numbers,
+            positions if is_cartesian else positions @ cell,
+            cell=cell,
+            pbc=np.arange(3) < len(vectors),
         )
         if "fx" in columns:
             atoms.arrays["forces"] = np.stack([columns[f"f{axis}"] for axis in "xyz"], axis=1)
         if "energy" in sections:
             atoms.info["energy"] = float(sections["energy"])
         if "plusstress" in sections:
-            atoms.info["virial"] = np.concatenate([_columns(sections["plusstress"])[name] for name in _VOIGT])
+            atoms.info["virial"] = np.concatenate(
+                [_columns(sections["plusstress"])[name] for name in _VOIGT]
+            )
         yield atoms
 
 

@@ -14,7 +14,10 @@ from ..hints import Hints, question
 def read_n2p2(path: Path, hints: Hints) -> Iterator[Atoms]:
     if hints.energy_unit is None:
         raise question(
-            path, "states no units, and such files come in eV and Å as in hartree and bohr", "energy_unit", "eV"
+            path,
+            "states no units, and such files come in eV and Å as in hartree and bohr",
+            "energy_unit",
+            "eV",
         )
     length_unit = hints.length_unit or ("Å" if hints.energy_unit == "eV" else None)
     if length_unit is None:
@@ -41,5 +44,8 @@ def _frame(rows: dict[str, list[list[str]]], units: dict[str, str]) -> Atoms:
     symbols = [symbol.capitalize() for symbol in table[:, 3].tolist()]
     atoms = Atoms(symbols, table[:, :3].astype(float), cell=cell, pbc=cell is not None)
     atoms.arrays["forces"] = table[:, 6:9].astype(float)
-    atoms.info = {**units, **{key: float(rows[key][0][0]) for key in ("energy", "charge") if key in rows}}
+    atoms.info = {
+        **units,
+        **{key: float(rows[key][0][0]) for key in ("energy", "charge") if key in rows},
+    }
     return atoms

@@ -1,4 +1,6 @@
-"""A VASP job: its output, completed from the files beside it, and whether its last energy is a relaxed one."""
+"""A VASP job: its output, completed from the files beside it, and whether its last energy is a
+relaxed one.
+"""
 
 import logging
 import warnings
@@ -26,8 +28,12 @@ def read_job(path: Path) -> Output:
     out = _read_output(path)
     if out.predicted_steps:
         if not out.frames:
-            raise UserError(f"{path} holds only steps that VASP's force field predicted, and no DFT.")
-        log.info("%s: left out %d step(s) that VASP's force field predicted.", path, out.predicted_steps)
+            raise UserError(
+                f"{path} holds only steps that VASP's force field predicted, and no DFT."
+            )
+        log.info(
+            "%s: left out %d step(s) that VASP's force field predicted.", path, out.predicted_steps
+        )
     if not out.frames:
         raise UserError(f"{path} is truncated: VASP did not finish its first ionic step.")
     first = out.frames[0]
@@ -57,7 +63,11 @@ def _read_output(path: Path) -> Output:
     if outcar is not None and not (out.finished and out.relaxed and out.self_consistent):
         with suppress(ValueError):  # an OUTCAR says outright what is only inferred from vasprun.xml
             other = read_outcar(outcar)
-            if other.finished and fault_of(other) is None and (not out.finished or _same_end(out, other)):
+            if (
+                other.finished
+                and fault_of(other) is None
+                and (not out.finished or _same_end(out, other))
+            ):
                 return other
     return out
 
@@ -71,13 +81,19 @@ def _structure_beside(path: Path, name: str, like: Atoms) -> Atoms | None:
     if (other := sibling(path, name)) is None:
         return None
     symbols = like.get_chemical_symbols()
-    species = [symbol for symbol, before in zip(symbols, [None, *symbols], strict=False) if symbol != before]
+    species = [
+        symbol
+        for symbol, before in zip(symbols, [None, *symbols], strict=False)
+        if symbol != before
+    ]
     with suppress(ValueError, IndexError, KeyError, RuntimeError):
         atoms = read_poscar(other, species)
         if atoms.get_chemical_symbols() == symbols:
             return atoms
     warnings.warn(
-        f"{other} is damaged or has other atoms than {path.name}, and is not used.", DataWarning, stacklevel=2
+        f"{other} is damaged or has other atoms than {path.name}, and is not used.",
+        DataWarning,
+        stacklevel=2,
     )
     return None
 
@@ -88,17 +104,27 @@ def is_single_point(out: Output) -> bool:
 
 def fault_of(out: Output) -> str | None:
     """Why the last energy of a finished job is not that of a relaxed structure."""
-    method, limit = out.settings.get("IBRION", -1), out.settings.get("NSW")
+    method = out.settings.get("IBRION", -1)
+    limit = out.settings.get("NSW")
     if method in _NO_RELAXATION and (method > 0 or not is_single_point(out)):
         return f"it is {_NO_RELAXATION[method]} (IBRION = {method}), no relaxation"
     if out.predicted_steps:
-        return "VASP's force field made some of its steps, so its last DFT energy may not be a relaxed one"
+        return (
+            "VASP's force field made some of its steps, so its last DFT energy may not be a "
+            "relaxed one"
+        )
     if out.settings.get("IMAGES", 0) > 0:
         return "it is an image of an elastic band, no relaxation"
     if not out.self_consistent:
-        return f"it is not converged: its last electronic loop hit NELM = {out.settings.get('NELM', '?')}"
+        return (
+            "it is not converged: its last electronic loop hit NELM = "
+            f"{out.settings.get('NELM', '?')}"
+        )
     if limit is None or out.relaxed or is_single_point(out):
         return None
     if len(out.energies) >= limit:
         return f"it is not converged: the relaxation hit NSW = {limit}"
-    return f"it is not converged: the relaxation stopped after {len(out.energies)} steps, short of EDIFFG"
+    return (
+        f"it is not converged: the relaxation stopped after {len(out.energies)} steps, short of "
+        "EDIFFG"
+    )

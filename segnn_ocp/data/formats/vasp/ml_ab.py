@@ -1,4 +1,7 @@
-"""ML_AB and ML_ABN: the DFT frames that VASP's on-the-fly learning has collected. Their energy is the free one."""
+"""ML_AB and ML_ABN: the DFT frames that VASP's on-the-fly learning has collected.
+
+Their energy is the free one.
+"""
 
 import re
 from collections.abc import Iterator
@@ -13,7 +16,9 @@ from ..units import IN_EV_PER_CUBIC_ANGSTROM
 
 
 def read_ml_ab(path: Path) -> Iterator[Atoms]:
-    for index, block in enumerate(re.split(r"Configuration num\.", read_text(path), flags=re.IGNORECASE)[1:]):
+    for index, block in enumerate(
+        re.split(r"Configuration num\.", read_text(path), flags=re.IGNORECASE)[1:]
+    ):
         sections = {}
         for section in re.split(r"^\s*[=*]{10,}\s*$", block, flags=re.MULTILINE)[1:]:
             title, _, body = section.strip().partition("\n")
@@ -21,8 +26,11 @@ def read_ml_ab(path: Path) -> Iterator[Atoms]:
         words = sections["atom types and atom numbers"]
         counts = [int(count) for count in words[1::2]]
         check_declared_count(sum(counts), f"{path}, record {index}")
-        symbols = np.repeat([re.split(r"[_\d.]", word)[0].capitalize() for word in words[::2]], counts)
-        cell, positions = _rows(sections["primitive lattice vectors"]), _rows(sections["atomic positions"])
+        symbols = np.repeat(
+            [re.split(r"[_\d.]", word)[0].capitalize() for word in words[::2]], counts
+        )
+        cell = _rows(sections["primitive lattice vectors"])
+        positions = _rows(sections["atomic positions"])
         atoms = Atoms(symbols.tolist(), positions, cell=cell, pbc=True)
         atoms.info = {"energy": float(sections["total energy"][0]), "energy_unit": "eV"}
         atoms.arrays["forces"] = _rows(sections["forces"])

@@ -41,15 +41,24 @@ def _numbers(text: str) -> list[float]:
 
 
 def read_outcar(path: Path) -> Output:
-    """Energies stand at every step. With NWRITE = 0, cell and positions stand at the first and perhaps the last."""
-    out, head = Output(), []
+    """Energies stand at every step.
+
+    With NWRITE = 0, cell and positions stand at the first and perhaps the last.
+    """
+    out = Output()
+    head = []
     symbols: list[str] = []
     cell = start = table = stress = None
-    iteration, says_unconverged, version = 0, False, 0
+    iteration = 0
+    says_unconverged = False
+    version = 0
 
     def converged() -> bool:
         """Before version 6, VASP says "EDIFF is reached" also when it has run out of steps."""
-        return not (says_unconverged or (iteration >= out.settings.get("NELM", iteration + 1) and version < 6))
+        return not (
+            says_unconverged
+            or (iteration >= out.settings.get("NELM", iteration + 1) and version < 6)
+        )
 
     with open_text(path) as file:
         for line in file:
@@ -58,15 +67,23 @@ def read_outcar(path: Path) -> Output:
                 if match := re.match(r"\s*vasp\.(\d+)\.", line):
                     version = int(match[1])
                 if "ions per type" in line:
-                    symbols = _symbols(path, species_in(head), [int(n) for n in line.split("=")[1].split()])
+                    symbols = _symbols(
+                        path, species_in(head), [int(n) for n in line.split("=")[1].split()]
+                    )
             elif match := _ITERATION.match(line):
-                iteration, says_unconverged = int(match[1]), False
+                iteration = int(match[1])
+                says_unconverged = False
             elif not iteration and (match := _SETTING.match(line)):
                 out.settings[match[1]] = int(match[2])
             elif "direct lattice vectors" in line:
                 cell = [_numbers(row)[:3] for row in islice(file, 3)]
             elif "position of ions in cartesian coordinates" in line and not iteration:
-                start = Atoms(symbols, [_numbers(row) for row in islice(file, len(symbols))], cell=cell, pbc=True)
+                start = Atoms(
+                    symbols,
+                    [_numbers(row) for row in islice(file, len(symbols))],
+                    cell=cell,
+                    pbc=True,
+                )
             elif line.startswith("  in kB"):
                 stress = _numbers(line)
             elif "POSITION" in line and "TOTAL-FORCE" in line:
@@ -74,7 +91,8 @@ def read_outcar(path: Path) -> Output:
                 table = [_numbers(row)[:6] for row in islice(file, 1, len(symbols) + 1)]
             elif "EDIFF was not reached" in line:
                 says_unconverged = True
-            elif "ML FREE ENERGIE OF THE ION-ELECTRON SYSTEM" in line:  # the force field's guess, which is no label
+            elif "ML FREE ENERGIE OF THE ION-ELECTRON SYSTEM" in line:
+                # the force field's guess, which is no label
                 out.predicted_steps += 1
                 table = stress = None
             elif "FREE ENERGIE OF THE ION-ELECTRON SYSTEM" in line:
@@ -84,7 +102,9 @@ def read_outcar(path: Path) -> Output:
                 out.energies.append(energies)
                 out.has_last_positions = table is not None
                 if table is not None:
-                    out.frames.append(_frame(symbols, cell, np.array(table), stress, out.energies[-1]))
+                    out.frames.append(
+                        _frame(symbols, cell, np.array(table), stress, out.energies[-1])
+                    )
                     out.frames[-1].info[UNCONVERGED_KEY] = not converged()
                 elif start is not None and len(out.energies) == 1:
                     out.frames.append(start)
@@ -102,7 +122,10 @@ def _energies(lines: Iterator[str]) -> dict[str, float] | None:
     block = ""
     for line in islice(lines, 12):
         block += line
-        free, zero = (re.search(rf"{name}\s*=\s*({_NUMBER.pattern})", block) for name in ("TOTEN", r"sigma->0\)"))
+        free, zero = (
+            re.search(rf"{name}\s*=\s*({_NUMBER.pattern})", block)
+            for name in ("TOTEN", r"sigma->0\)")
+        )
         if free and zero:
             return {"free_energy": float(free[1]), "energy": float(zero[1])}
     return None
@@ -111,57 +134,91 @@ def _energies(lines: Iterator[str]) -> dict[str, float] | None:
 def _symbols(path: Path, species: list[str], counts: list[int]) -> list[str]:
     check_declared_count(sum(counts), f"{path}, record 0")
     if len(species) < len(counts):
-        raise UserError(f"{path} names {len(species)} species for {len(counts)} atom counts; is its start missing?")
+        raise UserError(
+            f"{path} names {len(species)} species for {len(counts)} atom counts; is its start "
+            "missing?"
+        )
     return [symbol for symbol, count in zip(species, counts, strict=False) for _ in range(count)]
 
 
-def _frame(symbols: list[str], cell: object, table: np.ndarray, stress: list[float] | None, energies: dict) -> Atoms:
-    atoms, results = Atoms(symbols, table[:, :3], cell=cell, pbc=True), {"forces": table[:, 3:], **energies}
-    if stress is not None and len(stress) == 6:  # kbar, XX YY ZZ XY YZ ZX, positive under compression
+def _frame(
+    symbols: list[str], cell: object, table: np.ndarray, stress: list[float] | None, energies: dict
+) -> Atoms:
+    atoms = Atoms(symbols, table[:, :3], cell=cell, pbc=True)
+    results = {"forces": table[:, 3:], **energies}
+    if stress is not None and len(stress) == 6:
+        # kbar, XX YY ZZ XY YZ ZX, positive under compression
         results["stress"] = -IN_EV_PER_CUBIC_ANGSTROM["kbar"] * np.array(stress)[[0, 1, 2, 4, 5, 3]]
     atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms
 
 
 def read_vasprun(path: Path) -> Output:
-    """The file has no word for convergence, so steps are counted against their limits, as pymatgen does."""
+    """The file has no word for convergence, so steps are counted against their limits, as pymatgen
+    does.
+    """
     from ase.io.vasp import read_vasp_xml
 
     text = re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path)).strip()
     out = Output(finished=text.endswith("</modeling>"))
     if not out.finished:
-        text = text[: text.rfind("</calculation>")] + "</calculation></modeling>" if "</calculation>" in text else ""
+        text = (
+            text[: text.rfind("</calculation>")] + "</calculation></modeling>"
+            if "</calculation>" in text
+            else ""
+        )
     if not text:
         return out
     root = ElementTree.fromstring(text)
 
     def setting(name: str) -> float | None:
-        entry = root.find(f"parameters//i[@name='{name}']")  # the first: the response functions have a NELM too
+        # the first: the response functions have a NELM too
+        entry = root.find(f"parameters//i[@name='{name}']")
         return None if entry is None or "*" in str(entry.text) else float(str(entry.text))
 
-    out.settings = {name: int(v) for name in ("NSW", "IBRION", "NELM", "IMAGES") if (v := setting(name)) is not None}
+    out.settings = {
+        name: int(v)
+        for name in ("NSW", "IBRION", "NELM", "IMAGES")
+        if (v := setting(name)) is not None
+    }
     # A step of VASP's own force field stands outside <calculation>, or has no electronic loop.
     guessed = [step for step in root.findall("calculation") if step.find("scstep") is None]
     out.predicted_steps = len(root.findall("energy")) + len(guessed)
     if out.predicted_steps:
-        for element in [*guessed, *root.findall("energy"), *root.findall("varray"), *root.findall("structure")]:
+        for element in [
+            *guessed,
+            *root.findall("energy"),
+            *root.findall("varray"),
+            *root.findall("structure"),
+        ]:
             if element.get("name") not in ("initialpos", "finalpos"):
                 root.remove(element)
         if root.find("calculation") is None:
             return out
         text = ElementTree.tostring(root, encoding="unicode")
-    out.frames = [atoms for atoms in read_vasp_xml(io.StringIO(text), slice(None)) if atoms.calc is not None]
-    out.energies = [{key: atoms.calc.results[key] for key in ("energy", "free_energy")} for atoms in out.frames]
+    out.frames = [
+        atoms for atoms in read_vasp_xml(io.StringIO(text), slice(None)) if atoms.calc is not None
+    ]
+    out.energies = [
+        {key: atoms.calc.results[key] for key in ("energy", "free_energy")} for atoms in out.frames
+    ]
     if steps := root.findall("calculation"):
-        ran_out = [len(step.findall("scstep")) >= out.settings.get("NELM", np.inf) for step in steps]
+        ran_out = [
+            len(step.findall("scstep")) >= out.settings.get("NELM", np.inf) for step in steps
+        ]
         for atoms, unconverged in zip(out.frames, ran_out, strict=False):
             atoms.info[UNCONVERGED_KEY] = unconverged
         out.self_consistent = not ran_out[-1]
-        out.relaxed = len(steps) < out.settings.get("NSW", 0) or _meets_criterion(out, setting("EDIFFG") or 0.0)
+        out.relaxed = len(steps) < out.settings.get("NSW", 0) or _meets_criterion(
+            out, setting("EDIFFG") or 0.0
+        )
     return out
 
 
 def _meets_criterion(out: Output, ediffg: float) -> bool:
     if ediffg < 0 and "forces" in out.frames[-1].calc.results:
         return bool(np.linalg.norm(out.frames[-1].get_forces(), axis=1).max() < -ediffg)
-    return len(out.energies) > 1 and abs(out.energies[-1]["free_energy"] - out.energies[-2]["free_energy"]) < ediffg
+    return (
+        len(out.energies) > 1
+        and abs(out.energies[-1]["free_energy"] - out.energies[-2]["free_energy"]) < ediffg
+    )
