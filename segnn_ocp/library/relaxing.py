@@ -59,8 +59,10 @@ def relax(
         `[atoms, 3]` in eV/Å. Their `info` has `converged`, `steps` and `flags`. That is empty, or
         has the words `desorbed`, `dissociated` or `failed`.
 
-    >>> (relaxed,) = segnn_ocp.relax("potential.pt", ase.io.read("slab_with_oxygen.extxyz"),
-    fmax=0.05) >>> relaxed.info["converged"], relaxed.info["flags"] (True, '')
+    >>> atoms = ase.io.read("slab_with_oxygen.extxyz")
+    >>> (relaxed,) = segnn_ocp.relax("potential.pt", atoms, fmax=0.05)
+    >>> relaxed.info["converged"], relaxed.info["flags"]
+    (True, '')
     """
     require_positive(int, steps=steps, batch_atoms=batch_atoms)
     require_positive(float, fmax=fmax)

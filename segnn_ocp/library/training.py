@@ -99,10 +99,16 @@ def train(
     Returns:
         A `Run`, with the best `checkpoint`'s path and the `metrics`. For a sweep, a list of them.
 
-    >>> systems = ase.io.read("mine.extxyz", ":") >>> run = segnn_ocp.train(  # doctest: +ELLIPSIS
-    ...     "configs/is2re/small.yml", train=systems[:-4], val=systems[-4:],
-    overrides={"optim.max_epochs": 1} ... ) val  energy_mae ... >>> run.checkpoint.name,
-    run.metrics["val"]["energy_mae"] > 0 ('best_checkpoint.pt', True)
+    >>> systems = ase.io.read("mine.extxyz", ":")
+    >>> run = segnn_ocp.train(  # doctest: +ELLIPSIS
+    ...     "configs/is2re/small.yml",
+    ...     train=systems[:-4],
+    ...     val=systems[-4:],
+    ...     overrides={"optim.max_epochs": 1},
+    ... )
+    val  energy_mae ...
+    >>> run.checkpoint.name, run.metrics["val"]["energy_mae"] > 0
+    ('best_checkpoint.pt', True)
     """
     if mode not in MODES:
         raise UserError(f"unknown mode {mode!r}; {nearest(str(mode), MODES)}")

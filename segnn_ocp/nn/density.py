@@ -37,10 +37,13 @@ class DensityEmbedding(nn.Module):
             ones R.
         neighbors: how many a node typically has, which sets the density's scale.
 
-    >>> from functools import partial >>> from segnn_ocp.nn import SEGNN, Graph >>> network =
-    SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1, embedding=partial(DensityEmbedding, cutoff=5.0))
-    >>> network(torch.randn(3, 2), Graph(torch.tensor([1, 2]), torch.tensor([0, 0]), torch.randn(2,
-    3))).shape torch.Size([3, 1])
+    >>> from functools import partial
+    >>> from segnn_ocp.nn import SEGNN, Graph
+    >>> density = partial(DensityEmbedding, cutoff=5.0)
+    >>> network = SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1, embedding=density)
+    >>> graph = Graph(torch.tensor([1, 2]), torch.tensor([0, 0]), torch.randn(2, 3))
+    >>> network(torch.randn(3, 2), graph).shape
+    torch.Size([3, 1])
     """
 
     def __init__(

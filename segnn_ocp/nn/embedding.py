@@ -15,8 +15,10 @@ class NodeEmbedding(nn.Module):
         spec: the network's spaces and activations.
         irreps_in: of each node's input.
 
-    >>> from segnn_ocp.nn import SEGNN >>> SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1,
-    embedding=NodeEmbedding).embedding.mlp.irreps_out 8x0e+4x1o
+    >>> from segnn_ocp.nn import SEGNN
+    >>> network = SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1, embedding=NodeEmbedding)
+    >>> network.embedding.mlp.irreps_out
+    8x0e+4x1o
     """
 
     def __init__(self, spec: LayerSpec, irreps_in: Irreps) -> None:

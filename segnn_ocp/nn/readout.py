@@ -41,8 +41,10 @@ class ScalarReadout(nn.Module):
     """An ordinary MLP on each node's scalars, beside a linear term. It is the cheapest way to a
     scalar output.
 
-    >>> from segnn_ocp.nn import SEGNN >>> SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1,
-    readout=ScalarReadout).readout.linear.in_features 8
+    >>> from segnn_ocp.nn import SEGNN
+    >>> network = SEGNN("2x0e", "8x0e+4x1o", "0e", num_layers=1, readout=ScalarReadout)
+    >>> network.readout.linear.in_features
+    8
     """
 
     pools = False
