@@ -50,10 +50,8 @@ class Backbone(Model):
             structures = [replace(structure, perturbed=True) for structure in structures]
         else:
             structures = list(map(rule.with_roles, structures))
-        batch = collate(
-            structures, rule, "float64" if data.pos.dtype == torch.float64 else "float32"
-        )
-        batch = {name: tensor.to(data.pos.device) for name, tensor in batch.items()}
+        dtype = "float64" if data.pos.dtype == torch.float64 else "float32"
+        batch = collate(structures, rule, dtype).to(data.pos.device)
         return self.in_physical_units(self.model(batch), batch)
 
     @classmethod

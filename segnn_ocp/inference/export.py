@@ -14,59 +14,66 @@ from ..models.gradients import from_edge_gradients
 from ..models.loading import read_model
 from ..models.trained import Model
 from ..storage.atomic import atomic_path
-from ..structures.structure import ADSORBATE, SURFACE
+from ..structures.batch import Batch
 
 FORMAT_VERSION = 1
 METADATA_FILE = "segnn_ocp.json"
 INPUTS = ("atomic_numbers", "positions", "cell", "senders", "receivers", "shifts", "tags")
 
 
-def _evaluate(trained: Model, inputs: dict[str, Tensor]) -> dict[str, Tensor]:
-    """Atoms and edges that the model leaves out get a weight of zero, so that no shape depends on
-    the data.
-    """
+def _evaluate(
+    trained: Model,
+    numbers: Tensor,
+    positions: Tensor,
+    cell: Tensor,
+    senders: Tensor,
+    receivers: Tensor,
+    shifts: Tensor,
+    tags: Tensor,
+) -> dict[str, Tensor]:
+    """What the model leaves out gets a weight of zero, so that no shape depends on the data."""
     model = trained.model
-    rule = trained.model.input_rule
-    numbers, senders, receivers, tags = (
-        inputs[name] for name in ("atomic_numbers", "senders", "receivers", "tags")
-    )
-    batch = {
-        **inputs,
-        "pos": inputs["positions"],
-        "cell": inputs["cell"][None],
-        "batch": torch.zeros_like(numbers),
-    }
-    batch["nodes"] = torch.arange(numbers.shape[0])
+    batch = Batch()
+    batch.numbers = numbers
+    batch.positions = positions
+    batch.cells = cell[None]
+    batch.systems = torch.zeros_like(numbers)
+    batch.nodes = torch.arange(numbers.shape[0])
+    batch.senders = senders
+    batch.receivers = receivers
+    batch.shifts = shifts
     vectors = model.edge_vectors(batch).detach()
-    kept = vectors.square().sum(1) < (rule.cutoff or torch.inf) ** 2
-    present = None
-    if rule.skip_subsurface:
-        if rule.roles != "legacy" and rule.adsorbate_reach is None:
-            reaches_adsorbate = (kept & (tags[receivers] == ADSORBATE)).long()
-            is_reached = (
-                torch.zeros_like(tags).index_add(0, senders, reaches_adsorbate).clamp(max=1)
-            )
-            batch["tags"] = tags = torch.maximum(tags, is_reached * SURFACE)
-        present = tags > 0
-        kept = kept & present[senders] & present[receivers]
-    if rule.one_way:
-        kept = kept & ((tags[receivers] == ADSORBATE) | (tags[senders] != ADSORBATE))
+    in_cutoff = vectors.square().sum(1) < (model.input_rule.cutoff or torch.inf) ** 2
+    batch.tags, masks = model.scope.masks(tags, senders, receivers, in_cutoff)
+    has_gradient_forces = model.forces == "gradient"
     with torch.enable_grad():
-        out = model.outputs(
-            batch, vectors.requires_grad_(model.forces == "gradient"), masks=(kept, present)
-        )
-        if model.forces == "gradient":
-            out |= from_edge_gradients(
-                torch.autograd.grad(out["energy"].sum(), vectors)[0], vectors, batch
-            )
-    out = trained.in_physical_units({name: value.detach() for name, value in out.items()}, batch)
+        outputs = model.outputs(batch, vectors.requires_grad_(has_gradient_forces), masks=masks)
+        if has_gradient_forces:
+            (pulls,) = torch.autograd.grad(outputs["energy"].sum(), vectors)
+            outputs |= from_edge_gradients(pulls, vectors, batch)
+    outputs = {name: value.detach() for name, value in outputs.items()}
+    outputs = trained.in_physical_units(outputs, batch)
     results = {
-        name: out[name][0] if target.level == "system" else out[name]
+        name: outputs[name][0] if target.level == "system" else outputs[name]
         for name, target in model.predicts.items()
     }
     if "stress" in results:
         results["stress"] = results["stress"].view(3, 3)
     return results
+
+
+def _example_inputs() -> tuple[Tensor, ...]:
+    """Made-up `INPUTS`, with counts of atoms and of edges that no other axis has."""
+    atoms = 23
+    edges = 101
+    numbers = torch.ones(atoms, dtype=torch.long)
+    positions = torch.arange(3.0 * atoms, dtype=torch.float32).view(-1, 3).sin()
+    cell = torch.eye(3).float()
+    senders = torch.arange(edges) % atoms
+    receivers = (senders + 1) % atoms
+    shifts = positions.new_zeros(edges, 3)
+    tags = torch.arange(atoms) % 3
+    return numbers, positions, cell, senders, receivers, shifts, tags
 
 
 def export(checkpoint: Path, out: Path) -> dict:
@@ -81,30 +88,17 @@ def export(checkpoint: Path, out: Path) -> dict:
             f"{checkpoint} has a norm and leaves atoms out of the graph, which cannot be exported "
             "together."
         )
-    # sizes that no other axis has
-    atoms = 23
-    edges = 101
-    pairs = torch.arange(edges) % atoms, (torch.arange(edges) + 1) % atoms
-    positions = torch.arange(3.0 * atoms, dtype=torch.float32).view(-1, 3).sin()
-    example = (
-        pairs[0][:atoms] * 0 + 1,
-        positions,
-        torch.eye(3).float(),
-        *pairs,
-        positions.new_zeros(edges, 3),
-        torch.arange(atoms) % 3,
-    )
+    example = _example_inputs()
 
-    def function(*tensors: Tensor) -> dict[str, Tensor]:
-        return _evaluate(trained, dict(zip(INPUTS, tensors, strict=True)))
+    def function(*inputs: Tensor) -> dict[str, Tensor]:
+        return _evaluate(trained, *inputs)
 
     # Tracing first turns the backward pass of gradient forces into ordinary operators.
     traced = make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
-    per_atom, per_edge = ({0: torch.export.Dim(name, max=2**26)} for name in ("atoms", "edges"))
-    shapes = per_atom, per_atom, None, per_edge, per_edge, per_edge, per_atom
-    program = torch.export.export(
-        _Named(traced), example, dynamic_shapes=list(shapes), strict=False
-    )
+    per_atom = {0: torch.export.Dim("atoms", max=2**26)}
+    per_edge = {0: torch.export.Dim("edges", max=2**26)}
+    shapes = [per_atom, per_atom, None, per_edge, per_edge, per_edge, per_atom]
+    program = torch.export.export(_Named(traced), example, dynamic_shapes=shapes, strict=False)
     units = {name: target.unit for name, target in model.targets.items()}
     metadata = {
         "format_version": FORMAT_VERSION,

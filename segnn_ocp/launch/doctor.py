@@ -154,7 +154,7 @@ def _trial(device: torch.device) -> Finding:
         rule = model.input_rule
         exact = _step(copy.deepcopy(model).double(), collate(structures, rule, np.float64))
         try:
-            batch = {name: tensor.to(device) for name, tensor in collate(structures, rule).items()}
+            batch = collate(structures, rule).to(device)
             found = _step(model.to(device), batch)
             started = time.perf_counter()
             _step(model, batch)

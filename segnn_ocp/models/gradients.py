@@ -1,45 +1,47 @@
-"""Forces and stress as exact gradients of an energy that depends on positions only through edge
-vectors.
-"""
+"""Forces and stress, as exact gradients of an energy that depends only on the edge vectors."""
 
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from ..structures.batch import Batch
 
 Outputs = dict[str, Tensor]
 
 
 def with_gradients(
-    energy: Callable[[Tensor], Outputs], vectors: Tensor, batch: Outputs, create_graph: bool
+    energy: Callable[[Tensor], Outputs], vectors: Tensor, batch: Any, create_graph: bool
 ) -> Outputs:
-    """Adds `forces` `[atoms, 3]` and `stress` `[systems, 9]` to what `energy` makes of the edge
-    vectors `[edges, 3]`.
+    """What `energy` makes of the edge vectors `[edges, 3]`, with `forces` and `stress` added."""
+    with torch.inference_mode(False), torch.enable_grad():
+        if not vectors.requires_grad:
+            vectors = vectors.clone().requires_grad_()
+        outputs = energy(vectors)
+        (pulls,) = torch.autograd.grad(outputs["energy"].sum(), vectors, create_graph=create_graph)
+    outputs = outputs | from_edge_gradients(pulls, vectors, batch)
+    if create_graph:
+        return outputs
+    return {name: value.detach() for name, value in outputs.items()}
+
+
+def from_edge_gradients(pulls: Tensor, vectors: Tensor, batch: Any) -> Outputs:
+    """`forces` `[atoms, 3]` and `stress` `[systems, 9]`, from dE/d(edge vector) `[edges, 3]`.
 
     The stress has ASE's sign, dE/dstrain over the volume. It is zero where the cell has no volume.
     """
-    with torch.inference_mode(False), torch.enable_grad():
-        vectors = vectors if vectors.requires_grad else vectors.clone().requires_grad_()
-        out = energy(vectors)
-        (pulls,) = torch.autograd.grad(out["energy"].sum(), vectors, create_graph=create_graph)
-    out = {**out, **from_edge_gradients(pulls, vectors, batch)}
-    return out if create_graph else {name: value.detach() for name, value in out.items()}
+    batch = Batch.of(batch)
+    receiving_atoms = batch.nodes.index_select(0, batch.receivers)
+    sending_atoms = batch.nodes.index_select(0, batch.senders)
+    forces = torch.zeros_like(batch.positions).index_add(0, receiving_atoms, pulls)
+    forces = forces.index_add(0, sending_atoms, pulls, alpha=-1)
 
-
-def from_edge_gradients(pulls: Tensor, vectors: Tensor, batch: Outputs) -> Outputs:
-    receivers, senders = (
-        batch["nodes"].index_select(0, batch[end]) for end in ("receivers", "senders")
-    )
-    cells = batch["cell"]
-    forces = (
-        torch.zeros_like(batch["pos"])
-        .index_add(0, receivers, pulls)
-        .index_add(0, senders, pulls, alpha=-1)
-    )
-    products = vectors[:, :, None] * pulls[:, None, :]
-    strained = torch.zeros_like(cells).index_add(
-        0, batch["batch"].index_select(0, receivers), products
-    )
+    cells = batch.cells
+    edge_systems = batch.systems.index_select(0, receiving_atoms)
+    edge_virials = vectors[:, :, None] * pulls[:, None, :]
+    virials = torch.zeros_like(cells).index_add(0, edge_systems, edge_virials)
     volumes = (torch.linalg.cross(cells[:, 0], cells[:, 1]) * cells[:, 2]).sum(1).abs()
-    halves = (volumes > 0) / (2 * volumes.masked_fill(volumes == 0, 1.0))
-    return {"forces": forces, "stress": (strained + strained.mT).flatten(1) * halves[:, None]}
+    half_per_volume = (volumes > 0) / (2 * volumes.masked_fill(volumes == 0, 1.0))
+    stress = (virials + virials.mT).flatten(1) * half_per_volume[:, None]
+    return {"forces": forces, "stress": stress}

@@ -1,49 +1,58 @@
 """A batch that is too large for one pass, as pieces whose results add up to the same.
 
-A piece counts only its own atoms. It also holds the atoms whose messages reach them, and those
-atoms' neighbours.
+Each node is `counted` in one piece. That piece also holds the nodes whose messages reach it, and
+those nodes' neighbours.
 """
 
 from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from ..errors import UserError
-from ..structures.batch import edge_table
+from ..structures.batch import Batch, edge_table
 from .atoms import AtomsSEGNN
 from .memory import GraphSize, bytes_free, bytes_needed
 
 PIECE_BYTES = 1_200_000_000
 _SURELY_FITS = 200_000_000
 _FEWEST_ATOMS = 32
+_WORTH_A_CUT = 0.9  # the share of the memory that a cut must bring its parts below
 
-Batch = dict[str, Tensor]
+
+class _Piece(NamedTuple):
+    counted: np.ndarray  # nodes
+    bytes_needed: float
 
 
-def pieces_of(model: AtomsSEGNN, batch: Batch) -> Iterator[Batch]:
+def pieces_of(model: AtomsSEGNN, batch: Any) -> Iterator[Batch]:
     """The batch itself if it is small, or if the model's results are no sum over atoms."""
-    edges = len(batch["senders"])
-    size = GraphSize(len(batch["nodes"]), edges, len(batch["near"]) if "near" in batch else edges)
-    needed = bytes_needed(model, size)
+    batch = Batch.of(batch)
+    node_count = len(batch.nodes)
+    edge_count = len(batch.senders)
+    message_count = edge_count if batch.message_edges is None else len(batch.message_edges)
+    needed = bytes_needed(model, GraphSize(node_count, edge_count, message_count))
     if needed <= min(_SURELY_FITS, PIECE_BYTES):
         yield batch
         return
-    free = bytes_free(batch["pos"].device)
-    budget = min(PIECE_BYTES, free / 2) if batch["pos"].is_cpu else free / 2
+    free = bytes_free(batch.positions.device)
+    budget = min(PIECE_BYTES, free / 2) if batch.positions.is_cpu else free / 2
     if needed <= budget or not model.is_local:
-        _require(needed, free, size.nodes)
+        _require_memory(needed, free, node_count)
         yield batch
         return
-    graph = _Graph(batch, len(model.network.layers))
-    plan = list(_split(model, graph, np.arange(size.nodes), needed, budget))
-    _require(max(needed for _, needed in plan), free, size.nodes)
-    for own, _ in plan:
-        yield graph.piece(own) if len(plan) > 1 else batch
+    cutter = _Cutter(model, batch)
+    pieces = cutter.split(_Piece(np.arange(node_count), needed), budget)
+    _require_memory(_most_needed(pieces), free, node_count)
+    if len(pieces) == 1:
+        yield batch
+    else:
+        yield from (cutter.batch_for(piece.counted) for piece in pieces)
 
 
-def _require(needed: float, free: float, atoms: int) -> None:
+def _require_memory(needed: float, free: float, atoms: int) -> None:
     if needed > free:
         raise UserError(
             f"{atoms:,} atoms need about {needed / 1e9:.1f} GB with this model, but "
@@ -52,101 +61,100 @@ def _require(needed: float, free: float, atoms: int) -> None:
         )
 
 
-def _split(
-    model: AtomsSEGNN, graph: "_Graph", own: np.ndarray, needed: float, budget: float
-) -> Iterator[tuple[np.ndarray, float]]:
-    """Halves the atoms until each part fits, or until what they need around them stops
-    shrinking.
-    """
-    if needed > budget and len(own) > _FEWEST_ATOMS:
-        halves = [(half, bytes_needed(model, graph.size(half))) for half in graph.halves(own)]
-        if len(own) > graph.nodes // 16 or max(of_half for _, of_half in halves) < 0.9 * needed:
-            parts = [
-                part
-                for half, of_half in halves
-                for part in _split(model, graph, half, of_half, budget)
-            ]
-            if max(of_part for _, of_part in parts) < 0.9 * needed:
-                yield from parts
-                return
-    yield own, needed
+def _most_needed(pieces: list[_Piece]) -> float:
+    return max(piece.bytes_needed for piece in pieces)
 
 
-class _Graph:
-    def __init__(self, batch: Batch, hops: int) -> None:
+class _Cutter:
+    """Works on a copy of the graph in NumPy."""
+
+    def __init__(self, model: AtomsSEGNN, batch: Batch) -> None:
+        self.model = model
         self.batch = batch
-        self.hops = hops
-        self.nodes = len(batch["nodes"])
-        self.senders, self.receivers = (
-            batch[end].cpu().numpy() for end in ("senders", "receivers")
-        )
-        self.lists = {
-            name: batch[name].cpu().numpy() for name in ("near", "close") if name in batch
-        }
-        near = self.lists.get("near", slice(None))
-        self.near_senders = self.senders[near]
-        self.near_receivers = self.receivers[near]
-        self.systems = batch["batch"][batch["nodes"]].cpu().numpy()
-        self.places = _wrapped_positions(batch)[batch["nodes"]].cpu().numpy()
+        self.node_count = len(batch.nodes)
+        self.senders = batch.senders.cpu().numpy()
+        self.receivers = batch.receivers.cpu().numpy()
+        self.message_edges: Any = slice(None)
+        if batch.message_edges is not None:
+            self.message_edges = batch.message_edges.cpu().numpy()
+        self.message_senders = self.senders[self.message_edges]
+        self.message_receivers = self.receivers[self.message_edges]
+        self.systems = batch.node_systems.cpu().numpy()
+        self.positions = _wrapped_positions(batch)[batch.nodes.cpu()].numpy()
 
-    def halves(self, own: np.ndarray) -> list[np.ndarray]:
+    def split(self, piece: _Piece, budget: float) -> list[_Piece]:
+        """Halves it until each part fits, or until what the parts need stops shrinking."""
+        if piece.bytes_needed <= budget or len(piece.counted) <= _FEWEST_ATOMS:
+            return [piece]
+        worthwhile = _WORTH_A_CUT * piece.bytes_needed
+        halves = [self._piece(half) for half in self._halves(piece.counted)]
+        # In a periodic cell, the first cuts may save nothing though later ones do.
+        is_large = len(piece.counted) > self.node_count // 16
+        if not is_large and _most_needed(halves) >= worthwhile:
+            return [piece]
+        parts = [part for half in halves for part in self.split(half, budget)]
+        return parts if _most_needed(parts) < worthwhile else [piece]
+
+    def _halves(self, nodes: np.ndarray) -> list[np.ndarray]:
         """Between structures if there are several, and otherwise across the longest extent."""
-        systems = self.systems[own]
+        systems = self.systems[nodes]
         if systems.min() < systems.max():
-            first = systems <= (systems.min() + systems.max()) // 2
-            return [own[first], own[~first]]
-        places = self.places[own]
-        return np.array_split(
-            own[places[:, np.ptp(places, axis=0).argmax()].argsort(kind="stable")], 2
-        )
+            in_first = systems <= (systems.min() + systems.max()) // 2
+            return [nodes[in_first], nodes[~in_first]]
+        positions = self.positions[nodes]
+        longest_axis = np.ptp(positions, axis=0).argmax()
+        return np.array_split(nodes[positions[:, longest_axis].argsort(kind="stable")], 2)
 
-    def _reach(self, own: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The masks of the nodes that a piece holds, and of its edges."""
-        computed = np.zeros(self.nodes, bool)
-        computed[own] = True
-        for _ in range(self.hops):
-            computed[self.near_senders[computed[self.near_receivers]]] = True
-        edges = computed[self.receivers]
-        held = computed.copy()
-        held[self.senders[edges]] = True
-        return held, edges
+    def _piece(self, counted: np.ndarray) -> _Piece:
+        has_node, has_edge = self._needed_for(counted)
+        masks = has_node, has_edge, has_edge[self.message_edges]
+        size = GraphSize(*map(np.count_nonzero, masks))
+        return _Piece(counted, bytes_needed(self.model, size))
 
-    def size(self, own: np.ndarray) -> GraphSize:
-        held, edges = self._reach(own)
-        return GraphSize(
-            *map(np.count_nonzero, (held, edges, edges[self.lists.get("near", slice(None))]))
-        )
+    def _needed_for(self, counted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The masks of the nodes and of the edges on which these nodes' results depend."""
+        is_computed = np.zeros(self.node_count, bool)
+        is_computed[counted] = True
+        for _ in self.model.network.layers:
+            is_computed[self.message_senders[is_computed[self.message_receivers]]] = True
+        has_edge = is_computed[self.receivers]
+        has_node = is_computed.copy()
+        has_node[self.senders[has_edge]] = True
+        return has_node, has_edge
 
-    def piece(self, own: np.ndarray) -> Batch:
-        held, edges = self._reach(own)
-        new_node = held.cumsum() - 1
-        new_edge = edges.cumsum() - 1
-        arrays = {
-            "senders": new_node[self.senders[edges]],
-            "receivers": new_node[self.receivers[edges]],
-        }
-        arrays |= {name: new_edge[listed[edges[listed]]] for name, listed in self.lists.items()}
-        arrays["counted"] = np.isin(np.flatnonzero(held), own)
-        if "table" in self.batch:
-            arrays["table"] = edge_table(arrays["receivers"], int(held.sum()))
-        arrays |= {"nodes": np.flatnonzero(held), "shifts": np.flatnonzero(edges)}
-        piece = {
-            name: torch.from_numpy(array).to(self.batch["pos"].device)
-            for name, array in arrays.items()
-        }
-        return {
-            **self.batch,
-            **piece,
-            **{name: self.batch[name][piece[name]] for name in ("nodes", "shifts")},
-        }
+    def batch_for(self, counted: np.ndarray) -> Batch:
+        has_node, has_edge = self._needed_for(counted)
+        nodes = np.flatnonzero(has_node)
+        new_node_numbers = has_node.cumsum() - 1
+        new_edge_numbers = has_edge.cumsum() - 1
+        receivers = new_node_numbers[self.receivers[has_edge]]
+
+        def on_device(array: np.ndarray) -> Tensor:
+            return torch.from_numpy(array).to(self.batch.positions.device)
+
+        def renumbered(edges: Tensor | None) -> Tensor | None:
+            if edges is None:
+                return None
+            listed = edges.cpu().numpy()
+            return on_device(new_edge_numbers[listed[has_edge[listed]]])
+
+        piece = self.batch.copy()
+        piece.nodes = piece.nodes[on_device(nodes)]
+        piece.counted = on_device(np.isin(nodes, counted))
+        piece.senders = on_device(new_node_numbers[self.senders[has_edge]])
+        piece.receivers = on_device(receivers)
+        piece.shifts = piece.shifts[on_device(np.flatnonzero(has_edge))]
+        piece.message_edges = renumbered(piece.message_edges)
+        piece.core_edges = renumbered(piece.core_edges)
+        if piece.edge_table is not None:
+            piece.edge_table = on_device(edge_table(receivers, len(nodes)))
+        return piece
 
 
 def _wrapped_positions(batch: Batch) -> Tensor:
-    """Atoms that have diffused out of the cell lie beside their neighbours again."""
-    cells = batch["cell"].detach().cpu() * batch["pbc"].cpu()[:, :, None]
-    systems = batch["batch"].cpu()
-    positions = batch["pos"].detach().cpu()
+    """On the CPU. Atoms that have diffused out of the cell lie beside their neighbours again."""
+    cells = batch.cells.detach().cpu() * batch.pbc.cpu()[:, :, None]
+    systems = batch.systems.cpu()
+    positions = batch.positions.detach().cpu()
     whole_cells = torch.einsum("ai,aij->aj", positions, torch.linalg.pinv(cells)[systems]).floor()
-    return (positions - torch.einsum("ai,aij->aj", whole_cells, cells[systems])).to(
-        batch["pos"].device
-    )
+    return positions - torch.einsum("ai,aij->aj", whole_cells, cells[systems])

@@ -1,6 +1,4 @@
-"""A trained model as one torch module that answers in physical units, and several of them as an
-ensemble.
-"""
+"""A trained model, or an ensemble of them, as one torch module that answers in physical units."""
 
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -13,7 +11,7 @@ from torch import Tensor, nn
 
 from ..errors import DataWarning, UserError
 from ..nn import SEGNN
-from ..structures.batch import InputRule, collate
+from ..structures.batch import Batch, InputRule, collate
 from ..structures.core import pair_name
 from ..structures.neighbors import Search, find_neighbors
 from ..structures.noisy_nodes import moving_atoms
@@ -24,9 +22,6 @@ from .elements import CompositionWatch, ElementWatch, SizeWatch
 from .pieces import pieces_of
 from .scaling import Scaling
 from .targets import Target
-
-Batch = dict[str, Tensor]
-_OF_THE_GRAPH = ("tags", "nodes", "senders", "receivers", "shifts", "near", "close", "table")
 
 
 class TrainedModule(nn.Module):
@@ -57,9 +52,9 @@ class TrainedModule(nn.Module):
             adsorbate, trust_tags: as in `predict`.
 
         Returns:
-            Tensors by name. `pos` is `[atoms, 3]` in Å, for all structures one after the other,
-            `batch` `[atoms]` gives each atom's structure, and `natoms` is `[structures]`. The
-            others hold the cells and the graph.
+            A dictionary of tensors, which are also its attributes. `positions`, with the key
+            "pos", is `[atoms, 3]` in Å, for all structures one after the other. `systems`, with
+            the key "batch", gives each atom's structure. The others hold the cells and the graph.
         """
         given = [structures] if isinstance(structures, Atoms | Structure) else structures
         if not isinstance(given, Iterable) or isinstance(given, str):
@@ -87,27 +82,16 @@ class TrainedModule(nn.Module):
         batch = collate(with_roles[0], rules[0], dtype, search, share_supports)
         for number in range(1, len(rules)):
             other = collate(with_roles[number], rules[number], dtype, search, share_supports)
-            batch.update(
-                {f"{name}@{number}": other[name] for name in _OF_THE_GRAPH if name in other}
-            )
-        structures = with_roles[max(range(len(rules)), key=lambda number: rules[number].needs_tags)]
+            batch.add_graph(number, other)
+        with_tags = [number for number, rule in enumerate(rules) if rule.needs_tags]
+        structures = with_roles[with_tags[0] if with_tags else 0]
         if self.predicts_positions:
-            batch["moving"] = torch.from_numpy(
-                np.concatenate([moving_atoms(s) for s in structures])
-            )
-        if len(batch.get("close", ())):
-            _warn_of_contact(structures, batch)
+            batch.moving = torch.from_numpy(np.concatenate([moving_atoms(s) for s in structures]))
+        _warn_of_contact(structures, batch)
         for member in self.members:
             for structure in structures:
-                member.element_watch.check(
-                    structure.numbers.tolist(), f"{structure.source}, record {structure.index}"
-                )
-                member.composition_watch.check(structure)
-                if member.size_watch and structure.pbc.any():
-                    member.size_watch.check(
-                        structure, len(member.model.input_rule.nodes(structure))
-                    )
-        return structures, {name: tensor.to(weight.device) for name, tensor in batch.items()}
+                member.warn_if_unfamiliar(structure)
+        return structures, batch.to(weight.device)
 
     @property
     def predicts_positions(self) -> bool:
@@ -116,12 +100,12 @@ class TrainedModule(nn.Module):
 
 
 class Model(TrainedModule):
-    """A network with its scale, shift and element references. `load_model` makes one, and describes
-    its outputs.
+    """A network with its scale, shift and element references.
+
+    `load_model` makes one, and describes its outputs.
 
     Attributes:
-        model: the network for atoms, whose outputs are normalised. `network` is the `SEGNN` inside
-            it.
+        model: the network for atoms, with normalised outputs. `network` is the `SEGNN` inside it.
         scaling: for each target, its `scale`, `shift` and `references`, which stay in float64.
         elements: the atomic numbers that training saw.
     """
@@ -138,12 +122,9 @@ class Model(TrainedModule):
         self.elements = list(training_data.get("elements", ()))
         self.element_watch = ElementWatch(self.elements)
         self.composition_watch = CompositionWatch(training_data.get("compositions") or {})
-        averages = (
-            model.target == "energy" and model.pooling == "mean" and not model.is_around_adsorbate
-        )
-        self.size_watch = (
-            SizeWatch(training_data.get("domain", {}).get("sizes")) if averages else None
-        )
+        self.size_watch = None
+        if model.target == "energy" and model.pooling == "mean" and not model.is_around_adsorbate:
+            self.size_watch = SizeWatch(training_data.get("domain", {}).get("sizes"))
         self.learned_positions = bool(training_data.get("learned_positions"))
 
     @property
@@ -154,49 +135,51 @@ class Model(TrainedModule):
     def network(self) -> SEGNN:
         return self.model.network
 
-    def forward(self, batch: Batch, return_features: bool = False) -> dict[str, Tensor]:
+    def warn_if_unfamiliar(self, structure: Structure) -> None:
+        """Of its elements, its composition or its size; each only once."""
+        where = f"{structure.source}, record {structure.index}"
+        self.element_watch.check(structure.numbers.tolist(), where)
+        self.composition_watch.check(structure)
+        if self.size_watch and structure.pbc.any():
+            self.size_watch.check(structure, len(self.model.scope.nodes(structure)))
+
+    def forward(self, batch: Any, return_features: bool = False) -> dict[str, Tensor]:
         options = {"return_features": True} if return_features else {}
         if self.model.forces == "gradient":
             options["differentiable"] = torch.is_grad_enabled()
         if torch.is_grad_enabled() or self.training:
             return self.in_physical_units(self.model(batch, **options), batch)
-        total: dict[str, Tensor] = {}
+        totals: dict[str, Tensor] = {}
         for piece in pieces_of(self.model, batch):
-            total = {
-                name: total[name] + value if total else value
-                for name, value in self.model(piece, **options).items()
-            }
-        return self.in_physical_units(total, batch)
+            for name, values in self.model(piece, **options).items():
+                totals[name] = totals[name] + values if name in totals else values
+        return self.in_physical_units(totals, batch)
 
-    def in_physical_units(self, normalised: dict[str, Tensor], batch: Batch) -> dict[str, Tensor]:
-        out = dict(normalised)
-        numbers = batch["atomic_numbers"]
-        systems = batch["batch"]
-        shares = out.pop("energies", None)
+    def in_physical_units(self, normalised: dict[str, Tensor], batch: Any) -> dict[str, Tensor]:
+        batch = Batch.of(batch)
+        outputs = dict(normalised)
+        shares = outputs.pop("energies", None)
         for name, target in self.model.predicts.items():
             scale = self.scaling[name]
+            values = outputs[name]
             if name == "energy" and self.model.forces and shares is not None:
-                # A sum in float32 would be noisy on large systems.
-                out[name], out["energies"] = scale.of_shares(
-                    shares, numbers, systems, out[name].shape[0]
+                # The network's sum in float32 would be noisy on large systems.
+                outputs["energy"], outputs["energies"] = scale.of_shares(
+                    shares, batch.numbers, batch.systems, values.shape[0]
                 )
             elif target.level == "system" and target.type == "scalar":
-                out[name] = scale.of_systems(out[name], numbers, systems)
+                outputs[name] = scale.of_systems(values, batch.numbers, batch.systems)
             else:
-                out[name] = out[name] * scale.scale.to(out[name].dtype) + scale.shift.to(
-                    out[name].dtype
-                )
+                outputs[name] = values * scale.scale.to(values.dtype) + scale.shift.to(values.dtype)
         if not self.learned_positions:
-            out.pop("displacement", None)
-        elif "moving" in batch:  # the head has had no label for the others
-            out["displacement"] = out["displacement"] * batch["moving"][:, None]
-        return out
+            outputs.pop("displacement", None)
+        elif batch.moving is not None:  # the head has had no label for the other atoms
+            outputs["displacement"] = outputs["displacement"] * batch.moving[:, None]
+        return outputs
 
 
 class Ensemble(TrainedModule):
-    """The mean of its `members`, and for each target their sample standard deviation as
-    `<name>_spread`.
-    """
+    """The mean of its `members`, and their sample standard deviation as `<target>_spread`."""
 
     def __init__(self, members: Sequence[Model]) -> None:
         super().__init__()
@@ -208,20 +191,13 @@ class Ensemble(TrainedModule):
                 f"give checkpoints that predict one and the same target, of one kind, not {names}."
             )
 
-    def forward(self, batch: Batch, return_features: bool = False) -> dict[str, Tensor]:
+    def forward(self, batch: Any, return_features: bool = False) -> dict[str, Tensor]:
+        batch = Batch.of(batch)
         rules = self.rules
-        outputs = []
-        for member in self.members:
-            number = rules.index(member.model.input_rule)
-            own = batch
-            if number:
-                own = {name: tensor for name, tensor in batch.items() if name not in _OF_THE_GRAPH}
-                own |= {
-                    name: batch[f"{name}@{number}"]
-                    for name in _OF_THE_GRAPH
-                    if f"{name}@{number}" in batch
-                }
-            outputs.append(member(own, return_features))
+        outputs = [
+            member(batch.with_graph(rules.index(member.model.input_rule)), return_features)
+            for member in self.members
+        ]
         shared = [
             name
             for name in outputs[0]
@@ -231,9 +207,9 @@ class Ensemble(TrainedModule):
         results = {name: values.mean(0) for name, values in stacked.items()}
         for name, target in self.targets.items():
             variance = stacked[name].detach().var(0)
-            results[f"{name}_spread"] = (
-                variance if target.type == "scalar" else variance.sum(1)
-            ).sqrt()
+            if target.type != "scalar":
+                variance = variance.sum(1)
+            results[f"{name}_spread"] = variance.sqrt()
         if return_features:
             results["features"] = torch.cat([out["features"] for out in outputs], dim=1)
         return results
@@ -250,13 +226,13 @@ def _described(member: Model) -> dict[str, tuple[str, ...]]:
 
 
 def _warn_of_contact(structures: Sequence[Structure], batch: Batch) -> None:
-    """The text has no distance or index, so that Python shows it once and not at every step of a
-    simulation.
-    """
-    edge = batch["close"][0]
-    atoms = [int(batch["nodes"][batch[end][edge]]) for end in ("receivers", "senders")]
-    structure = structures[int(batch["batch"][atoms[0]])]
-    numbers = batch["atomic_numbers"][atoms].tolist()
+    """The text has no distance or index, so that dynamics shows it once and not at every step."""
+    if batch.core_edges is None or not len(batch.core_edges):
+        return
+    edge = batch.core_edges[0]
+    atoms = [int(batch.nodes[batch.receivers[edge]]), int(batch.nodes[batch.senders[edge]])]
+    structure = structures[int(batch.systems[atoms[0]])]
+    numbers = batch.numbers[atoms].tolist()
     problem = (
         f"a {pair_name(*numbers)} pair is closer than any in training, where the model only repels."
     )

@@ -1,0 +1,117 @@
+"""The settings of the `SEGNN` inside a model for atoms, and building it from them."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+from e3nn.o3 import Irreps
+
+from ...nn import SEGNN, DensityEmbedding, SteerableMLP, balanced_irreps
+from ...nn.gate import GateActivation
+from ...nn.geometry import NodeAttribute
+from ...nn.network import NormKind
+from ...nn.seam import offer
+from ...nn.sizing import Sizing
+from ..parts import users_part
+from .heads import Heads
+from .inputs import AtomInputs, EdgeInputs
+
+
+@dataclass(frozen=True)
+class Density:
+    """The settings of `embedding: density`."""
+
+    order: int
+    channels: int
+    basis: int
+    radial_channels: int
+    neighbors: float  # of a typical atom in the training data
+
+
+@dataclass(frozen=True, kw_only=True)
+class NetworkSettings:
+    """The embedding and the layers. `SEGNN` checks the values that it is given itself."""
+
+    num_layers: int
+    width: int
+    l_features: int
+    l_attributes: int
+    sizing: Sizing
+    irreps_hidden: str | None
+    layer: str
+    layer_options: dict[str, Any] | None
+    embedding: str
+    embedding_options: dict[str, Any] | None
+    embedding_layers: int
+    density: Density
+    norm: NormKind | None
+    node_attribute: NodeAttribute
+    gate_activation: GateActivation
+    soft_edges: bool
+    kernels: bool
+    edge_frames: bool
+    compile: bool
+
+    def __post_init__(self) -> None:
+        if self.l_attributes < 0:
+            raise ValueError("l_attributes must not be negative")
+        users_part("embedding", self.embedding, self.embedding_options)  # it must be registered
+        if self.embedding != "steerable" and self.embedding_layers != 2:
+            raise ValueError("embedding_layers applies only to embedding: steerable")
+
+    @property
+    def has_density(self) -> bool:
+        return self.embedding == "density"
+
+    def build(self, atoms: AtomInputs, edges: EdgeInputs, heads: Heads) -> SEGNN:
+        hidden = self.irreps_hidden or balanced_irreps(
+            self.width, self.l_features, self.l_attributes, self.sizing
+        )
+        layer: Any = users_part("layer", self.layer, self.layer_options) or self.layer
+        return SEGNN(
+            f"{atoms.width}x0e",
+            hidden,
+            "0e" if heads.target else "",
+            num_layers=self.num_layers,
+            irreps_edge_attr=Irreps.spherical_harmonics(self.l_attributes),
+            num_edge_scalars=edges.width,
+            layer=layer,
+            embedding=self._embedding_maker(edges),
+            readout=heads.readout_maker(),
+            norm=self.norm,
+            pooling=heads.pooling if heads.readout_pools else None,
+            node_attribute=self.node_attribute,
+            readout_width=self.width,
+            embedding_layers=self.embedding_layers,
+            gate_activation=self.gate_activation,
+            soft_edges=self.soft_edges,
+            kernels=self.kernels,
+            edge_frames=self.edge_frames,
+            compile=self.compile,
+        )
+
+    def build_head(self, network: SEGNN, irreps_out: str) -> SteerableMLP:
+        """Two more layers, from the network's last features to a value for each atom."""
+        hidden = network.irreps_hidden
+        head = SteerableMLP(
+            [hidden, hidden, irreps_out],
+            network.irreps_edge_attr,
+            gate_activation=self.gate_activation,
+        )
+        if self.kernels:
+            offer(head, self.edge_frames, self.compile)
+        return head
+
+    def _embedding_maker(self, edges: EdgeInputs) -> Any:
+        """None stands for the paper's."""
+        if not self.has_density:
+            return users_part("embedding", self.embedding, self.embedding_options)
+        return partial(
+            DensityEmbedding,
+            cutoff=edges.cutoff or 0,
+            lmax=self.density.order,
+            channels=self.density.channels,
+            basis=self.density.basis,
+            radial_channels=self.density.radial_channels,
+            neighbors=self.density.neighbors,
+        )
