@@ -8,7 +8,7 @@ CONSTRAINTS := $(if $(filter classic,$(STACK)),constraints.txt,constraints-$(STA
 DEMO := $(BIN)/python main.py --config-yml configs/is2re/demo.yml
 DEMO_ID := $(shell date +%Y-%m-%d-%H-%M-%S)-demo
 DEMO_CHECKPOINT := checkpoints/$(DEMO_ID)/best_checkpoint.pt
-TESTS ?= $(if $(filter fairchem2,$(STACK)),tests/fairchem2 tests/test_released_names.py -k "not retired",tests/ --numprocesses 2 --dist loadgroup -m "not slow and not slow_cluster")
+TESTS ?= $(if $(filter fairchem2,$(STACK)),tests/fairchem2 tests/training/test_hosts.py tests/test_released_names.py -k "not retired",tests/ --numprocesses 2 --dist loadgroup -m "not slow and not slow_cluster")
 
 ifeq ($(filter classic current fairchem2,$(STACK)),)
 $(error STACK must be classic, current or fairchem2, not "$(STACK)")

@@ -9,7 +9,8 @@ from torch import nn
 from torch_geometric.data import Data
 
 from segnn_ocp.data import oc20
-from segnn_ocp.launch.jobs import Job, RunOptions, plan_jobs
+from segnn_ocp.launch.jobs import Job, RunOptions
+from segnn_ocp.launch.planning import plan_jobs
 from segnn_ocp.plugin.compat import registered
 
 CONFIGS = {

@@ -97,7 +97,7 @@ def compare(shape: str, arguments: argparse.Namespace) -> None:
 def compare_option(shape: str, arguments: argparse.Namespace) -> None:
     load = partial(workload, shape, arguments.oc20, arguments.device)
     default = Contender(*load())
-    settings = {"compile": {"compile": True}, "plain": {"kernels": False}}.get(arguments.option, {})
+    settings = {"kernels": False} if arguments.option == "plain" else {}
     other = Contender(*load(**settings), bfloat16=arguments.option == "bfloat16")
     first_step = seconds(other.training, arguments.device)
     difference = relative_error(other.inference(), default.inference())
@@ -126,7 +126,7 @@ def main() -> None:
     )
     parser.add_argument(
         "--option",
-        choices=["compile", "bfloat16", "plain"],
+        choices=["bfloat16", "plain"],
         help="compare this with our default instead",
     )
     parser.add_argument(

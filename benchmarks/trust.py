@@ -13,8 +13,8 @@ import segnn_ocp
 from segnn_ocp.data.convert import group_of
 from segnn_ocp.data.labels import Labeller
 from segnn_ocp.inference.predictor import Predictor
-from segnn_ocp.inference.uncertainty import Calibration, surroundings_of
-from segnn_ocp.structures.scene import scene_of
+from segnn_ocp.trust.scene import scene_of
+from segnn_ocp.trust.uncertainty import Calibration, surroundings_of
 
 HALVINGS = 50
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from .errors import UserError
 from .moved import forward_old_modules
+from .network_hooks import ON_NEW_NETWORK
 
 if TYPE_CHECKING:
     from .inference.calculator import SEGNNCalculator
@@ -40,6 +41,14 @@ _HOMES = {
     "train": "library.training",
 }
 
+
+def _offer_to_kernels(network: Any, edge_frames: bool) -> None:
+    from .kernels import take_over
+
+    take_over(network, edge_frames)
+
+
+ON_NEW_NETWORK.append(_offer_to_kernels)
 forward_old_modules()
 
 

@@ -3,8 +3,12 @@
 import csv
 import io
 import json
+import os
 import re
+import subprocess
+import sys
 import time
+from importlib.metadata import version
 from pathlib import Path
 
 import ase.io
@@ -17,10 +21,12 @@ from ase.constraints import FixAtoms
 from ase.optimize import BFGS
 from e3nn import o3
 
+from segnn_ocp.config.files import parse_override
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from segnn_ocp.structures.structure import Structure
 
 ROOT = Path(__file__).parents[1]
+HAS_FAIRCHEM_2 = not version("fairchem-core").startswith("1.")
 TINY = [
     "--config-yml=configs/is2re/small.yml",
     "--model.num_layers=1",
@@ -37,6 +43,12 @@ TINY = [
     "--optim.eval_every_epochs=1",
     "--optim.num_workers=0",
 ]
+
+
+def as_overrides(flags):
+    """All but the first, which names the config."""
+    pairs = (flag.removeprefix("--").split("=") for flag in flags[1:])
+    return {key: parse_override(key, text) for key, text in pairs}
 
 
 def slabs(count, seed=0):
@@ -106,6 +118,15 @@ def finish(process, status=0):
     assert process.returncode == status, output
     assert "Traceback" not in output, output
     return output
+
+
+def fairchem_2(config, *overrides, path=""):
+    """Runs its command, and returns all that it said."""
+    command = [Path(sys.executable).with_name("fairchem"), "-c", config, *overrides]
+    environment = {**os.environ, "PATH": path}
+    result = subprocess.run(command, capture_output=True, text=True, env=environment)
+    assert result.returncode == 0, result.stderr[-3000:]
+    return result.stdout + result.stderr
 
 
 def orthogonal(reflect, seed=0):

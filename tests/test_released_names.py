@@ -4,10 +4,11 @@ tests/stored.
 
 import importlib
 from importlib.metadata import version
+from pathlib import Path
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, as_overrides
 
 HOSTS = {"1": ("segnn_ocp.plugin", "nbody.adapter", "qm9.adapter"), "2": ("segnn_ocp.fairchem2",)}
 
@@ -49,3 +50,36 @@ def test_retired_functions_still_answer(trained, lmdb, cli, capsys):
     write_predictions(Predictor([trained]), [lmdb], sys.stdout, spread=False, batch_atoms=2000)
     written = capsys.readouterr().out
     assert written == cli("predict", trained, lmdb).out
+
+
+def test_retired_parts_of_the_trainer_still_work(tiny, trained):
+    import torch
+
+    from segnn_ocp.launch.jobs import RunOptions, plan_jobs
+    from segnn_ocp.plugin.parts import calibration, evaluation, scaling
+    from segnn_ocp.plugin.run import trainer_arguments
+    from segnn_ocp.plugin.trainer import SEGNNTrainer
+    from segnn_ocp.storage.checkpoint import read_checkpoint
+
+    options = RunOptions("train", Path.cwd())
+    (job,) = plan_jobs(Path("configs/is2re/small.yml"), as_overrides(tiny), None, options)
+    trainer = SEGNNTrainer(**trainer_arguments(job, 0))
+    offsets = trainer.model.adsorbate_offsets.clone()
+    scaling.use_statistics(trainer, trainer.statistics)
+    scaling.start_offsets(trainer, trainer.train_dataset)
+    assert offsets.any()
+    torch.testing.assert_close(trainer.model.adsorbate_offsets, offsets)
+
+    best = read_checkpoint(trained)
+    trainer.checkpoints.load_weights(best)
+    scaling.use_checkpoints(trainer, best)
+    scaling.adapt_for_fine_tuning(trainer, trainer.train_dataset, trainer.statistics, best)
+    expected = best["val_metrics"]["energy_mae"]["metric"]
+    scores = evaluation.evaluate(trainer, trainer.val_loader).metrics(trainer.evaluator)
+    assert scores["energy_mae"]["metric"] == pytest.approx(expected)
+    batches = scaling.errors_by_batch(trainer, trainer.val_dataset, list(range(11)), "energy")
+    assert sum(abs(errors).sum() for _, _, errors in batches) / 11 == pytest.approx(expected, 1e-5)
+    factor = best["segnn_ocp"]["calibration"]["factor"]
+    assert calibration.calibrate(trainer, best)["factor"] == pytest.approx(factor, rel=1e-4)
+    trainer.checkpoints.write("mine.pt", training_state=True)
+    assert read_checkpoint(trainer.checkpoints.path("mine.pt"))["step"] == 0

@@ -1,6 +1,6 @@
 """Surface chemistry: the sites of slabs, molecules to put on them, and their ranking by energy."""
 
-from .molecules import Molecule, molecule_named, poses
+from .adsorbates.molecules import Molecule, molecule_named, poses
 from .ranking import Candidate, Ranking, rank_sites
 from .sites import Site, Surface
 

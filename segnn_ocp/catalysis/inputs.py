@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 from ase import Atoms
 
-from ..data.files import system_name
+from ..data.formats.names import system_name
 from ..data.reader import raising, read_structures
 from ..data.sources import Source, files_and_structures, records_of
 from ..errors import UserError
 from ..structures.neighbors import wrap_offsets
 from ..structures.structure import Structure
-from .molecules import Molecule, molecule_named
+from .adsorbates.molecules import Molecule, molecule_named
 
 
 def read_slabs(sources: Iterable[Source]) -> Iterator[Structure]:

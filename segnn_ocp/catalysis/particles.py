@@ -9,10 +9,10 @@ from itertools import combinations, product
 import numpy as np
 from scipy.spatial import KDTree
 
+from ..structures.groups import linked_groups
 from ..structures.neighbors import check_geometry, search_box
 from ..structures.roles.chemistry import IS_NONMETAL
 from ..structures.roles.slab import VACUUM
-from ..structures.scene import linked_groups
 from ..structures.structure import Structure
 from .sites import BRIDGED, KINDS, TAKEN, Site, Surface
 from .symmetry import SAME_PLACE

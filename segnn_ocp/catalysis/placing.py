@@ -7,8 +7,8 @@ from ase.data import covalent_radii
 
 from ..structures.roles.slab import VACUUM
 from ..structures.structure import ADSORBATE, Structure
-from .heights import Heights, start_height
-from .molecules import Molecule, Pose
+from .adsorbates.heights import Heights, start_height
+from .adsorbates.molecules import Molecule, Pose
 from .particles import Particle
 from .sites import Site, Surface
 

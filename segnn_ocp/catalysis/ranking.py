@@ -9,22 +9,20 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from ..errors import UserError, some
-from ..inference.flags import joined
 from ..inference.predictor import BATCH_ATOMS, Prediction, Predictor
 from ..inference.relaxation import Settings, relax
 from ..structures.anomalies import adsorbate_of
 from ..structures.roles import Selection, parse_selection, with_roles
 from ..structures.roles.chemistry import IS_NONMETAL
 from ..structures.structure import ADSORBATE, SUBSURFACE, Structure
-from .molecules import Molecule, Pose, poses
+from ..trust.flags import joined, severity
+from .adsorbates.molecules import Molecule, Pose, poses
 from .particles import Particle, is_particle
 from .placing import place, with_molecule
 from .sites import KINDS, Site, Surface
 from .symmetry import equivalent_sites
 
 log = logging.getLogger(__name__)
-
-_SEVERITY = {"unconverged": 1, "desorbed": 2, "dissociated": 2, "failed": 3}
 
 
 class Candidate(NamedTuple):
@@ -41,7 +39,7 @@ class Candidate(NamedTuple):
         """Sorts by energy, but sound results first: a relaxation that went wrong can end at any
         energy.
         """
-        return max((_SEVERITY.get(flag, 0) for flag in self.flags.split()), default=0), self.energy
+        return severity(self.flags), self.energy
 
     @property
     def position(self) -> np.ndarray:
@@ -202,5 +200,5 @@ def _relaxed(
             flags.append("unconverged")
         spread = result.prediction.spread
         yield candidates[result.number]._replace(
-            energy=result.energy, spread=spread, structure=end, flags=" ".join(flags)
+            energy=result.energy, spread=spread, structure=end, flags=joined(flags)
         )

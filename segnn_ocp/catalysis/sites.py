@@ -9,9 +9,9 @@ from ase.data import chemical_symbols
 from ase.geometry import minkowski_reduce
 from scipy.spatial import Delaunay, KDTree
 
+from ..structures.groups import linked_groups
 from ..structures.neighbors import check_geometry, search_box
 from ..structures.roles.slab import Slab
-from ..structures.scene import linked_groups
 from ..structures.structure import Structure
 
 Kind = Literal["top", "bridge", "fcc", "hcp", "hollow"]

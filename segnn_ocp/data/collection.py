@@ -9,9 +9,9 @@ from pathlib import Path
 from ..errors import UserError, some
 from ..structures.neighbors import check_geometry
 from ..structures.structure import Structure
-from .files import format_by_name
 from .forces.frames import FrameLabeller
 from .formats.lmdb_file import LmdbFile
+from .formats.names import format_by_name
 from .labels import Labeller
 from .problems import warn_of_repeated_ids
 from .properties import EveryFrame

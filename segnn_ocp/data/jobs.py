@@ -14,15 +14,9 @@ from ..errors import UserError, some
 from ..storage.text import read_text
 from ..structures.neighbors import check_geometry
 from ..structures.structure import Structure
-from .files import (
-    RELAXATION_FIRST,
-    RELAXATION_FORMATS,
-    find_files,
-    format_by_content,
-    format_by_name,
-    system_name,
-)
+from .files import RELAXATION_FORMATS, find_files, format_by_content
 from .formats import espresso
+from .formats.names import RELAXATION_FIRST, format_by_name, system_name
 from .formats.vasp.settings import settings_of
 from .labels import Labeller
 from .problems import Problems

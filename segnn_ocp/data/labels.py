@@ -13,17 +13,15 @@ from ase.data import atomic_numbers, chemical_symbols
 from ..errors import DataWarning, UserError, some
 from ..storage.text import read_text
 from ..structures.structure import Structure
-from .files import (
+from .files import RELAXATION_FORMATS, find_files, format_by_content
+from .formats import espresso
+from .formats.names import (
     INITIAL_FIRST,
     RELAXATION_FIRST,
-    RELAXATION_FORMATS,
-    find_files,
-    format_by_content,
     format_by_name,
     system_name,
     uncompressed,
 )
-from .formats import espresso
 from .formats.records import LABEL_KEY
 from .formats.table import normal_name, read_energies_and_unit
 from .formats.units import IN_EV, agreed_unit, unit_named_in

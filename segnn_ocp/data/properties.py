@@ -9,7 +9,8 @@ import numpy as np
 from ..errors import some
 from ..models.targets import Target
 from ..structures.structure import Structure
-from .files import RELAXATION_FIRST, find_files
+from .files import find_files
+from .formats.names import RELAXATION_FIRST
 from .formats.units import IN_EV
 from .reader import read_structures
 

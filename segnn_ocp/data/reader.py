@@ -13,18 +13,12 @@ from ase import Atoms
 from ..errors import UserError, one_line
 from ..storage.text import open_binary, read_text
 from ..structures.structure import Structure
-from .files import (
-    RELAXATION_FORMATS,
-    format_by_content,
-    format_by_name,
-    system_name,
-    takes_any_units,
-    uncompressed,
-)
+from .files import RELAXATION_FORMATS, format_by_content, takes_any_units
 from .formats import cp2k, declared_counts
 from .formats.databases import database_rows
 from .formats.hints import Hints
 from .formats.lmdb_file import LmdbFile
+from .formats.names import format_by_name, system_name, uncompressed
 from .formats.oc20_frames import references_beside, with_references
 from .formats.potentials.deepmd import read_deepmd
 from .formats.potentials.md17 import read_md17

@@ -11,7 +11,7 @@ from ..errors import UserError, some
 from ..models.loading import read_model
 from ..storage.atomic import atomic_path
 from ..storage.checkpoint import read_checkpoint
-from ..storage.fairchem2 import DATASET, REMEMBERED, WEIGHTS_PREFIX, hydra_config, scaling_of
+from ..storage.fairchem2 import DATASET, WEIGHTS_PREFIX, hydra_config, remembered, scaling_of
 from ..structures.structure import MAX_ATOMIC_NUMBER
 
 _UNIT = "fairchem.core.units.mlip_unit.mlip_unit"
@@ -49,14 +49,11 @@ def write_inference_checkpoint(source: Path, out: Path) -> None:
             f"{some(names)}."
         )
     settings = {key: value for key, value in checkpoint["config"]["model"].items() if key != "name"}
-    remembered = {
-        key: trained.training_data[key] for key in REMEMBERED if key in trained.training_data
-    }
+    scaling = scaling_of(checkpoint, MAX_ATOMIC_NUMBER)
+    config = hydra_config(settings, scaling, remembered(trained.training_data), names)
     weights = {WEIGHTS_PREFIX + name: value for name, value in trained.model.state_dict().items()}
     converted = MLIPInferenceCheckpoint(
-        model_config=OmegaConf.create(
-            hydra_config(settings, scaling_of(checkpoint, MAX_ATOMIC_NUMBER), remembered, names)
-        ),
+        model_config=OmegaConf.create(config),
         model_state_dict=weights,
         ema_state_dict={
             "n_averaged": torch.tensor(1),

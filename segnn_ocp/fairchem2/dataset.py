@@ -1,5 +1,6 @@
 """Our data formats as fairchem 2's `AtomicData`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from fairchem.core.datasets.atomic_data import AtomicData
 from omegaconf import OmegaConf
 from torch.utils.data import Dataset
 
+from ..config.checking.model import with_two_way_messages
 from ..config.files import find_config, merge, read_config
 from ..config.schema import schema_of, validated
 from ..config.splits import split_settings
@@ -18,8 +20,10 @@ from ..storage.checkpoint import read_checkpoint
 from ..storage.fairchem2 import DATASET, DISPLACEMENT_TASK
 from ..storage.locations import data_path
 from ..structures.noisy_nodes import displacements, moving_atoms, perturb
+from ..structures.structure import Structure
 from ..tasks.is2re import Is2reDataset
-from ..tasks.s2ef import S2efDataset
+from ..tasks.s2ef import TARGETS, S2efDataset
+from ..tasks.skipping import SkippedRecords, problem_of
 
 _FORMATS: dict[str, Any] = {"is2re": Is2reDataset, "s2ef": S2efDataset}
 
@@ -47,7 +51,8 @@ def read_recipe(segnn: Any) -> dict[str, Any]:
     model = {"roles": "geometry", **recipe["model"]}
     if given.get("checkpoint"):
         recipe["checkpoint"] = read_checkpoint(given["checkpoint"])
-        model = {**recipe["checkpoint"]["config"]["model"], **changes["model"]}
+        saved = with_two_way_messages(recipe["checkpoint"]["config"]["model"], model)
+        model = {**saved, **changes["model"]}
     if model.pop("name") != "segnn":
         raise UserError("fairchem 2 hosts only the model segnn.")
     if recipe.get("targets") or model.get("targets") or model.get("target", "energy") != "energy":
@@ -61,9 +66,8 @@ def read_recipe(segnn: Any) -> dict[str, Any]:
 
 
 def open_split(recipe: dict[str, Any], split: str) -> Any:
-    if (settings := split_settings(recipe["dataset"]).get(split)) is None or settings[
-        "format"
-    ] not in _FORMATS:
+    settings = split_settings(recipe["dataset"]).get(split)
+    if settings is None or settings["format"] not in _FORMATS:
         raise UserError(
             f"set segnn.dataset.{split}.src to data of the format {' or '.join(_FORMATS)}."
         )
@@ -91,6 +95,8 @@ class Structures(Dataset):
         self.indices = self.source.selected().tolist()
         self.dataset_names = [DATASET]
         self.noise = vars(self.source.options).get("noisy_nodes") if split == "train" else None
+        self.skipped = SkippedRecords()
+        self.delivered = 0
 
     def __len__(self) -> int:
         return len(self.indices)
@@ -102,48 +108,66 @@ class Structures(Dataset):
         return [self.source.cost(self.indices[index]) for index in indices]
 
     def __getitem__(self, index: int) -> AtomicData:
-        s = self.source.structure(self.indices[index])
-        self.source.rule.check(s)
-        if any(s.weights.values()):
-            raise s.error(
+        structure = self._structure(self.indices[index])
+        if any(structure.weights.values()):
+            raise structure.error(
                 "fairchem 2 cannot weigh frames, but for a weight of 0; train with main.py."
             )
         if self.noise:
-            s = perturb(
-                s,
-                self.noise.probability,
-                self.noise.sigma,
-                np.random.default_rng(int(torch.randint(2**62, ()))),
-            )
-        integers = {
-            "atomic_numbers": s.numbers,
-            "natoms": [len(s.numbers)],
-            "fixed": s.fixed,
-            "tags": s.tags,
-        }
-        integers |= {"nedges": [0], "charge": [0], "spin": [0], "edge_index": np.zeros((2, 0))}
-        forces = np.zeros_like(s.positions) if s.forces is None else s.forces
-        floats = {
-            "pos": s.positions,
-            "cell": s.cell[None],
-            "cell_offsets": np.zeros((0, 3)),
-            "energy": [s.label if s.weight_of("energy") else np.inf],
-        }
-        floats["forces"] = np.where(s.known_forces()[:, None], forces, np.inf)
-        floats["stress"] = (
-            s.stress.reshape(1, 9) if s.weight_of("stress") else np.full((1, 9), np.inf)
-        )
-        data = AtomicData(
-            **{name: torch.tensor(values, dtype=torch.long) for name, values in integers.items()},
-            **{name: torch.tensor(values, dtype=torch.float32) for name, values in floats.items()},
-            pbc=torch.tensor(s.pbc)[None],
-            sid=s.id,
-        )
-        known = moving_atoms(s) & (s.relaxed_positions is not None)
-        data[DISPLACEMENT_TASK] = torch.tensor(
-            np.where(known[:, None], displacements(s), np.inf), dtype=torch.float32
-        )
-        # as text: fairchem's collater cannot take its own list
-        data.dataset = data.dataset_name = DATASET
-        data.has_roles = torch.ones(1, dtype=torch.bool)
-        return data
+            generator = np.random.default_rng(int(torch.randint(2**62, ())))
+            structure = perturb(structure, self.noise.probability, self.noise.sigma, generator)
+        return _as_atomic_data(structure)
+
+    def _structure(self, index: int) -> Structure:
+        """fairchem needs a sample for every index. So a good record stands in for a bad one, with
+        no labels.
+        """
+        try:
+            structure = self.source.usable(index)
+        except UserError as error:
+            if not self.source.skips_bad_records:
+                raise
+            self.skipped.note([problem_of(error)], self.delivered)
+            stand_in = self.source.example(index)
+            return replace(stand_in, weights=dict.fromkeys(TARGETS, 0.0), relaxed_positions=None)
+        self.delivered += 1
+        return structure
+
+
+def _as_atomic_data(structure: Structure) -> AtomicData:
+    integers = {
+        "atomic_numbers": structure.numbers,
+        "natoms": [len(structure.numbers)],
+        "fixed": structure.fixed,
+        "tags": structure.tags,
+        "nedges": [0],
+        "charge": [0],
+        "spin": [0],
+        "edge_index": np.zeros((2, 0)),
+    }
+    floats: dict[str, Any] = {
+        "pos": structure.positions,
+        "cell": structure.cell[None],
+        "cell_offsets": np.zeros((0, 3)),
+        "energy": [structure.label if structure.weight_of("energy") else np.inf],
+        "forces": np.full_like(structure.positions, np.inf),
+        "stress": np.full((1, 9), np.inf),
+    }
+    if structure.forces is not None:
+        floats["forces"] = np.where(structure.known_forces()[:, None], structure.forces, np.inf)
+    if structure.stress is not None and structure.weight_of("stress"):
+        floats["stress"] = structure.stress.reshape(1, 9)
+    data = AtomicData(
+        **{name: torch.tensor(values, dtype=torch.long) for name, values in integers.items()},
+        **{name: torch.tensor(values, dtype=torch.float32) for name, values in floats.items()},
+        pbc=torch.tensor(structure.pbc)[None],
+        sid=structure.id,
+    )
+    is_known = moving_atoms(structure) & (structure.relaxed_positions is not None)
+    moves = np.where(is_known[:, None], displacements(structure), np.inf)
+    data[DISPLACEMENT_TASK] = torch.tensor(moves, dtype=torch.float32)
+    # As text, since fairchem's collater cannot take its own list.
+    data.dataset = DATASET
+    data.dataset_name = DATASET
+    data.has_roles = torch.ones(1, dtype=torch.bool)
+    return data

@@ -1,129 +1,85 @@
 """A model to train: new and fitted to the data, or from a checkpoint of either host."""
 
-import logging
+from dataclasses import replace
 from typing import Any
 
 import hydra
-import numpy as np
 import torch
 from omegaconf import OmegaConf
 from torch import nn
 
 from ..errors import UserError
-from ..inference.flags import both_domains
-from ..storage.checkpoint import load_inference_weights
-from ..storage.fairchem2 import DISPLACEMENT_TASK, hydra_config, scaling_of
-from ..structures.batch import collate
+from ..models.atoms import AtomsSEGNN
+from ..storage.checkpoint import Checkpoint, load_inference_weights
+from ..storage.fairchem2 import DISPLACEMENT_TASK, hydra_config, remembered, scaling_of
 from ..structures.structure import MAX_ATOMIC_NUMBER
-from ..tasks.dataset import evenly_spaced
-from ..training.references import least_change
-from ..training.statistics import (
-    LabelStatistics,
-    compositions,
-    fit_adsorbate_offsets,
-    fitted_model_settings,
-    refit_sample,
-    settled_compositions,
-)
+from ..tasks.dataset import FINGERPRINT_SAMPLES, evenly_spaced
+from ..training.collective import on_master
+from ..training.run_state import RunState
+from ..training.start import start_fine_tuning, start_new
+from ..training.statistics import LabelStatistics, fitted_model_settings
 from .dataset import open_split, read_recipe
 
-log = logging.getLogger(__name__)
+_OUTPUTS = {"energy": {"level": "system"}, "forces": {"level": "atom"}}
 
 
 def new_model(segnn: Any, tasks: Any) -> nn.Module:
-    """It has a head for each task, and no weight that no task uses, which would abort
-    the training.
-    """
+    """It has a head for each task. A weight that no task uses would abort the training."""
     recipe = read_recipe(segnn)
-    names = [task.name for task in tasks]
-    settings = recipe["model"]
     checkpoint = recipe.get("checkpoint")
-    data = open_split(recipe, "train")
+    task_names = [task.name for task in tasks]
+    _check_tasks(tasks, recipe["model"], checkpoint)
+    dataset = open_split(recipe, "train")
+    settings = fitted_model_settings(recipe["model"], dataset)
+    settings["relaxed_position_head"] = DISPLACEMENT_TASK in task_names
+    model = AtomsSEGNN(**settings)
+
+    outputs = {name: _OUTPUTS[name] for name in _OUTPUTS if name in model.predicts}
+    statistics = on_master(lambda: LabelStatistics.of(dataset, outputs))
+    state = on_master(lambda: RunState.of_training_data(dataset, statistics))
+    if checkpoint:
+        load_inference_weights(model, checkpoint)
+        scaling = start_fine_tuning(model, dataset, statistics, outputs, checkpoint, batch_size=1)
+        state = state.knowing(checkpoint, settings)
+    else:
+        scaling = start_new(model, dataset, statistics, outputs)
+    state = _having_met(state.with_compositions(scaling.compositions), dataset, task_names)
+
+    stored = {**scaling.as_in_a_checkpoint(), "config": {"model": settings}}
+    config = hydra_config(
+        settings, scaling_of(stored, MAX_ATOMIC_NUMBER), remembered(vars(state)), task_names
+    )
+    with torch.random.fork_rng(devices=[]):
+        hosted = hydra.utils.instantiate(config)
+    hosted.backbone.model.load_state_dict(model.state_dict())
+    # fairchem saves this in place of the call to us
+    hosted.finetune_model_full_config = OmegaConf.create(config)
+    return hosted
+
+
+def _check_tasks(tasks: Any, settings: dict[str, Any], checkpoint: Checkpoint | None) -> None:
+    names = [task.name for task in tasks]
     if ("forces" in names) != bool(settings["forces"]):
         raise UserError("a force model needs the task forces, and no other model can have it.")
-    if any(
-        task.normalizer.mean != 0 or task.normalizer.rmsd != 1 or task.element_references
-        for task in tasks
-    ):
-        raise UserError(
-            "the model predicts in eV, so its tasks take no scaling; set "
-            "segnn.dataset.train.transforms."
-        )
-    settings = fitted_model_settings(settings, data)
-    settings["relaxed_position_head"] = DISPLACEMENT_TASK in names
-    sample = [data.structure(index) for index in evenly_spaced(data.selected(), 20_000)]
-    earlier = checkpoint.get("segnn_ocp", {}) if checkpoint else {}
-    remembered = {
-        "elements": sorted(
-            {z for s in sample for z in s.numbers.tolist()}.union(earlier.get("elements", ()))
-        ),
-        "start_heights": earlier.get("start_heights", {}) | data.start_heights(),
-        "domain": both_domains(earlier.get("domain", {}), data.domain()),
-        "learned_positions": DISPLACEMENT_TASK in names
-        and any(s.relaxed_positions is not None for s in sample),
-    }
-    fitted = LabelStatistics.of(data, ["energy", "forces"] if "forces" in names else ["energy"])
-    given = data.options.transforms.normalizer or data.options.transforms.element_references
-    scaling = scaling_of(
-        checkpoint if checkpoint and not given else _as_checkpoint(fitted, settings),
-        MAX_ATOMIC_NUMBER,
-    )
-    config = hydra_config(settings, scaling, remembered, names)
-    model = hydra.utils.instantiate(config)
-    if checkpoint:
-        if (
-            checkpoint["config"]["model"].get("relaxed_position_head", False)
-            != settings["relaxed_position_head"]
-        ):
+    for task in tasks:
+        if task.normalizer.mean != 0 or task.normalizer.rmsd != 1 or task.element_references:
             raise UserError(
-                f"the task {DISPLACEMENT_TASK} must be there exactly if the checkpoint has that "
-                "head."
+                "the model predicts in eV, so its tasks take no scaling; set "
+                "segnn.dataset.train.transforms."
             )
-        load_inference_weights(model.backbone.model, checkpoint)
-        if not given:
-            _refit_shift(model.backbone, data, earlier)
-            energy = model.backbone.scaling["energy"]
-            config["backbone"]["scaling"].update(
-                mean=float(energy.shift), references=energy.references.tolist()
-            )
-    # fairchem saves this in place of the call to us
-    model.finetune_model_full_config = OmegaConf.create(config)
-    return model
-
-
-def _as_checkpoint(fitted: LabelStatistics, settings: dict[str, Any]) -> dict[str, Any]:
-    return {
-        "config": {"model": settings},
-        "normalizers": {
-            name: {"mean": mean, "rmsd": scale}
-            for name, (mean, scale) in fitted.normalizers.items()
-        },
-        "elementrefs": {
-            name: {"element_references": values} for name, values in fitted.references.items()
-        },
-    }
-
-
-@torch.no_grad()
-def _refit_shift(backbone: Any, data: Any, earlier: dict[str, Any]) -> None:
-    indices = refit_sample(data, "energy", per_element=True)
-    errors = []
-    for structure in map(data.structure, indices):
-        batch = collate([structure], backbone.model.input_rule)
-        errors.append(
-            structure.label
-            - backbone.in_physical_units(backbone.model.eval()(batch), batch)["energy"].item()
+    if checkpoint and settings["relaxed_position_head"] != (DISPLACEMENT_TASK in names):
+        raise UserError(
+            f"the task {DISPLACEMENT_TASK} must be there exactly if the checkpoint has that head."
         )
-    energy = backbone.scaling["energy"]
-    if backbone.model.is_additive and not energy.references.any():
-        fit_adsorbate_offsets(backbone.model, data, indices, np.array(errors) / float(energy.scale))
-    elif energy.references.any():
-        settled = settled_compositions(earlier, "energy", energy.references.numpy())
-        energy.references += torch.from_numpy(
-            least_change(compositions(data, indices), np.array(errors), settled)
-        )
-    else:
-        energy.shift += float(np.mean(errors))
-    log.info(
-        "Refitted the energy's shift to the new labels, by %+.4g eV on average.", np.mean(errors)
-    )
+
+
+def _having_met(state: RunState, dataset: Any, task_names: list[str]) -> RunState:
+    """fairchem 2 saves the model's config as it is now, so this cannot wait for the training."""
+    elements = set(state.elements)
+    has_positions = False
+    for index in evenly_spaced(dataset.selected(), FINGERPRINT_SAMPLES):
+        structure = dataset.example(index)
+        elements.update(structure.numbers.tolist())
+        has_positions |= structure.relaxed_positions is not None
+    learns_positions = has_positions and DISPLACEMENT_TASK in task_names
+    return replace(state, elements=sorted(elements), learned_positions=learns_positions)

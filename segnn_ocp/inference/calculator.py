@@ -1,6 +1,8 @@
 """The ASE calculator."""
 
+import math
 from collections.abc import Sequence
+from numbers import Real
 from typing import Any, ClassVar
 
 import numpy as np
@@ -79,7 +81,7 @@ class SEGNNCalculator(Calculator):
         )
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor(checkpoint, device, dtype)
-        if not 0 <= skin < float("inf"):
+        if not (isinstance(skin, Real) and 0 <= skin < math.inf):
             raise UserError(f"skin must be 0 or more, not {skin!r}.")
         if self._predictor.has_forces:
             self._predictor.search = SkinnedSearch(skin)
@@ -88,7 +90,7 @@ class SEGNNCalculator(Calculator):
             names.insert(names.index("energy") + 1, "free_energy")
         if self._predictor.has_energies:
             names.append("energies")
-        self.implemented_properties = names  # type: ignore[misc]
+        self.implemented_properties = names
 
     def get_features(self, atoms: Atoms) -> np.ndarray:
         """The last layer's features, `[atoms, irreps_hidden.dim]` in e3nn's layout; zero outside

@@ -11,10 +11,10 @@ import torch
 from ..models.loading import ModelSource, load
 from ..structures.neighbors import Search, check_geometry, find_neighbors
 from ..structures.roles import Selection
-from ..structures.scene import scene_of
 from ..structures.structure import Structure
+from ..trust.judging import Trust
+from ..trust.scene import scene_of
 from .memory import explaining_memory
-from .trust import Trust
 
 log = logging.getLogger(__name__)
 

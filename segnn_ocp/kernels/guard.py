@@ -15,11 +15,9 @@ from torch.nn.modules import module as torch_modules
 
 from ..nn.features import Features
 from ..nn.gate import Gate
-from ..nn.layers import Messages, SEGNNLayer
+from ..nn.layers import Messages
 from ..nn.linear import SteerableLinear, full_precision
 from ..nn.mlp import SteerableMLP
-from ..nn.network import SEGNN
-from ..nn.norm import SteerableInstanceNorm
 from .products import has_private_operators
 
 _HOOKS = ("_forward_hooks", "_forward_pre_hooks", "_backward_hooks", "_backward_pre_hooks")
@@ -31,9 +29,6 @@ _METHODS: dict[type, tuple[str, ...]] = {
     SteerableLinear: ("forward", "steer", "contract", "coupling"),
     SteerableMLP: ("forward", "steer"),
     Messages: ("forward",),
-    SEGNNLayer: ("forward",),
-    SteerableInstanceNorm: ("forward", "normalise", "_mean", "_factors"),
-    SEGNN: (),
     nn.ModuleList: (),
 }
 _ORIGINALS = {kind: [getattr(kind, name) for name in names] for kind, names in _METHODS.items()}
@@ -97,12 +92,9 @@ class StandIn:
     _agrees: ClassVar[dict[tuple, bool]] = {}
 
     def __init__(self, module: nn.Module, parts: list[nn.Module] | None = None) -> None:
-        inner = [
-            inner
-            for part in (module.children() if parts is None else parts)
-            for inner in part.modules()
-        ]
-        self._records = [_Record(module, False), *(_Record(part, True) for part in inner)]
+        self._records = [_Record(module, inner=False)]
+        for part in module.children() if parts is None else parts:
+            self._records += [_Record(inner, inner=True) for inner in part.modules()]
         self._first = next(r.module for r in self._records if isinstance(r.module, SteerableLinear))
         self._kinds = list({record.kind for record in self._records})
         self._signature = self.name, *(repr(r.settings) for r in self._records)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import zip_longest
 from typing import Any
 
 import torch
@@ -10,13 +9,11 @@ from e3nn.o3 import Irreps
 from torch import Tensor, nn
 
 from ..nn.attribute import Attribute
-from ..nn.features import SCALAR, VECTOR, Features, add, merged, runs_of
+from ..nn.features import SCALAR, Features, add, merged, runs_of
 from ..nn.geometry import Geometry, Normalization, harmonic_scale, harmonics
-from ..nn.layers import Messages, SEGNNLayer
+from ..nn.layers import Messages
 from ..nn.linear import SteerableLinear
 from ..nn.mlp import SteerableMLP
-from ..nn.network import SEGNN
-from ..nn.norm import SteerableInstanceNorm
 from . import manual
 from .contractions import sparse_coupling
 from .edges import is_fixed
@@ -29,8 +26,6 @@ from .tiles import tiles_of
 from .vectors.attribute import vector_of
 from .vectors.messages import VectorMessages
 from .vectors.nodes import NodePass, VectorMLP
-from .vectors.norm import GraphMeans, NormPass
-from .vectors.stack import LayerPass, StackPass
 from .vectors.weights import fits_vectors
 
 Random = Callable[..., Tensor]
@@ -38,22 +33,16 @@ _SCALAR_AND_VECTOR = Irreps("0e+1o")
 _SAMPLE_NODES = 4
 
 
-def take_over(network: Any, edge_frames: bool, compile: bool) -> None:
-    """Offer a kernel to each module of a `SEGNN` that one knows."""
+def take_over(network: Any, edge_frames: bool, compile: bool = False) -> None:
+    """Offer a kernel to each module of a `SEGNN` that one knows. `compile` has no effect."""
     for module in network.modules():
-        if type(module) is SteerableLinear:
+        kind = type(module)
+        if kind is SteerableLinear:
             module.stand_in = SparseLinear(module)
-        elif type(module) is SteerableMLP and is_known(module) and VectorNodes.knows(module):
+        elif kind is SteerableMLP and is_known(module) and VectorNodes.knows(module):
             module.stand_in = VectorNodes(module)
-        elif (
-            type(module) is Messages
-            and is_known(module)
-            and edge_frames
-            and TiledMessages.knows(module)
-        ):
-            module.stand_in = TiledMessages(module, network.harmonic_normalization, compile)
-    if type(network) is SEGNN and Stack.knows(network):
-        network.stand_in = Stack(network)
+        elif kind is Messages and edge_frames and is_known(module) and TiledMessages.knows(module):
+            module.stand_in = TiledMessages(module, network.harmonic_normalization)
 
 
 def paths(model: nn.Module) -> dict[str, str]:
@@ -62,20 +51,19 @@ def paths(model: nn.Module) -> dict[str, str]:
     A pass that needs the gradient of the positions, or that torch compiles or transforms, leaves
     more to `nn`.
     """
-    found: dict[str, str] = {}
-    covered: dict[nn.Module, str] = {}
+    kernel_names = {}
+    inside_a_kernel: set[nn.Module] = set()
     for name, module in model.named_modules():
-        if (
-            isinstance(module, SEGNN | Messages | SteerableMLP | SteerableLinear)
-            and module not in covered
-        ):
-            kernel = module.stand_in
-            active = isinstance(kernel, StandIn) and kernel.is_active(module)
-            found[name] = kernel.name if isinstance(kernel, StandIn) and active else "nn"
-            if active:
-                parts = [module.embedding, module.layers] if isinstance(module, SEGNN) else [module]
-                covered.update({inner: name for part in parts for inner in part.modules()})
-    return found
+        is_replaceable = isinstance(module, Messages | SteerableMLP | SteerableLinear)
+        if not is_replaceable or module in inside_a_kernel:
+            continue
+        kernel = module.stand_in
+        if isinstance(kernel, StandIn) and kernel.is_active(module):
+            kernel_names[name] = kernel.name
+            inside_a_kernel.update(module.modules())
+        else:
+            kernel_names[name] = "nn"
+    return kernel_names
 
 
 def _features(irreps: Irreps, random: Random) -> Features:
@@ -129,7 +117,8 @@ class VectorNodes(StandIn):
 
     def __init__(self, module: SteerableMLP) -> None:
         super().__init__(module)
-        self.plan = VectorMLP(stages := stages_of(module))
+        stages = stages_of(module)
+        self.plan = VectorMLP(stages)
         self.parameters = partial(weights_and_biases, stages)
 
     def takes(self, x: Features, other: Attribute) -> bool:
@@ -165,13 +154,18 @@ class TiledMessages(StandIn):
             and last[0].mul >= messages.hidden[0].mul
         )
 
-    def __init__(self, module: Messages, normalization: Normalization, compiled: bool) -> None:
+    def __init__(
+        self, module: Messages, normalization: Normalization, compiled: bool = False
+    ) -> None:
+        """`compiled` has no effect."""
         only_vectors = module.hidden.lmax == 1 and module.mlp.irreps_attr == _SCALAR_AND_VECTOR
-        self.name, kind = ("vectors", VectorMessages) if only_vectors else ("frames", FrameMessages)
+        self.name = "vectors" if only_vectors else "frames"
         super().__init__(module)
         self.normalization = normalization
         self.scale = harmonic_scale(normalization)
-        self.plan: Any = kind(stages := stages_of(module.mlp), module.hidden, self.scale, compiled)
+        stages = stages_of(module.mlp)
+        kind = VectorMessages if only_vectors else FrameMessages
+        self.plan: Any = kind(stages, module.hidden, self.scale)
         self.parameters = partial(weights_and_biases, stages)
         self.order = ([name for name, _, _ in runs_of(module.hidden)],) * 2
 
@@ -204,70 +198,3 @@ class TiledMessages(StandIn):
         return _features(module.hidden, random), Geometry(
             senders, receivers, a_ij, scalars, random(4), *of_nodes
         )
-
-
-class Stack(StandIn):
-    """The embedding, all layers and their instance norms as one step of autograd, with fewer
-    operators.
-    """
-
-    name = "stack"
-    method = "propagate"
-
-    @staticmethod
-    def knows(network: SEGNN) -> bool:
-        def fits(layer: Any) -> bool:
-            kernels = (
-                (layer.messages.stand_in, layer.update.stand_in)
-                if type(layer) is SEGNNLayer
-                else (None,)
-            )
-            return all(
-                isinstance(kernel, StandIn) and kernel.name == "vectors" for kernel in kernels
-            )
-
-        layers = list(network.layers)
-        has_kernel = isinstance(getattr(network.embedding, "stand_in", None), VectorNodes)
-        norms_fit = all(type(norm) is SteerableInstanceNorm for norm in network.norms)
-        return bool(layers and norms_fit and has_kernel) and all(map(fits, layers))
-
-    def __init__(self, module: Any) -> None:
-        super().__init__(module, [module.embedding, module.layers, module.norms])
-        self.embedding: VectorNodes = module.embedding.stand_in
-        self.layers: list[tuple[TiledMessages, VectorNodes]] = [
-            (layer.messages.stand_in, layer.update.stand_in) for layer in module.layers
-        ]
-
-    def _try(self, module: Any, weight: Tensor) -> bool:
-        parts = [
-            module.embedding,
-            *(part for layer in module.layers for part in (layer.messages, layer.update)),
-        ]
-        return all(part.stand_in.is_active(part) for part in parts) and super()._try(module, weight)
-
-    def takes(self, x: Features, other: Geometry) -> bool:
-        return _takes_vector(other.node_attribute) and self.layers[0][0].takes(x, other)
-
-    def compute(self, module: SEGNN, x: Features, other: Geometry) -> Features:
-        a_i = other.node_attribute
-        plain = self.as_written(module)
-        tiles = tiles_of(self.layers[0][0].plan, other).tiles
-        means = GraphMeans(other.batch, other.graph_sizes) if module.norms else None
-        passes = []
-        parameters = self.embedding.parameters()
-        for (messages, update), norm in zip_longest(self.layers, module.norms):
-            norm_pass = NormPass(means, norm.eps) if means else None
-            passes.append(LayerPass(messages.plan.start(tiles), update.start(a_i), norm_pass))
-            parameters += [
-                *messages.parameters(),
-                *update.parameters(),
-                *([norm.weight, norm.bias] if means else []),
-            ]
-        stack = StackPass(self.embedding.start(a_i), passes)
-        order = (self.embedding.plan.order[0], [SCALAR, VECTOR])
-        return manual.run(stack, lambda x: plain(x, other), x, order, parameters)
-
-    def sample(self, module: Any, random: Random) -> tuple[Features, Geometry]:
-        return _features(module.irreps_in, random), self.layers[0][0].sample(
-            module.layers[0].messages, random
-        )[1]

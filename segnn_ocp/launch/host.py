@@ -5,14 +5,12 @@ import importlib
 import sys
 from importlib import metadata
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol, cast
+from typing import Any, Protocol, cast
 
 from ..console import is_command
 from ..errors import UserError
 from ..training.optimizers import optimizer_classes
-
-if TYPE_CHECKING:
-    from .jobs import Job
+from .jobs import Job
 
 HOST_MODULE = "segnn_ocp.plugin.host"
 
@@ -21,7 +19,7 @@ class Host(Protocol):
     def registered(self, kind: str, name: str) -> Any:
         """The class of the `model` or `dataset` of that name."""
 
-    def run_job(self, job: "Job", local_rank: int = 0) -> Path:
+    def run_job(self, job: Job, local_rank: int = 0) -> Path:
         """Run as one rank, on the GPU of that number, and return the results' folder.
 
         Raises `Stopped` after saving, if a signal asked for it.

@@ -19,7 +19,10 @@ Imports: TypeAlias = str | Path | Iterable[str | Path]
 
 
 def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """A misspelt argument and a file that cannot be opened are the user's to mend, too."""
+    """A misspelt argument and a file that cannot be opened are the user's to mend, too.
+
+    None stands for an argument's default, unless that is a switch.
+    """
     signature = inspect.signature(function)
 
     @wraps(function)
@@ -30,11 +33,15 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
                 f"{nearest(name, signature.parameters)}"
             )
         try:
-            signature.bind(*args, **kwargs)
+            given = signature.bind(*args, **kwargs)
         except TypeError as error:
             raise UserError(f"{function.__name__}(): {error}.") from None
+        for name, value in given.arguments.items():
+            default = signature.parameters[name].default
+            if value is None and default is not signature.empty and not isinstance(default, bool):
+                given.arguments[name] = default
         try:
-            return function(*args, **kwargs)
+            return function(*given.args, **given.kwargs)
         except OSError as error:
             if error.filename is None:
                 raise

@@ -13,13 +13,13 @@ from ..data.problems import Problems, warn_of_repeated_ids
 from ..data.reader import raising
 from ..data.sources import Companions, Sources, chosen_adsorbate, files_and_structures, records_of
 from ..errors import UserError, some
-from ..inference.flags import FlagTally
 from ..inference.predictor import BATCH_ATOMS, Predictor
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.predictions import PredictionTable, as_arrays, write_frame
 from ..structures.roles import RoleTally
 from ..structures.structure import Structure
+from ..trust.flags import FlagTally
 from .arguments import (
     Imports,
     TextOutput,

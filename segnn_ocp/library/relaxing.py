@@ -57,7 +57,7 @@ def relax(
     Returns:
         New `Atoms` in input order, which answer `get_potential_energy()` in eV and `get_forces()`,
         `[atoms, 3]` in eV/Å. Their `info` has `converged`, `steps` and `flags`. That is empty, or
-        has the words `desorbed`, `dissociated` or `failed`.
+        has the words `desorbed`, `dissociated` or `failed`, joined by ";".
 
     >>> atoms = ase.io.read("slab_with_oxygen.extxyz")
     >>> (relaxed,) = segnn_ocp.relax("potential.pt", atoms, fmax=0.05)

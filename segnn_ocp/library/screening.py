@@ -9,10 +9,10 @@ from pathlib import Path
 from typing import Any, Literal
 
 from ..catalysis import Ranking, rank_sites
-from ..catalysis.bulks import read_bulk
-from ..catalysis.facets import Miller, parse_miller, slabs_of
 from ..catalysis.inputs import read_molecule, read_slabs
 from ..catalysis.sites import KINDS
+from ..catalysis.surfaces.bulks import read_bulk
+from ..catalysis.surfaces.facets import Miller, parse_miller, slabs_of
 from ..data.sources import Sources, files_and_structures, listed
 from ..errors import UserError
 from ..inference.predictor import BATCH_ATOMS, Predictor
@@ -20,7 +20,7 @@ from ..inference.relaxation import Settings
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.screening import Table, collect
-from ..structures.scene import DILUTE
+from ..trust.scene import DILUTE
 from .arguments import (
     Imports,
     TextOutput,
@@ -83,7 +83,7 @@ def screen(
             (default: 1).
         plot: a folder for a picture of each ranking, or one png file. Several surfaces also get an
             overview.
-        keep: False returns no rankings, for more results than fit in memory.
+        keep: False only writes the files, for more results than fit in memory.
 
     Returns:
         A `Ranking` for each slab and molecule. Its `candidates` come lowest energy first, and those
@@ -126,6 +126,8 @@ def screen(
     if isinstance(slabs, tuple) and not slabs and not bulk_sources:
         raise UserError("give slabs, or a crystal to cut them from with --bulk.")
     writes = any(output is not None for output in (out, out_structures, plot))
+    if not (keep or writes):
+        raise UserError("keep=False needs out, out_structures or plot, or the results are lost.")
     if writes:
         named = list(slab_sources)
         slab_sources = list(files_and_structures(named))

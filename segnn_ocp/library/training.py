@@ -13,7 +13,8 @@ from ase import Atoms
 
 from ..data.sources import Sources, listed, stored
 from ..errors import UserError, nearest
-from ..launch.jobs import Job, RunOptions, plan_jobs
+from ..launch.jobs import Job, RunOptions
+from ..launch.planning import plan_jobs
 from ..launch.ranks import run_on_this_machine
 from ..launch.sbatch import Resources
 from ..launch.slurm import submit as submit_jobs

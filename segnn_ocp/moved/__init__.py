@@ -49,7 +49,16 @@ class _LoaderWithOldNames(SourceFileLoader):
     def exec_module(self, module: ModuleType) -> None:
         super().exec_module(module)
         places = LEFT[module.__name__.removeprefix(_PREFIX)]
-        vars(module)["__getattr__"] = found_elsewhere(module.__name__, **places)
+        find = found_elsewhere(module.__name__, **places)
+        vars(module)["__getattr__"] = find
+        for name in places:
+            owner, _, attribute = name.partition(".")
+            if attribute:
+                setattr(vars(module)[owner], attribute, _made_on_demand(find, name))
+
+
+def _made_on_demand(find: Callable[[str], Any], name: str) -> property:
+    return property(lambda instance: find(name)(instance))
 
 
 def found_elsewhere(module: str, **places: str) -> Callable[[str], Any]:

@@ -1,6 +1,6 @@
-"""Helpers of the kernels that were released inside `nn`, and that nothing here calls any more."""
+"""Released parts of the kernels that nothing here calls any more."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple, ParamSpec
 
@@ -8,6 +8,7 @@ import torch
 from e3nn.o3 import Irreps
 from torch import Tensor
 
+from ..errors import UserError
 from ..kernels.frames.messages import FrameMessages
 from ..kernels.vectors.messages import VectorMessages
 from ..nn import Features, Graph
@@ -17,6 +18,7 @@ from ..nn.geometry import Normalization, harmonics, mean_over_edges
 __all__ = ["nullcontext"]
 
 Arguments = ParamSpec("Arguments")
+Formula = Callable[..., list[Tensor]]
 FastMessages = FrameMessages | VectorMessages
 SCALAR_AND_VECTOR = Irreps("0e+1o")
 
@@ -62,5 +64,26 @@ def run_stacked(
     x: Features,
     geometry: Any,
 ) -> Features:
-    """The network now offers its stack to the kernels itself."""
     return plain(x)
+
+
+def forward(formula: Formula, inputs: Sequence[Tensor], *settings: object) -> list[Tensor]:
+    return formula([x.detach() for x in inputs], *settings)
+
+
+def backward(
+    formula: Formula, inputs: Sequence[Tensor], grads: Sequence[Tensor], *settings: object
+) -> list[Tensor]:
+    pull_back = torch.func.vjp(lambda x: formula(x, *settings), [x.detach() for x in inputs])[1]
+    return pull_back(list(grads))[0]
+
+
+class Stack:
+    """It and its passes ran all layers as one step of autograd. It knows no network now."""
+
+    @staticmethod
+    def knows(network: Any) -> bool:
+        return False
+
+    def __init__(self, *_: Any, **__: Any) -> None:
+        raise UserError("there is no stack kernel; call the network, whose layers have their own.")

@@ -1,5 +1,6 @@
 """The whole network: embedding, message passing, read-out."""
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any, Literal, NamedTuple, get_args
@@ -24,7 +25,7 @@ from .layers import ConvolutionLayer, LayerSpec, SEGNNLayer
 from .mlp import SteerableMLP
 from .norm import SteerableBatchNorm, SteerableInstanceNorm
 from .readout import PooledReadout, Pooling
-from .seam import offer, replaceable
+from .seam import offer
 
 LayerKind = Literal["segnn", "se_linear", "se_nonlinear"]
 NormKind = Literal["instance", "batch"]
@@ -64,7 +65,8 @@ class SEGNN(nn.Module):
             weights.
         soft_edges: scale each message by a learned estimate, as EGNN does.
         kernels: let `segnn_ocp.kernels` stand in for unchanged parts. The results are the same.
-        edge_frames, compile: whether kernels may compute the messages, and compile their gates.
+        edge_frames: whether the kernels may compute the messages.
+        compile: has no effect. The whole network may be given to `torch.compile`.
 
     >>> positions = torch.randn(3, 3)
     >>> j, i = torch.tensor([1, 2, 0]), torch.tensor([0, 0, 1])
@@ -109,10 +111,8 @@ class SEGNN(nn.Module):
             raise ValueError(
                 "num_layers and num_edge_scalars must be 0 or more, embedding_layers 1 or more"
             )
-        if compile and not kernels:
-            raise ValueError(
-                "compile applies to the kernels; without them, give the network to torch.compile"
-            )
+        if compile:
+            warnings.warn("compile has no effect, since nothing is compiled.", stacklevel=2)
         self.irreps_in = Irreps(irreps_in)
         self.irreps_out = Irreps(irreps_out)
         self.irreps_hidden = hidden = merged(irreps_hidden)
@@ -160,9 +160,8 @@ class SEGNN(nn.Module):
             self.readout = spec.mlp([hidden, hidden, self.irreps_out], node_attr)
         else:
             self.readout = readout(spec, self.irreps_out)
-        self.stand_in: Callable | None = None
         if kernels:
-            offer(self, edge_frames, compile)
+            offer(self, edge_frames)
 
     def forward(self, x: Tensor, graph: Graph, return_features: bool = False) -> Any:
         """`[nodes, irreps_in.dim]` to `[nodes or graphs, irreps_out.dim]`, and if asked the
@@ -180,7 +179,6 @@ class SEGNN(nn.Module):
         geometry = self.geometry(x, graph)
         return self.propagate(from_flat(x, self._runs_in), geometry), geometry
 
-    @replaceable
     def propagate(self, f: Features, geometry: Geometry) -> Features:
         f = _call(self.embedding, f, geometry)
         for depth, layer in enumerate(self.layers):

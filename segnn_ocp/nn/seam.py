@@ -1,4 +1,4 @@
-"""The one place where `segnn_ocp.kernels` comes in.
+"""The one place where faster code may come in.
 
 Without `offer`, everything runs as it is written here.
 """
@@ -10,14 +10,15 @@ from typing import Any, TypeVar, cast
 import torch
 from torch import nn
 
+from ..network_hooks import ON_NEW_NETWORK
+
 Method = TypeVar("Method", bound=Callable)
 
 
-def offer(network: nn.Module, edge_frames: bool, compile: bool) -> None:
-    """Let the kernels set `stand_in` on the modules that they know."""
-    from ..kernels import take_over
-
-    take_over(network, edge_frames, compile)
+def offer(network: nn.Module, edge_frames: bool, compile: bool = False) -> None:
+    """Let the kernels set `stand_in` on the modules that they know. `compile` has no effect."""
+    for hook in ON_NEW_NETWORK:
+        hook(network, edge_frames)
 
 
 def replaceable(method: Method) -> Method:

@@ -14,7 +14,14 @@ from ..tasks.properties import PropertiesDataset
 from ..tasks.s2ef import S2efDataset
 from .trainer import SEGNNTrainer
 
-__all__ = ["DatasetOptions", "StructureDataset", "TaskDataset", "registry"]
+__all__ = [
+    "AtomsSEGNN",
+    "DatasetOptions",
+    "SEGNNTrainer",
+    "StructureDataset",
+    "TaskDataset",
+    "registry",
+]
 
 registry.register_model("segnn")(AtomsSEGNN)
 registry.register_trainer("segnn")(SEGNNTrainer)

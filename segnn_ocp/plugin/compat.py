@@ -7,13 +7,13 @@ from pathlib import Path
 from typing import Any
 
 from ..errors import UserError, nearest, one_line
-from .patches import provide_if_missing, skip_bundled_models
+from .patches import lending_torch_scatter, skip_bundled_models
 
-provide_if_missing()
-
-import fairchem.core.common.logger  # noqa: E402
-import fairchem.core.tasks.task  # noqa: E402
-from fairchem.core.common.registry import registry  # noqa: E402
+with lending_torch_scatter():
+    import fairchem.core.common.logger
+    import fairchem.core.tasks.task
+    import fairchem.core.trainers
+    from fairchem.core.common.registry import registry
 
 skip_bundled_models(registry)
 
@@ -29,7 +29,8 @@ def registered(kind: str, name: str) -> Any:
     bundled = {} if name in known else _bundled(kind)
     if name in bundled:
         try:
-            importlib.import_module(bundled[name])
+            with lending_torch_scatter():
+                importlib.import_module(bundled[name])
         except ImportError as error:
             raise UserError(
                 f"fairchem's {kind} {name!r} needs a package that is missing ({one_line(error)}); "

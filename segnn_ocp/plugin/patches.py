@@ -26,12 +26,23 @@ _HARMLESS_WARNINGS = (
 )
 
 
-def provide_if_missing() -> None:
-    """fairchem 1.10 imports `torch_scatter` without declaring it.
+@contextmanager
+def lending_torch_scatter() -> Iterator[None]:
+    """fairchem 1.10 imports `torch_scatter` without declaring it, and PyPI has only its C++ source.
 
-    PyPI has only its C++ source, and the trainer needs only `scatter`, which torch-geometric has
-    too.
+    The trainer needs only `scatter`, which torch-geometric has too. The stand-in is there only
+    while fairchem is imported, since other libraries would take it for the real package.
     """
+    was_there = "torch_scatter" in sys.modules
+    provide_if_missing()
+    try:
+        yield
+    finally:
+        if not was_there:
+            sys.modules.pop("torch_scatter", None)
+
+
+def provide_if_missing() -> None:
     if "torch_scatter" not in sys.modules and find_spec("torch_scatter") is None:
         module = module_from_spec(ModuleSpec("torch_scatter", None))
         module.__dict__["scatter"] = scatter

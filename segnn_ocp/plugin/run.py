@@ -12,15 +12,12 @@ import torch
 
 from ..config.checking import import_adapters
 from ..data.collection import reading_once
-from ..inference.uncertainty import Calibration
 from ..launch.jobs import Job
 from ..launch.run_folder import Start, claimed, starting_point
 from ..launch.stopping import Stopped
 from ..storage.atomic import atomic_path, remove_leftovers, write_json
-from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint, write_checkpoint
 from ..training.collective import on_master, world_size
-from .parts.calibration import calibrate
-from .parts.scaling import adapt_for_fine_tuning, start_offsets
 from .relaxations import run_relaxations
 from .stock import run_stock_trainer
 from .summary import conclude
@@ -101,7 +98,7 @@ def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint |
         with trainer.stop_request.listening():
             conclude(trainer)
     except Stopped as stop:
-        if (latest := trainer.checkpoints.path(LATEST)).exists():
+        if (latest := trainer.checkpoint_folder.path(LATEST)).exists():
             log.info(
                 "Stopped by %s; saved at step %d. Resume with:", stop.signal.name, trainer.step
             )
@@ -113,7 +110,7 @@ def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint |
 
 
 def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint | None) -> None:
-    best = trainer.checkpoints.path(BEST)
+    best = trainer.checkpoint_folder.path(BEST)
     source = start.checkpoint
     if source and checkpoint and start.resumes:
         trainer.load_checkpoint(str(source), checkpoint)
@@ -128,13 +125,10 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint
                 "on."
             )
     elif checkpoint:
-        trainer.load_weights(checkpoint)
         log.info("Fine-tuning from %s, with a new optimiser and schedule.", source)
-        adapt_for_fine_tuning(trainer, trainer.train_dataset, trainer.statistics, checkpoint)
-    else:
-        start_offsets(trainer, trainer.train_dataset)
+        trainer.fine_tune_from(checkpoint)
     trainer.state.settings_origin = dict(job.origin) if job.origin else None
-    if source != trainer.checkpoints.path(LATEST):
+    if source != trainer.checkpoint_folder.path(LATEST):
         trainer.state.started_from = str(source.resolve()) if source else ""
     if not job.options.debug:
         record = {"command": list(job.options.command), "sweep": job.overrides, **job.config}
@@ -156,12 +150,19 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint
         # nothing was validated, so the last weights stand as the best
         trainer.save(checkpoint_file=BEST, training_state=False)
     else:
-        kept = read_checkpoint(best)
-        trainer.load_weights(kept)
-        if not job.options.debug:
-            trainer.calibration = Calibration.from_stored(
-                on_master(lambda: calibrate(trainer, kept))
-            )
+        _take_and_calibrate(trainer, best)
+
+
+def _take_and_calibrate(trainer: SEGNNTrainer, best: Path) -> None:
+    """Goes back to the best weights, and adds their calibration to their checkpoint."""
+    checkpoint = read_checkpoint(best)
+    trainer.load_weights(checkpoint)
+    if trainer.is_debug:
+        return
+    trainer.calibration = on_master(trainer.fitted_calibration)
+    if trainer.calibration is not None:
+        checkpoint["segnn_ocp"]["calibration"] = trainer.calibration.stored()
+        on_master(lambda: write_checkpoint(best, checkpoint))
 
 
 def _bring_best(source: Path, target: Path, job: Job) -> bool:

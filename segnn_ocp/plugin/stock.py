@@ -12,62 +12,36 @@ from fairchem.core.trainers import OCPTrainer
 from ..config.schedule import Schedule
 from ..errors import UserError
 from ..storage.atomic import write_json
-from ..storage.checkpoint import BEST, Checkpoint, read_checkpoint
+from ..storage.checkpoint import BEST, Checkpoint, load_inference_weights, read_checkpoint
 from ..tasks.dataset import TaskDataset
+from ..training.collective import on_master
+from ..training.scaling import LabelScaling
+from ..training.start import resumed_scaling, start_fine_tuning, start_new
 from ..training.statistics import LabelStatistics, fitted_model_settings
 from .compat import registered
 from .parts.evaluation import PREDICTIONS_FILE
 from .parts.outcomes import plain_metrics
-from .parts.scaling import adapt_for_fine_tuning, use_checkpoints, use_statistics
+from .parts.scaling import for_fairchem
 from .patches import showing_stock_progress, without_harmless_warnings
 
 log = logging.getLogger(__name__)
+_LENGTH_OF_A_COSINE = ("total_steps", "_schedule_phases")  # in the state of torch's OneCycleLR
 
 
 @without_harmless_warnings()
 def run_stock_trainer(
     arguments: dict[str, Any], mode: str, checkpoint: Checkpoint | None, resumes: bool
 ) -> None:
-    settings = arguments["dataset"].get("train")
-    dataset = (
-        registered("dataset", settings["format"])(copy.deepcopy(settings)) if settings else None
-    )
-    statistics = (
-        LabelStatistics.of(dataset, arguments["outputs"])
-        if isinstance(dataset, TaskDataset)
-        else None
-    )
+    dataset = _training_data(arguments)
     arguments["model"] = fitted_model_settings(arguments["model"], dataset)
-    if isinstance(dataset, TaskDataset) and not dataset.is_plain():
-        raise UserError(
-            "frames with weights or missing labels need `trainer: segnn`; fairchem's would learn "
-            "them all."
-        )
     _translate(arguments, 0 if dataset is None else len(dataset.indices))
-    if statistics:  # fairchem would unpickle the files that they name
-        settings["transforms"] = {}
-    if checkpoint is None and arguments["model"].get("relaxed_position_head"):
-        log.warning(
-            "fairchem's trainer has no loss for the relaxed-position head, so the model goes "
-            "without it."
-        )
-        arguments["model"]["relaxed_position_head"] = False
+    _drop_new_position_head(arguments["model"], checkpoint)
     trainer = OCPTrainer(**arguments)
-    if statistics:
-        use_statistics(trainer, statistics)
     if checkpoint is not None:
-        ema = trainer.ema
-        trainer.normalizers = {}
-        trainer.elementrefs = {}
-        trainer.load_checkpoint("", checkpoint, inference_only=not resumes)
-        use_checkpoints(trainer, checkpoint)
-        if statistics and isinstance(dataset, TaskDataset) and not resumes:
-            adapt_for_fine_tuning(trainer, dataset, statistics, checkpoint)
-        if mode == "train" and ema and not trainer.ema:
-            trainer.ema = ema
-            ema.shadow_params = [
-                p.detach().clone() for p in trainer.model.parameters() if p.requires_grad
-            ]
+        _load(trainer, checkpoint, resumes, keeps_average=mode == "train")
+    scaling = _starting_scaling(trainer, dataset, checkpoint, resumes)
+    if scaling is not None:
+        trainer.normalizers, trainer.elementrefs = for_fairchem(scaling, trainer.device)
     if mode == "train":
         with showing_stock_progress():
             trainer.train(disable_eval_tqdm=True)
@@ -77,17 +51,80 @@ def run_stock_trainer(
             trainer.load_checkpoint("", read_checkpoint(best), inference_only=True)
     if mode == "predict":
         trainer.predict(trainer.test_loader, results_file=PREDICTIONS_FILE)
-    scores = (
-        plain_metrics(trainer.validate(disable_tqdm=True)) if trainer.val_loader is not None else {}
-    )
+    _report(trainer)
+
+
+def _training_data(arguments: dict[str, Any]) -> Any:
+    """For the model's start. The trainer opens them again for itself."""
+    settings = arguments["dataset"].get("train")
+    if not settings:
+        return None
+    dataset = registered("dataset", settings["format"])(copy.deepcopy(settings))
+    if isinstance(dataset, TaskDataset):
+        if not dataset.is_plain():
+            raise UserError(
+                "frames with weights or missing labels need `trainer: segnn`; fairchem's would "
+                "learn them all."
+            )
+        settings["transforms"] = {}  # we apply them; fairchem would unpickle the files they name
+    return dataset
+
+
+def _drop_new_position_head(settings: dict[str, Any], checkpoint: Checkpoint | None) -> None:
+    saved = checkpoint["config"]["model"] if checkpoint else {}
+    if settings.get("relaxed_position_head") and not saved.get("relaxed_position_head"):
+        log.warning(
+            "fairchem's trainer has no loss for the relaxed-position head, so the model goes "
+            "without it."
+        )
+        settings["relaxed_position_head"] = False
+
+
+def _load(trainer: OCPTrainer, checkpoint: Checkpoint, resumes: bool, keeps_average: bool) -> None:
+    """A new schedule starts from the weights that the checkpoint predicts with."""
+    average = trainer.ema
+    trainer.normalizers = {}
+    trainer.elementrefs = {}
+    if resumes and "total_steps" in (checkpoint.get("scheduler") or ()):
+        # A cosine schedule takes its length from the config, whose epochs may have been raised.
+        configured = trainer.scheduler.scheduler.state_dict()
+        length = {key: configured[key] for key in _LENGTH_OF_A_COSINE if key in configured}
+        checkpoint = {**checkpoint, "scheduler": checkpoint["scheduler"] | length}
+    trainer.load_checkpoint("", checkpoint, inference_only=not resumes)
+    if checkpoint.get("ema") and not resumes:
+        load_inference_weights(trainer._unwrapped_model, checkpoint)
+    if keeps_average and average and not trainer.ema:  # fairchem drops it if the file has none
+        weights = [weight for weight in trainer.model.parameters() if weight.requires_grad]
+        average.shadow_params = [weight.detach().clone() for weight in weights]
+        trainer.ema = average
+
+
+def _starting_scaling(
+    trainer: OCPTrainer, dataset: Any, checkpoint: Checkpoint | None, resumes: bool
+) -> LabelScaling | None:
+    """None for a new model on one of fairchem's own data formats, which fairchem scales itself."""
+    model = trainer._unwrapped_model
+    outputs = trainer.output_targets
+    if resumes or not isinstance(dataset, TaskDataset):
+        return resumed_scaling(model, checkpoint, outputs) if checkpoint else None
+    dataset.attach(model, trainer.config["cmd"]["seed"] or 0)
+    statistics = on_master(lambda: LabelStatistics.of(dataset, outputs))
+    if checkpoint is None:
+        return start_new(model, dataset, statistics, outputs)
+    batch_size = trainer.config["optim"]["batch_size"]
+    return start_fine_tuning(model, dataset, statistics, outputs, checkpoint, batch_size)
+
+
+def _report(trainer: OCPTrainer) -> None:
+    scores = {}
+    if trainer.val_loader is not None:
+        scores = plain_metrics(trainer.validate(disable_tqdm=True))
     if distutils.is_master() and not trainer.is_debug:
         folder = Path(trainer.config["cmd"]["results_dir"])
         write_json(folder / "metrics.json", {"val": scores, "test": {}})
-        print(
-            *(f"val {name} {score:.4g}" for name, score in scores.items()),
-            f"Results: {folder}",
-            sep="\n",
-        )
+        for name, score in scores.items():
+            print(f"val {name} {score:.4g}")
+        print(f"Results: {folder}")
 
 
 def _translate(arguments: dict[str, Any], samples: int) -> None:

@@ -51,7 +51,10 @@ def conclude(trainer: SEGNNTrainer) -> None:
         on_master(
             lambda: write_results(RunResults(folder, deepcopy(info), dict(metrics), [], details))
         )
-        files = {"Checkpoint": trainer.checkpoints.path(BEST), "Metrics": folder / "metrics.json"}
+        files = {
+            "Checkpoint": trainer.checkpoint_folder.path(BEST),
+            "Metrics": folder / "metrics.json",
+        }
         if "test" in outcomes:
             trainer.write_predictions(outcomes["test"].predictions(), PREDICTIONS_FILE)
             files["Predictions"] = folder / f"{trainer.name}_{PREDICTIONS_FILE}.npz"

@@ -1,11 +1,14 @@
-"""The `segnn` trainer. The loop is `OCPTrainer.train`; each override says why fairchem's method
-would not do.
+"""The `segnn` trainer.
+
+The loop is `OCPTrainer.train`. Each override says why fairchem's method would not do.
 """
 
 import logging
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -18,35 +21,48 @@ from torch.nn.parallel import DistributedDataParallel
 from torch.utils.data import DataLoader
 from torch_geometric.data import Data
 
-from ..config.schema import metric_name
+from ..config.resuming import report_changes
+from ..config.schedule import Schedule
+from ..config.schema import Optim, metric_name
 from ..config.splits import split_settings
 from ..errors import UserError, some
 from ..inference.memory import explaining_memory
-from ..inference.uncertainty import Calibration
 from ..launch.stopping import Stopped, StopRequest
 from ..models.elements import ElementWatch
 from ..results.run_files import write_history
 from ..storage.atomic import write_arrays
-from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from ..storage.checkpoint import (
+    BEST,
+    LATEST,
+    Checkpoint,
+    load_inference_weights,
+    read_checkpoint,
+    write_checkpoint,
+)
 from ..tasks.dataset import TaskDataset
 from ..tasks.loader import BatchLoader, RankSampler
 from ..training import losses
-from ..training.collective import largest, on_master, rank, world_size
+from ..training.calibration import calibrated
+from ..training.collective import from_all_ranks, largest, on_master, rank, world_size
 from ..training.fingerprints import data_fingerprint
 from ..training.freezing import freeze, thawed
 from ..training.monitor import NonFiniteLoss, StepMonitor
 from ..training.precision import Precision
 from ..training.progress import Progress
-from ..training.run_state import RunState
+from ..training.run_state import RunState, random_state, set_random_state
+from ..training.scaling import LabelScaling
 from ..training.soap import SOAP, matrix_shapes
+from ..training.start import resumed_scaling, start_fine_tuning, start_new
 from ..training.statistics import LabelStatistics, fitted_model_settings
+from ..trust.surveying import half_widths_of
+from ..trust.uncertainty import Calibration
 from .compat import registered
-from .parts.checkpoints import Checkpoints
-from .parts.evaluation import chunk_of, evaluate, system_ids
+from .parts.checkpoints import CheckpointFolder, SeenInTraining
+from .parts.evaluation import chunk_from, outcomes_over, system_ids
 from .parts.logger import SparseLogger
 from .parts.outcomes import Chunk, Outcomes, plain_metrics
 from .parts.pace import Pace
-from .parts.scaling import use_statistics
+from .parts.scaling import for_fairchem, from_fairchem
 from .parts.schedule import StepScheduler
 from .patches import backward_only_to, report_without_waiting
 
@@ -60,7 +76,7 @@ class _Stalled(Exception):
 
 
 class SEGNNTrainer(OCPTrainer):
-    """Its parts are `checkpoints`, `monitor`, `pace`, `precision` and `scheduler`.
+    """fairchem's trainer, with exact resumes, safe checkpoints and graphs by the model's rule.
 
     Its hooks are `after_step` and `after_validation`; a subclass that extends them calls them too.
     """
@@ -87,7 +103,8 @@ class SEGNNTrainer(OCPTrainer):
         self._serves_calculator = bool(kwargs.get("inference_only"))
         super().__init__(*args, **kwargs)
         self.logger = self.logger and SparseLogger(self.logger, self.config["cmd"]["print_every"])
-        self.checkpoints = Checkpoints(self)
+        self.checkpoint_folder = CheckpointFolder(self.config["cmd"]["checkpoint_dir"])
+        self.seen = SeenInTraining(self.device)
         self.monitor = StepMonitor(self.device)
         self.precision = Precision(self.device, self.config["amp"], tf32)
         if self.precision.bfloat16:  # fairchem's calculator turns amp off by taking the scaler away
@@ -170,19 +187,18 @@ class SEGNNTrainer(OCPTrainer):
 
     def load_references_and_normalizers(self) -> None:
         """Fitted by default and in float64, and read from files without running code."""
-        if self.train_dataset is not None:
-            self.statistics = on_master(
-                lambda: LabelStatistics.of(self.train_dataset, self.output_targets)
-            )
-            self.state.fingerprint = self.statistics.fingerprint
-            self.state.medians = self.statistics.medians
-            self.state.start_heights = on_master(self.train_dataset.start_heights)
-            self.state.domain = on_master(self.train_dataset.domain)
-            self.state.compositions = {
-                name: torch.from_numpy(span.copy())
-                for name, span in self.statistics.compositions.items()
-            }
-            use_statistics(self, self.statistics)
+        dataset = self.train_dataset
+        if dataset is None:
+            return
+        self.statistics = on_master(lambda: LabelStatistics.of(dataset, self.output_targets))
+        state = on_master(lambda: RunState.of_training_data(dataset, self.statistics))
+        self.state = replace(state, data=self.state.data)
+        self.use_scaling(
+            start_new(self._unwrapped_model, dataset, self.statistics, self.output_targets)
+        )
+
+    def use_scaling(self, scaling: LabelScaling) -> None:
+        self.normalizers, self.elementrefs = for_fairchem(scaling, self.device)
 
     def load_extras(self) -> None:
         """Schedules are fractions of training here, and the moving average ramps up."""
@@ -288,9 +304,8 @@ class SEGNNTrainer(OCPTrainer):
             start, end = self.optim.get("relaxed_position_weight", (15.0, 1.0))
             term, labelled = losses.relaxed_position_loss(out["displacement"], batch)
             loss = loss + (start + (end - start) * (self.step - 1) / self.total_steps) * term
-            self.checkpoints.seen_relaxed_positions |= labelled
-        if "atomic_numbers" in batch:
-            self.checkpoints.seen_elements.index_fill_(0, batch.atomic_numbers.long(), True)
+            self.seen.relaxed_positions |= labelled
+        self.seen.note_elements(batch)
         if self._progress is not None:
             self.monitor.add_step(self.step, loss, self._ids, errors)
             report_without_waiting(loss, self._mean_loss)
@@ -359,8 +374,46 @@ class SEGNNTrainer(OCPTrainer):
     ) -> str | None:
         """fairchem's writes in place, and too little for an exact resume."""
         self._fetch()
-        self.checkpoints.write(checkpoint_file, training_state, metrics)
-        return None if self.is_debug else str(self.checkpoints.path(checkpoint_file))
+        if self.is_debug:
+            return None
+        if not torch.stack([weight.isfinite().all() for weight in self.model.parameters()]).all():
+            advice = self.checkpoint_folder.divergence_advice()
+            raise UserError(f"the weights are not finite after step {self.step}. {advice}")
+        self.state = self.seen.added_to(self.state)
+        path = self.checkpoint_folder.path(checkpoint_file)
+        # Without the training state, the weights that are saved are the averaged ones.
+        with self.averaged_weights(not training_state):
+            checkpoint = self._checkpoint(metrics, training_state)
+            on_master(lambda: write_checkpoint(path, checkpoint))
+        return str(path)
+
+    def _checkpoint(self, metrics: dict | None, training_state: bool) -> Checkpoint:
+        """Every rank must call this."""
+        random_states = from_all_ranks(random_state(self.device)) if training_state else []
+        checkpoint = {
+            "state_dict": self._unwrapped_model.state_dict(),
+            "normalizers": {name: part.state_dict() for name, part in self.normalizers.items()},
+            "elementrefs": {name: part.state_dict() for name, part in self.elementrefs.items()},
+            "config": self._stored_config(),
+            "val_metrics": metrics,
+            "amp": self.scaler.state_dict() if self.scaler else None,
+            "segnn_ocp": asdict(replace(self.state, random_states=random_states)),
+        }
+        if training_state:
+            checkpoint.update(
+                epoch=self.epoch,
+                step=self.step,
+                optimizer=self.optimizer.state_dict(),
+                scheduler=None,
+                ema=self.ema.state_dict() if self.ema else None,
+                best_val_metric=self.best_val_metric,
+                primary_metric=self.primary_metric,
+            )
+        return checkpoint
+
+    def _stored_config(self) -> dict[str, Any]:
+        """fairchem records the task's name as the trainer, which its calculator cannot look up."""
+        return {**self.config, "optim": self.optim, "trainer": "segnn"}
 
     def load_checkpoint(
         self,
@@ -376,7 +429,67 @@ class SEGNNTrainer(OCPTrainer):
         if inference_only or "optimizer" not in checkpoint or self.train_loader is None:
             self.load_weights(checkpoint)
         else:
-            self.checkpoints.resume(checkpoint)
+            self.resume(checkpoint)
+
+    def load_weights(self, checkpoint: Checkpoint) -> None:
+        """With their scaling and what they have seen. The optimiser and the schedule stay."""
+        load_inference_weights(self._unwrapped_model, checkpoint)
+        if self.ema:
+            weights = self.ema._get_parameters(None)
+            self.ema.shadow_params = [weight.detach().clone() for weight in weights]
+        self.use_scaling(resumed_scaling(self._unwrapped_model, checkpoint, self.output_targets))
+        self.state = self.state.knowing(checkpoint, self.config["model"])
+        stored = checkpoint.get("segnn_ocp", {}).get("calibration")
+        self.calibration = Calibration.from_stored(stored)
+        if self.train_loader is None:
+            self.element_watch = ElementWatch(self.state.elements)
+
+    def fine_tune_from(self, checkpoint: Checkpoint) -> None:
+        """Takes its weights, and refits its shift to the training data."""
+        self.load_weights(checkpoint)
+        scaling = start_fine_tuning(
+            self._unwrapped_model,
+            self.train_dataset,
+            self.statistics,
+            self.output_targets,
+            checkpoint,
+            self.optim["batch_size"],
+        )
+        self.use_scaling(scaling)
+        self.state = self.state.with_compositions(scaling.compositions)
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        defaults = {name: field.default for name, field in Optim.model_fields.items()}
+        defaults["schedule"] = Schedule().model_dump()
+        keeps_optimizer = report_changes(checkpoint["config"], self._stored_config(), defaults)
+        self.load_weights(checkpoint)
+        self._unwrapped_model.load_state_dict(checkpoint["state_dict"])  # not their average
+        if self.ema and checkpoint.get("ema"):
+            self.ema.load_state_dict({**checkpoint["ema"], "decay": self.ema.decay})
+        if keeps_optimizer:  # but under the configured rates
+            moments = checkpoint["optimizer"]["state"]
+            self.optimizer.load_state_dict({**self.optimizer.state_dict(), "state": moments})
+        if self.scaler and checkpoint["amp"]:
+            self.scaler.load_state_dict(checkpoint["amp"])
+        self.epoch = checkpoint["epoch"]
+        self.step = checkpoint["step"]
+        self.best_val_metric = checkpoint["best_val_metric"]
+        self.primary_metric = checkpoint["primary_metric"]
+        steps_per_epoch = self.state.steps_per_epoch
+        self.state = self.state.resumed_from(checkpoint)
+        if self.state.steps_per_epoch != steps_per_epoch:  # another batch size or rank count
+            self.step = round(self.epoch * steps_per_epoch)
+            self.state.steps_per_epoch = steps_per_epoch
+        if len(self.state.random_states) == world_size():
+            set_random_state(self.state.random_states[rank()], self.device)
+
+    def fitted_calibration(self) -> Calibration | None:
+        """Of the present weights, if they predict adsorption energies. No other rank takes part."""
+        if not (self.state.domain and "energy" in self.output_targets):
+            return None
+        scaling = from_fairchem(self.normalizers, self.elementrefs)
+        datasets = self.train_dataset, self.val_dataset
+        return calibrated(self._unwrapped_model, scaling, *datasets, self.optim["batch_size"])
 
     def after_step(self) -> None:
         """Hook: the weights have been updated.
@@ -421,21 +534,21 @@ class SEGNNTrainer(OCPTrainer):
     def after_validation(self, metrics: dict[str, dict[str, float]]) -> None:
         """Hook: keeps the history and the best checkpoint."""
         scores = plain_metrics(metrics)
-        state = self.state
         name = self.evaluation_metrics["primary_metric"]
         score = scores[name]
         sign = -1 if name.endswith(_HIGHER_IS_BETTER) else 1
         improved = self.best_val_metric is None or sign * score < sign * self.best_val_metric
-        state.history.append({"epoch": self.epoch, "train_loss": self._mean_loss(), **scores})
-        state.loss_sum = 0.0
-        state.loss_count = 0
+        self.state.history.append({"epoch": self.epoch, "train_loss": self._mean_loss(), **scores})
+        self.state.loss_sum = 0.0
+        self.state.loss_count = 0
         if improved:
             self.best_val_metric = score
             self.save(metrics, BEST, training_state=False)
         if self.logger is not None:
             self.logger.log({**scores, "epoch": self.epoch}, step=self.step, split="val")
         if not self.is_debug:
-            on_master(lambda: write_history(Path(self.config["cmd"]["results_dir"]), state.history))
+            folder = Path(self.config["cmd"]["results_dir"])
+            on_master(lambda: write_history(folder, self.state.history))
         if self._progress is not None:
             log.info(
                 "epoch %.4g/%d: val %s %.4g%s, %s",
@@ -443,16 +556,11 @@ class SEGNNTrainer(OCPTrainer):
                 *(" (best)" if improved else "", self._progress.time_left(self.step)),
             )
 
-    def load_weights(self, checkpoint: Checkpoint) -> None:
-        self.checkpoints.load_weights(checkpoint)
-        self.calibration = Calibration.from_stored(
-            checkpoint.get("segnn_ocp", {}).get("calibration")
-        )
-        if self.train_loader is None:
-            self.element_watch = ElementWatch(self.state.elements)
-
     def outcomes(self, loader: BatchLoader) -> Outcomes:
-        return evaluate(self, loader)
+        self.model.eval()
+        predict = partial(self._predicted_chunk, loader.task_dataset)
+        with self.averaged_weights():
+            return outcomes_over(loader, predict, self.stop_request, self.device)
 
     def write_predictions(self, predictions: dict[str, np.ndarray], name: str | None) -> None:
         if name is not None and not self.is_debug:
@@ -491,20 +599,35 @@ class SEGNNTrainer(OCPTrainer):
         per_atom = self.elementrefs[name].element_references[batch.atomic_numbers.long()]
         return values.double().index_add(0, batch.batch, per_atom[:, None], alpha=sign)
 
-    def _chunk(self, batch: Data, out: dict[str, Tensor], dataset: TaskDataset) -> Chunk:
-        return chunk_of(self, batch, out, dataset)
+    def _predicted_chunk(self, dataset: TaskDataset, batch: Data) -> Chunk | None:
+        if "atomic_numbers" in batch:
+            self.element_watch.check(batch.atomic_numbers.unique().tolist(), dataset.options.name)
+        out = self._forward(batch)  # also when it only pads, since the other ranks wait for it
+        return None if batch.padding else self._chunk(batch, out, dataset)
+
+    def _chunk(self, batch: Data, out: dict[str, Tensor], dataset: Any) -> Chunk:
+        targets = self.output_targets
+        predicted = {name: self._denorm_preds(name, out[name], batch) for name in targets}
+        if "stress" in out and "stress_known" in batch and "stress" not in targets:
+            # It is scored even if it is not learned.
+            predicted["stress"] = out["stress"] * self.normalizers["energy"].rmsd
+        half_widths = None
+        if self.calibration is not None and "features" in out:
+            structures = [dataset.structure(index) for index in batch.sample_numbers.tolist()]
+            known = self._unwrapped_model, vars(self.state), self.calibration
+            half_widths = torch.tensor(half_widths_of(*known, structures, out["features"]))
+        return chunk_from(batch, predicted, targets, dataset, self.state.medians, half_widths)
 
     def _fetch(self, *flags: int) -> list[int]:
         try:
             values, agreed = self.monitor.fetch(flags)
         except NonFiniteLoss as failure:
             where = f"at step {failure.step}, in systems {some(failure.systems, 16)}"
-            raise UserError(
-                f"the loss is not finite {where}. {self.checkpoints.divergence_advice()}"
-            ) from None
+            advice = self.checkpoint_folder.divergence_advice()
+            raise UserError(f"the loss is not finite {where}. {advice}") from None
         for value in values:
-            self.state.loss_sum = self.state.loss_sum + value
-            self.state.loss_count = self.state.loss_count + 1
+            self.state.loss_sum += value
+            self.state.loss_count += 1
         return agreed
 
     def _validate_if_missed(self) -> None:

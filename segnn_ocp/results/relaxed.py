@@ -20,6 +20,7 @@ from ..inference.relaxation import Relaxed
 from ..storage.atomic import atomic_path
 from ..structures.anomalies import adsorbate_of
 from ..structures.roles import Selection
+from ..trust.flags import joined
 from .predictions import names_of
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ def write_structures(path: Path, frames: Sequence[Atoms]) -> None:
 
 
 def flags_of(result: Relaxed, adsorbate: Selection | None = None) -> str:
-    return " ".join(result.flags(adsorbate_of(result.start, adsorbate)))
+    return joined(result.flags(adsorbate_of(result.start, adsorbate)))
 
 
 @contextmanager

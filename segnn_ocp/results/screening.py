@@ -14,9 +14,9 @@ from ase.data import chemical_symbols
 from tqdm import tqdm
 
 from ..catalysis import Candidate, Ranking
-from ..inference.flags import FlagTally
 from ..storage.atomic import atomic_path
 from ..storage.text import spreadsheet_text
+from ..trust.flags import FlagTally
 from .predictions import TRUST_TITLES, trust_cells
 from .relaxed import format_of, write_structures
 

@@ -1,5 +1,6 @@
 """How our model lies in a fairchem 2 inference checkpoint. Reading one needs no fairchem."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,23 @@ DATASET = "segnn"
 # fairchem 2 takes a task for a vector only by this word in its name
 DISPLACEMENT_TASK = "displacement_forces"
 WEIGHTS_PREFIX = "backbone.model."
-REMEMBERED = ("elements", "start_heights", "learned_positions", "domain")
+REMEMBERED = (
+    "elements",
+    "start_heights",
+    "learned_positions",
+    "domain",
+    "fingerprint",
+    "compositions",
+)
 _PACKAGE = "segnn_ocp.fairchem2"
+
+
+def remembered(training_data: Mapping[str, Any]) -> dict[str, Any]:
+    """What a backbone keeps of our `segnn_ocp` section, as plain values."""
+    kept = {key: training_data[key] for key in REMEMBERED if key in training_data}
+    spans = kept.get("compositions") or {}
+    kept["compositions"] = {name: np.asarray(span).tolist() for name, span in spans.items()}
+    return kept
 
 
 def hydra_config(

@@ -16,7 +16,7 @@ from pydantic import Field, NonNegativeFloat, model_validator
 from torch import nn
 from torch_geometric.data import Data
 
-from ..catalysis.heights import measure_heights
+from ..catalysis.adsorbates.heights import measure_heights
 from ..config.strict import Strict
 from ..data import oc20
 from ..data.collection import Collection
@@ -26,11 +26,11 @@ from ..data.formats.units import parse_unit
 from ..data.labels import TOTAL_ENERGY_HINT, Labeller, warn_if_total_energies
 from ..data.sources import chosen_adsorbate
 from ..errors import UserError
-from ..inference.flags import describe_domain
 from ..storage import unpickle
 from ..structures.noisy_nodes import displacements, moving_atoms, perturb
 from ..structures.roles import RoleTally, with_roles
 from ..structures.structure import Structure
+from ..trust.domain import describe_domain
 from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
 from .structures import CHECKED_IN_FULL, StructureDataset, structure_bytes
 

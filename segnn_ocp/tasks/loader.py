@@ -2,7 +2,6 @@
 count.
 """
 
-import logging
 import os
 import signal
 import sys
@@ -20,12 +19,9 @@ from torch_geometric.data import Data
 from ..data.parallel import usable_cores
 from ..errors import UserError
 from .dataset import TaskDataset
+from .skipping import SkippedRecords, problem_of
 
-log = logging.getLogger(__name__)
 _SPARES = 10
-_NAMED = 10
-_TOLERATED = 20
-_TOLERATED_SHARE = 0.02
 
 
 class Request(NamedTuple):
@@ -132,7 +128,7 @@ class _Batches(Dataset):
         try:
             self.dataset.load_batch([index], epoch)
         except UserError as error:
-            return " ".join(str(error).split())
+            return problem_of(error)
         return ""
 
 
@@ -177,7 +173,7 @@ class BatchLoader(DataLoader):
             generator=torch.Generator(),
         )
         self.task_dataset = sampler.dataset
-        self.skipped: set[str] = set()  # why, for each bad record that this rank has met
+        self.skipped = SkippedRecords()  # those that this rank has met
         self.delivered = 0
         self.seconds_waited = 0.0
 
@@ -189,17 +185,6 @@ class BatchLoader(DataLoader):
                 raise batch
             self.delivered += len(batch.sample_numbers)
             if "skipped" in batch:
-                self._note(batch.pop("skipped"))
+                self.skipped.note(batch.pop("skipped"), self.delivered)
             yield batch
             asked = time.monotonic()
-
-    def _note(self, problems: list[str]) -> None:
-        for problem in set(problems) - self.skipped:
-            self.skipped.add(problem)
-            if len(self.skipped) <= _NAMED:
-                log.warning("skipped %s", problem)
-        if len(self.skipped) > _TOLERATED + _TOLERATED_SHARE * self.delivered:
-            raise UserError(
-                f"{len(self.skipped)} of the first {self.delivered + len(self.skipped):,} records "
-                f"are bad, too many to skip. `segnn-ocp check` lists them. One is {problems[0]}"
-            )

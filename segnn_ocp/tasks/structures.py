@@ -66,19 +66,25 @@ class StructureDataset(TaskDataset):
 
         Where bad records are skipped, the next good one stands in for one.
         """
-        for stand_in in range(index, index + _STAND_INS) if self.skips_bad_records else ():
-            if structure := self._if_good(stand_in % len(self)):
-                return structure
+        if self.skips_bad_records:
+            for stand_in in range(index, index + _STAND_INS):
+                if structure := self._if_good(stand_in % len(self)):
+                    return structure
         return self._checked(index)
+
+    def usable(self, index: int) -> Structure:
+        """This sample, or a `UserError` that says what is wrong with it."""
+        structure = self._checked(index)
+        if self.skips_bad_records:  # the geometries of other sets were checked at the start
+            check_geometry(structure)
+        return structure
 
     def good_ones(self, indices: list[int]) -> list[int]:
         return [index for index in indices if not self.skips_bad_records or self._if_good(index)]
 
     def _if_good(self, index: int) -> Structure | None:
         with suppress(UserError):
-            structure = self._checked(index)
-            check_geometry(structure)
-            return structure
+            return self.usable(index)
         return None
 
     def _checked(self, index: int) -> Structure:
@@ -104,7 +110,9 @@ class StructureDataset(TaskDataset):
 
         What is in memory was checked as it was read.
         """
-        for index in () if self.skips_bad_records else self.selected().tolist():
+        if self.skips_bad_records:
+            return
+        for index in self.selected().tolist():
             structure = self._checked(index)
             if not in_memory(index):
                 check_geometry(structure)

@@ -1,11 +1,16 @@
 """What a run must remember beyond fairchem's checkpoint: the `segnn_ocp` section."""
 
 import random
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import torch
+
+from ..storage.checkpoint import Checkpoint
+from ..trust.domain import both_domains
+from .statistics import LabelStatistics
 
 
 @dataclass
@@ -21,15 +26,53 @@ class RunState:
     random_states: list[dict[str, Any]] = field(default_factory=list)  # per rank
     # each split's fingerprint; tells a resume from fine-tuning
     data: dict[str, str] = field(default_factory=dict)
-    start_heights: dict[str, list[float]] = field(default_factory=dict)  # see catalysis/heights.py
+    # see catalysis/adsorbates/heights.py
+    start_heights: dict[str, list[float]] = field(default_factory=dict)
     started_from: str | None = None  # the checkpoint, or "" for none; None if it was not recorded
     compositions: dict[str, Any] = field(default_factory=dict)  # see `LabelStatistics`; as tensors
-    domain: dict[str, Any] = field(default_factory=dict)  # see inference/flags.py
-    # added to the best checkpoint at the end; see inference/uncertainty.py
+    domain: dict[str, Any] = field(default_factory=dict)  # see trust/domain.py
+    # added to the best checkpoint at the end; see trust/uncertainty.py
     calibration: dict[str, Any] | None = None
     # of a shipped model: its data, credit and references
     card: dict[str, Any] = field(default_factory=dict)
     settings_origin: dict[str, Any] | None = None  # see config/origin.py
+
+    @classmethod
+    def of_training_data(cls, dataset: Any, statistics: LabelStatistics) -> "RunState":
+        state = cls(
+            fingerprint=statistics.fingerprint,
+            medians=statistics.medians,
+            start_heights=dataset.start_heights(),
+            domain=dataset.domain(),
+        )
+        return state.with_compositions(statistics.compositions)
+
+    def with_compositions(self, spans: Mapping[str, np.ndarray]) -> "RunState":
+        tensors = {name: torch.from_numpy(span.copy()) for name, span in spans.items()}
+        return replace(self, compositions=tensors)
+
+    def knowing(self, checkpoint: Checkpoint, model_settings: Mapping[str, Any]) -> "RunState":
+        """For a model with the checkpoint's weights, which has then seen that one's data too."""
+        if checkpoint["config"]["model"].get("one_way") and not model_settings.get("one_way"):
+            # With other messages it no longer knows its old data, which must therefore be flagged.
+            return self
+        saved = RunState(**checkpoint.get("segnn_ocp", {}))
+        return replace(
+            self,
+            elements=saved.elements,
+            learned_positions=saved.learned_positions,
+            start_heights=saved.start_heights | self.start_heights,
+            domain=both_domains(self.domain, saved.domain),
+            medians=self.medians or saved.medians,
+            compositions=self.compositions or saved.compositions,
+        )
+
+    def resumed_from(self, checkpoint: Checkpoint) -> "RunState":
+        """The saved state, but for what describes the data as they are now."""
+        if "segnn_ocp" not in checkpoint:
+            return self
+        saved = RunState(**checkpoint["segnn_ocp"])
+        return replace(saved, data=self.data, start_heights=self.start_heights, domain=self.domain)
 
 
 def random_state(device: torch.device) -> dict[str, Any]:

@@ -19,6 +19,7 @@ from ..structures.structure import ADSORBATE, MAX_ATOMIC_NUMBER, Structure
 from .fingerprints import STATISTICS_SAMPLES, label_fingerprint
 from .labelled import LabelledData, evenly_spaced
 from .references import ELEMENTS, Compositions, span_of
+from .scaling import LabelScaling
 
 COMPOSITION_SAMPLES = 500_000
 _SEARCHED_FOR_LABELS = 50_000
@@ -77,6 +78,10 @@ class LabelStatistics:
                 scale = float(np.sqrt(np.mean(labels**2)))
             found.normalizers[target] = shift, scale if scale > 1e-12 else 1.0
         return found
+
+    def scaling(self) -> LabelScaling:
+        """That of a new model."""
+        return LabelScaling(dict(self.normalizers), dict(self.references), dict(self.compositions))
 
 
 def labelled_sample(dataset: LabelledData, target: str, limit: int) -> list[int]:

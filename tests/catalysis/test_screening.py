@@ -190,7 +190,7 @@ def test_failed_relaxations_come_last_whatever_their_energy(cli, potential, monk
         plot="a.png",
     )
     *sound, last = ranking.candidates
-    assert (last.sites[0].kind, last.flags) == ("top", "failed unconverged")
+    assert (last.sites[0].kind, last.flags) == ("top", "failed;unconverged")
     assert last.energy < sound[0].energy - 10
     assert csv_rows(Path("sites.csv").read_text())[-1]["site"] == "top"
     assert ase.io.read("best.xyz").info["site"] != "top"

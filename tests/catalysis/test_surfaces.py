@@ -13,10 +13,10 @@ from ase.symbols import Symbols
 
 from segnn_ocp import UserError, screen
 from segnn_ocp.catalysis import Surface, molecule_named, poses
-from segnn_ocp.catalysis.bulks import read_bulk
-from segnn_ocp.catalysis.facets import parse_miller, slabs_of
-from segnn_ocp.catalysis.intermediates import NAMES
+from segnn_ocp.catalysis.adsorbates.intermediates import NAMES
 from segnn_ocp.catalysis.particles import Particle
+from segnn_ocp.catalysis.surfaces.bulks import read_bulk
+from segnn_ocp.catalysis.surfaces.facets import parse_miller, slabs_of
 from segnn_ocp.catalysis.symmetry import equivalent_sites
 from segnn_ocp.structures.structure import Structure
 from tests.support import csv_rows, orthogonal

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from segnn_ocp.config.files import find_config, parse_override, read_config, read_sweep
-from segnn_ocp.launch.jobs import RunOptions, plan_jobs
+from segnn_ocp.launch.jobs import RunOptions
+from segnn_ocp.launch.planning import plan_jobs
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.qm9.samples import write_xyz_folder
 from tests.support import ROOT, TINY, metrics_of

@@ -1,10 +1,6 @@
 """With `make test STACK=fairchem2`."""
 
-import os
 import re
-import subprocess
-import sys
-from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +8,10 @@ import pytest
 import torch
 
 from segnn_ocp import SEGNNCalculator, UserError
-from tests.support import ROOT, emt_start, energies, slabs
+from segnn_ocp.data.formats.lmdb_file import write_lmdb
+from tests.support import HAS_FAIRCHEM_2, ROOT, emt_start, energies, fairchem_2, slabs
 
-if version("fairchem-core").startswith("1."):
+if not HAS_FAIRCHEM_2:
     pytest.skip("needs fairchem 2: make test STACK=fairchem2", allow_module_level=True)
 
 from fairchem.core import FAIRChemCalculator
@@ -24,18 +21,9 @@ STORED = ROOT / "tests/stored/v1/checkpoints/run/best_checkpoint.pt"
 SMALL = ["+segnn.model={num_layers: 1, irreps_hidden: 8x0e+4x1o}", "epochs=2", "batch_size=4"]
 
 
-def fairchem(config, *overrides, path=""):
-    command = [Path(sys.executable).with_name("fairchem"), "-c", config, *overrides]
-    result = subprocess.run(
-        command, capture_output=True, text=True, env={**os.environ, "PATH": path}
-    )
-    assert result.returncode == 0, result.stderr[-3000:]
-    return result.stdout + result.stderr
-
-
 def train(folder, config, source, *overrides):
     data = [f"segnn.dataset.{split}.src={source}" for split in ("train", "val")]
-    log = fairchem(
+    log = fairchem_2(
         ROOT / f"configs/fairchem2/{config}.yaml",
         f"job.run_dir={folder}",
         "+job.timestamp_id=a",
@@ -74,7 +62,7 @@ def test_both_calculators_and_predict_reproduce_the_validation(cli, run, lmdb):
 
 def test_resuming(run):
     (saved,) = run[0].parents[1].glob("step_4/resume.yaml")
-    log = fairchem(saved, "job.timestamp_id=b")
+    log = fairchem_2(saved, "job.timestamp_id=b")
     assert "Done loading checkpoint" in log
     assert "Training Completed 6 steps" in log
     assert last_score(log) == pytest.approx(last_score(run[1]), abs=0.02)
@@ -119,6 +107,23 @@ def test_a_force_model(cli, frames):
     np.testing.assert_allclose(theirs.get_stress(atoms), ours.get_stress(atoms), atol=1e-6)
 
 
+def test_bad_records_of_a_large_set_are_named_and_count_in_no_score(cli):
+    structures = slabs(11)
+    structures[3].positions[1] = structures[3].positions[0]
+    structures[8].label = None
+    write_lmdb(Path("bad.lmdb"), structures)
+    good = structures[:3] + structures[4:8] + structures[9:]
+    write_lmdb(Path("good.lmdb"), good)
+    Path("large.py").write_text("from segnn_ocp.tasks import is2re\nis2re.CHECKED_IN_FULL = 5\n")
+    Path("large.yml").write_text("includes: [configs/is2re/small.yml]\nimports: [large.py]\n")
+    config = f"segnn.config={Path('large.yml').absolute()}"
+    checkpoint, log = train("runs", "small", Path("bad.lmdb").absolute(), *SMALL, config)
+    assert re.search(r"skipped .*record 3.*on top of each other", log)
+    assert re.search(r"skipped .*record 8", log)
+    errors = energies(cli("predict", checkpoint, "good.lmdb").out) - [s.label for s in good]
+    assert np.abs(errors).mean() == pytest.approx(last_score(log), abs=1e-4)
+
+
 def test_the_slurm_script():
     """Against stand-ins for SLURM's commands, which keep the script."""
     Path("bin").mkdir()
@@ -133,7 +138,7 @@ def test_the_slurm_script():
         f"job.scheduler.{setting}"
         for setting in ("mode=SLURM", "ranks_per_node=4", "slurm.partition=gpu")
     ]
-    fairchem(ROOT / "configs/fairchem2/segnn.yaml", *scheduler, path=str(Path("bin").absolute()))
+    fairchem_2(ROOT / "configs/fairchem2/segnn.yaml", *scheduler, path=str(Path("bin").absolute()))
     for line in ("--partition=gpu", "--gpus-per-node=4", "--time=1440"):
         assert f"#SBATCH {line}\n" in Path("script.sh").read_text()
 

@@ -114,7 +114,7 @@ def test_validation_stays_in_float32(cli, tiny, trained, flag):
 
 def test_a_planted_device_fault_is_caught(cli, tiny, monkeypatch):
     monkeypatch.setattr(
-        atoms_model, "envelope", lambda lengths, cutoff: lengths * torch.ones(len(lengths))
+        atoms_model.inputs, "envelope", lambda lengths, cutoff: lengths * torch.ones(len(lengths))
     )
     cli("--mode=train", *tiny, "--cpu", "--optim.max_epochs=1")
     with gpu(), pytest.raises(RuntimeError, match=r"CPU and CUDA|same device"):

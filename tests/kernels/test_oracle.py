@@ -168,14 +168,12 @@ def test_plain_path(settings):
     assert_matches_oracle(network, *cloud(network, special_edges=True))
 
 
-@pytest.mark.parametrize("path", [VECTORS, {"hidden": "3x0e+2x1o", "irreps_edge_attr": "0e+1o+2e"}])
-def test_compiled_gates(monkeypatch, path):
-    compile_graph = torch.compile
-    monkeypatch.setattr(
-        torch, "compile", lambda f: compile_graph(f, backend="aot_eager", fullgraph=True)
-    )
-    network = build(**path, num_layers=1, compile=True)
-    assert_matches_oracle(network, *cloud(network, special_edges=True))
+@pytest.mark.parametrize("kernels", [True, False])
+def test_compile_is_accepted_and_said_to_have_no_effect(kernels):
+    with pytest.warns(UserWarning, match="compile has no effect"):
+        network = build(**VECTORS, num_layers=1, compile=True, kernels=kernels)
+    usual = build(**VECTORS, num_layers=1)
+    assert_exact(network(*cloud(network)), usual(*cloud(usual)))
 
 
 @all_paths
@@ -277,9 +275,9 @@ def test_weights_do_not_depend_on_the_path(path):
     assert set(fast.state_dict()) == {name for name, _ in fast.named_parameters()}
 
 
-def test_instance_norms_inside_the_stack():
+def test_instance_norms_between_the_vector_kernels():
     network = build(**VECTORS, norm="instance")
     for parameter in network.norms.parameters():
         torch.nn.init.normal_(parameter)
-    assert paths(network)[""] == "stack"
+    assert set(paths(network).values()) == {"vectors"}
     assert_matches_oracle(network, *cloud(network, special_edges=True))

@@ -106,14 +106,10 @@ def test_a_hook_on_any_module_fires(path, settings):
 
 def test_paths_names_what_runs():
     network = build(**VECTORS)
-    assert paths(network) == {"": "stack", "readout": "vectors"}
+    parts = [f"layers.{depth}.{part}" for depth in (0, 1) for part in ("messages", "update")]
+    assert paths(network) == dict.fromkeys(["embedding", *parts, "readout"], "vectors")
     network.layers[1].messages.mlp.gates[0].register_forward_hook(lambda *_: None)
-    found = paths(network)
-    assert [found[name] for name in ("", "layers.0.messages", "layers.1.messages")] == [
-        "nn",
-        "vectors",
-        "nn",
-    ]
+    assert [paths(network)[name] for name in parts] == ["vectors", "vectors", "nn", "vectors"]
     assert paths(build(**FRAMES))["layers.0.messages"] == "frames"
 
 
@@ -193,11 +189,11 @@ def test_torchs_transforms(path, kernels):
 @pytest.mark.parametrize(
     "change", [lambda norm: setattr(norm, "eps", 0.5), lambda norm: norm.weight.data.mul_(2)]
 )
-def test_the_stack_computes_instance_norms_and_follows_their_changes(change):
+def test_changes_of_an_instance_norm_are_followed(change):
     network, plain = (
         build(**VECTORS, norm="instance", kernels=kernels) for kernels in (True, False)
     )
-    assert paths(network)[""] == "stack"
+    assert set(paths(network).values()) == {"vectors"}
     inputs = cloud(network)
     before = network(*inputs)
     change(network.norms[0]), change(plain.norms[0])

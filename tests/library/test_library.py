@@ -22,12 +22,12 @@ import segnn_ocp
 from segnn_ocp import UserError
 from segnn_ocp.cli import commands, training
 from segnn_ocp.cli.parsing import Parser
-from segnn_ocp.config.files import parse_override
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint, write_checkpoint
 from tests.support import (
     SMALL_POTENTIAL,
     TINY,
+    as_overrides,
     blocks,
     emt_start,
     energies,
@@ -37,11 +37,6 @@ from tests.support import (
 )
 
 SMALL = "configs/is2re/small.yml"
-
-
-def as_overrides(flags):
-    pairs = (flag.removeprefix("--").split("=") for flag in flags[1:])
-    return {key: parse_override(key, text) for key, text in pairs}
 
 
 @pytest.fixture
@@ -202,6 +197,8 @@ MISTAKES = {
     "need a checkpoint with forces": lambda model, atoms: segnn_ocp.screen(
         model, atoms, "O", fmax=0.1
     ),
+    "keep=False needs": lambda model, atoms: segnn_ocp.screen(model, atoms, "O", keep=False),
+    "skin must be": lambda model, atoms: segnn_ocp.SEGNNCalculator(model, skin=None),
     "face must be": lambda model, atoms: segnn_ocp.screen(model, atoms, "O", face="up"),
     "a molecule is": lambda model, atoms: segnn_ocp.screen(model, atoms, [8]),
     "dtype must be": lambda model, atoms: segnn_ocp.load_model(model, dtype="half"),
@@ -219,6 +216,28 @@ MISTAKES = {
 def test_a_mistake_is_a_user_error(trained, message):
     with pytest.raises(UserError, match=message):
         MISTAKES[message](trained, slabs(1)[0].to_atoms())
+
+
+def test_none_stands_for_an_arguments_default(trained, potential):
+    def all_none(function, *given):
+        parameters = list(inspect.signature(function).parameters.values())[len(given) :]
+        return function(*given, **{p.name: None for p in parameters if p.default is not True})
+
+    atoms = emt_start(100)
+    expected = segnn_ocp.predict(trained, atoms)["energy"]
+    assert all_none(segnn_ocp.predict, trained, atoms)["energy"] == expected
+    assert all_none(segnn_ocp.relax, potential, atoms) == segnn_ocp.relax(potential, atoms)
+    (ranking,) = all_none(segnn_ocp.screen, trained, atoms[:-1], "O")
+    (usual,) = segnn_ocp.screen(trained, atoms[:-1], "O")
+    assert [c.energy for c in ranking.candidates] == [c.energy for c in usual.candidates]
+
+
+def test_screen_without_keeping_only_writes(trained):
+    slab = emt_start(100)[:-1]
+    assert list(segnn_ocp.screen(trained, slab, "O", out="sites.csv", keep=False)) == []
+    (ranking,) = segnn_ocp.screen(trained, slab, "O")
+    expected = [candidate.energy for candidate in ranking.candidates]
+    np.testing.assert_allclose(energies(Path("sites.csv").read_text()), expected, atol=1e-6)
 
 
 def test_the_module_holds_its_units_and_passes_gradients(potential):

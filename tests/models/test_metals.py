@@ -39,7 +39,7 @@ def test_its_predictions_are_held(crystal, molecule):
 def test_it_is_small_and_its_recipe_describes_it():
     assert checkpoint_path("metals").stat().st_size < 5e6
     assert (
-        read_config(ROOT / "benchmarks/metals/recipe.yml")["model"].items()
+        read_config(ROOT / "recipes/metals/recipe.yml")["model"].items()
         <= read_checkpoint("metals")["config"]["model"].items()
     )
     assert b"/tmp" not in checkpoint_path("metals").read_bytes()

@@ -10,6 +10,7 @@ import torch
 
 from segnn_ocp import SEGNNCalculator
 from segnn_ocp.data.formats.lmdb_file import write_lmdb
+from segnn_ocp.plugin.stock import OCPTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import TINY, RunsCode, energies, metrics_of, slabs
 
@@ -75,9 +76,30 @@ def test_a_given_normaliser_is_honoured(cli, tiny, trained, trainer, fine_tuning
     assert normalizer() == [-2.5, 3.0]
 
 
+@pytest.mark.usefixtures("_cases")
+def test_the_stock_trainer_learns_labels_that_lie_far_from_zero(cli):
+    data = [f"--dataset.{split}.src=far_from_zero.extxyz" for split in ("train", "val")]
+    cli(*TRAIN, "--config-yml=stock_trainer.yml", *data, "--optim.max_epochs=1")
+    assert metrics_of("a")["val"]["energy_mae"] == pytest.approx(0.25, abs=0.05)
+
+
 def test_the_stock_trainer_never_unpickles_a_checkpoint(cli, tiny, monkeypatch):
-    monkeypatch.setattr(torch, "load", None)
-    assert "val energy_mae" in cli(*TRAIN, *tiny, "--trainer=ocp").out
+    loaded = []
+    usual = OCPTrainer.load_checkpoint
+
+    def counting(trainer, *arguments, **options):
+        loaded.append(arguments)
+        usual(trainer, *arguments, **options)
+
+    monkeypatch.setattr(OCPTrainer, "load_checkpoint", counting)
+    monkeypatch.setattr(torch, "load", lambda *_, **__: pytest.fail("torch.load can run code"))
+    stock = [*tiny, "--trainer=ocp"]
+    cli(*TRAIN, *stock)  # it ends with the best weights
+    cli(*TRAIN, *stock, "--optim.max_epochs=3")  # it resumes, and ends likewise
+    cli("--mode=train", *stock, "--checkpoint", BEST)  # it fine-tunes, and ends likewise
+    cli("--mode=validate", *stock, "--checkpoint", BEST, "--timestamp-id=v")
+    assert len(loaded) == 6
+    assert metrics_of("v")["val"] == pytest.approx(metrics_of("a")["val"])
 
 
 def test_frozen_layers_stay_as_they_are(cli, refused, tiny, trained):

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
@@ -302,14 +303,18 @@ def test_fairchems_own_dataset_and_trainer_work_from_python(tmp_path, caplog):
 
 
 def test_fairchems_models_load_only_when_named():
-    code = (
-        "import sys, segnn_ocp.plugin; print([m for m in sys.modules if 'schnet' in m and "
-        "'fairchem' in m])"
-    )
-    assert (
-        subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).strip() == "[]"
-    )
+    code = "import sys, segnn_ocp.plugin.host; print(*sys.modules)"
+    imported = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
+    assert "fairchem.core.trainers" in imported
+    assert "fairchem.core.models.schnet" not in imported
     assert registered("model", "schnet").__module__ == "fairchem.core.models.schnet"
+
+
+def test_no_stand_in_for_torch_scatter_is_left_behind(cli, tiny):
+    cli(*TRAIN, *tiny, "--optim.max_epochs=1")
+    assert registered("model", "rank2_symmetric_head").__module__.startswith("fairchem")
+    spec = find_spec("torch_scatter")
+    assert spec is None or spec.origin is not None  # which only the real package has
 
 
 def test_scatter_stand_in_sums_along_the_last_dimension():

@@ -30,7 +30,7 @@ def checked_config(
     config["imports"] = [located(name, folder) for name in config["imports"]]
     import_adapters(config)
     starts_anew = mode == "train" and "optimizer" not in (checkpoint or ())
-    if saved_model and starts_anew and config["trainer"] == "segnn":
+    if saved_model and starts_anew:
         saved_model = with_two_way_messages(saved_model, written["model"])
     config["model"], model = checked_model(written["model"], saved_model, catalogue)
     target = config["model"].get("target")

@@ -14,15 +14,9 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ...errors import UserError, some
 from ...structures.structure import Structure
-from ..files import (
-    RELAXATION_FIRST,
-    RELAXATION_FORMATS,
-    find_files,
-    format_by_content,
-    format_by_name,
-    takes_any_units,
-)
+from ..files import RELAXATION_FORMATS, find_files, format_by_content, takes_any_units
 from ..formats.hints import Hints
+from ..formats.names import RELAXATION_FIRST, format_by_name
 from ..formats.units import IN_EV, agreed_unit, force_factor, stated_units, stress_factor
 from ..formats.vasp.output import UNCONVERGED_KEY
 from ..reader import Record, raising, read_records

@@ -18,8 +18,8 @@ from ...storage.atomic import remove_leftovers, write_text
 from ...storage.text import COMPRESSIONS
 from ...structures.structure import Structure
 from ..convert import refusal
-from ..files import format_by_name
 from ..formats.lmdb_file import LmdbFile, lmdb_writer
+from ..formats.names import format_by_name
 from ..formats.oc20_frames import references_beside
 from ..formats.records import encode
 from ..parallel import in_parallel

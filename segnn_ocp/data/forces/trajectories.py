@@ -8,7 +8,8 @@ import numpy as np
 
 from ...structures.neighbors import wrap_offsets
 from ...structures.structure import Structure
-from ..files import RELAXATION_FORMATS, format_by_name
+from ..files import RELAXATION_FORMATS
+from ..formats.names import format_by_name
 from ..labels import group_value
 
 _TRAJECTORY_KEYS = ("trajectory", "traj", "trajectory_id", "traj_id", "sid")

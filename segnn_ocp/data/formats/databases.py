@@ -9,7 +9,7 @@ from typing import Any
 from ase import Atoms
 
 from ...structures.structure import ID_KEYS
-from ..files import system_name
+from .names import system_name
 
 log = logging.getLogger(__name__)
 ALIASES_KEY = "segnn_ocp_aliases"

@@ -9,10 +9,8 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import silu
 
 from ...nn.gate import FUNCTIONS, Gate
-from .. import compiled
 from .rotations import order_span
 
 Views = list[list[Tensor]]  # [m][l - m], each [1 or 2, edges, channels of l]
@@ -131,34 +129,3 @@ class FrameGate(NoGate):
         else:
             aten.silu_backward.grad_input(grad_opened, gates, grad_input=grad_gates)
         return result
-
-
-def _gated(
-    blocks: list[Tensor], channels: list[int], uses_sigmoid: bool, per_irrep: bool
-) -> list[Tensor]:
-    x = _views(blocks, channels, False)
-    num_gates = sum(channels[1:])
-    scalars, gates = x[0][0].split_with_sizes([channels[0] - num_gates, num_gates], 2)
-    factors = (torch.sigmoid(gates) if uses_sigmoid else silu(gates)).split_with_sizes(
-        channels[1:], 2
-    )
-    orders = range(len(channels))
-    out = [
-        [x[m][l - m] * factors[l - 1] if l else silu(scalars) for l in range(m, len(channels))]
-        for m in orders
-    ]
-    return _joined(out, per_irrep)
-
-
-class CompiledFrameGate(FrameGate):
-    def stage(self, blocks: list[Tensor]) -> Stage:
-        return Stage(blocks)
-
-    def forward(self, stage: Stage) -> list[Tensor]:
-        return compiled.forward(_gated, stage.blocks, *self._settings())
-
-    def backward(self, stage: Stage, grads: list[Tensor]) -> list[Tensor]:
-        return compiled.backward(_gated, stage.blocks, grads, *self._settings())
-
-    def _settings(self) -> tuple[list[int], bool, bool]:
-        return self.channels, self.gate.activation == "sigmoid", self.per_irrep

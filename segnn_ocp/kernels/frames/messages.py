@@ -16,7 +16,7 @@ from ..layout import Stages, Workspaces, gain
 from ..products import products_for
 from ..tiles import EdgeSplit, Tiles
 from .first_layer import PerEdge, PerNode
-from .gate import CompiledFrameGate, FrameGate, NoGate, Stage
+from .gate import FrameGate, NoGate, Stage
 from .tile import FrameTile
 from .weights import FrameWeights, frame_layout
 
@@ -34,10 +34,12 @@ class Activations(NamedTuple):
 class FrameMessages:
     """A message MLP of one or two layers.
 
-    `scale` is the harmonics' factor relative to 'component'.
+    `scale` is the harmonics' factor relative to 'component'. `compiled` has no effect.
     """
 
-    def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
+    def __init__(
+        self, stages: Stages, hidden: Irreps, scale: float, compiled: bool = False
+    ) -> None:
         self.lmax = hidden.lmax
         self.width = hidden.dim
         self.deep = len(stages) == 2
@@ -46,8 +48,9 @@ class FrameMessages:
         )
         channels = [mul for mul, _ in spaces[0][2]]
         gates = [gate for _, gate in stages]
-        kind = CompiledFrameGate if compiled else FrameGate
-        self.gates = [kind(gate, gate is gates[-1]) if gate else NoGate(channels) for gate in gates]
+        self.gates = [
+            FrameGate(gate, gate is gates[-1]) if gate else NoGate(channels) for gate in gates
+        ]
         gains = [tuple(gain(gate, l) for l in range(len(hidden))) for gate in gates]
         self.gains = gains[-1]
         self.tiling = ("frames", hidden.lmax, hidden.dim)

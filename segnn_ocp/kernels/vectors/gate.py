@@ -7,10 +7,9 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad, silu
+from torch.nn.functional import silu
 
 from ...nn.gate import Gate
-from .. import compiled
 from ..products import WIDE
 from .pair import Pair
 
@@ -72,27 +71,3 @@ class VectorGate(NoGate):
             torch.addcmul(overlap, overlap, gates * (1 - sigmoid), out=gates)
         _silu_backward(grad.scalars, scalars, grad_input=scalars)
         return Pair(both, grad.vectors)
-
-
-def _gated(x: list[Tensor], num_scalars: int, uses_sigmoid: bool) -> list[Tensor]:
-    scalars, vectors = x
-    gates = scalars[:, scalars.shape[1] - vectors.shape[2] :]
-    return [
-        silu(scalars[:, :num_scalars]),
-        vectors * (torch.sigmoid(gates) if uses_sigmoid else silu(gates)),
-    ]
-
-
-class CompiledVectorGate(VectorGate):
-    def forward(self, x: Pair, spend: bool = False) -> Gated:
-        inputs = x.scalars, x.vectors.unflatten(0, (3, -1))
-        scalars, vectors = compiled.forward(_gated, inputs, self.num_scalars, self.uses_sigmoid)
-        room = pad(scalars, (0, self.widths[1]))
-        return Gated(Pair(scalars, vectors.flatten(0, 1), room), inputs)
-
-    def backward(self, gated: Gated, grad: Pair) -> Pair:
-        grads = grad.scalars, grad.vectors.unflatten(0, (3, -1))
-        scalars, vectors = compiled.backward(
-            _gated, gated.saved, grads, self.num_scalars, self.uses_sigmoid
-        )
-        return Pair(scalars, vectors.flatten(0, 1))

@@ -17,7 +17,7 @@ from ..manual import Blocks
 from ..products import products_for
 from ..tiles import EdgeSplit, Tiles
 from .first_layer import FirstLayer
-from .gate import CompiledVectorGate, Gated, NoGate, VectorGate
+from .gate import Gated, NoGate, VectorGate
 from .linear import VectorLinear
 from .pair import Pair, PairPass
 from .routes import LastRoutes, Routes
@@ -28,10 +28,12 @@ from .weights import message_layout, stage_shapes, vector_padding
 class VectorMessages:
     """A message MLP of one or two layers.
 
-    `scale` is the harmonics' factor relative to 'component'.
+    `scale` is the harmonics' factor relative to 'component'. `compiled` has no effect.
     """
 
-    def __init__(self, stages: Stages, hidden: Irreps, scale: float, compiled: bool) -> None:
+    def __init__(
+        self, stages: Stages, hidden: Irreps, scale: float, compiled: bool = False
+    ) -> None:
         shapes = stage_shapes(stages)
         self.gains = shapes[-1].gains
         self.workspaces = Workspaces(partial(message_layout, shapes, hidden, scale), _layers)
@@ -39,9 +41,8 @@ class VectorMessages:
         self.padding = vector_padding(hidden)
         self.tiling = "vectors", self.width, self.gains
         self._last_routes = LastRoutes()
-        kind = CompiledVectorGate if compiled else VectorGate
         self.gates = [
-            kind(gate, self.padding, gate is not stages[-1][1]) if gate else NoGate()
+            VectorGate(gate, self.padding, gate is not stages[-1][1]) if gate else NoGate()
             for _, gate in stages
         ]
 
@@ -143,6 +144,5 @@ class MessagePass(PairPass):
 
 def _layers(matrices: list[Tensor]) -> tuple[FirstLayer, VectorLinear | None]:
     count = len(FirstLayer._fields)
-    return FirstLayer(*matrices[:count]), VectorLinear(*matrices[count:]) if matrices[
-        count:
-    ] else None
+    second_layer = VectorLinear(*matrices[count:]) if matrices[count:] else None
+    return FirstLayer(*matrices[:count]), second_layer

@@ -99,7 +99,7 @@ class NetworkSettings:
             gate_activation=self.gate_activation,
         )
         if self.kernels:
-            offer(head, self.edge_frames, self.compile)
+            offer(head, self.edge_frames)
         return head
 
     def _embedding_maker(self, edges: EdgeInputs) -> Any:

@@ -1,104 +1,104 @@
 """A pass over a whole split."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch_geometric.data import Data
 
 from ...errors import UserError, some
-from ...launch.stopping import Stopped
+from ...launch.stopping import Stopped, StopRequest
 from ...tasks.dataset import TaskDataset
 from ...tasks.loader import BatchLoader
 from ...training.collective import largest, rank
 from ...training.progress import Progress
-from .calibration import half_widths
 from .outcomes import Chunk, Outcomes
-
-if TYPE_CHECKING:
-    from ..trainer import SEGNNTrainer
 
 PREDICTIONS_FILE = "predictions"
 
 
 def system_ids(batch: Data) -> list[str]:
-    return [
-        str(name) for name in (batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid)
-    ]
+    ids = batch.sid.tolist() if isinstance(batch.sid, Tensor) else batch.sid
+    return [str(name) for name in ids]
 
 
 @torch.no_grad()
-def evaluate(trainer: "SEGNNTrainer", loader: BatchLoader) -> Outcomes:
-    trainer.model.eval()
-    dataset = loader.task_dataset
+def outcomes_over(
+    loader: BatchLoader,
+    predict: Callable[[Data], Chunk | None],
+    stop_request: StopRequest,
+    device: torch.device,
+) -> Outcomes:
+    """`predict` gives None for a batch that only pads its step."""
+    options = loader.task_dataset.options
     chunks = []
-    progress = Progress(dataset.options.split, 0, len(loader), rank() == 0)
+    progress = Progress(options.split, 0, len(loader), rank() == 0)
     try:
-        with trainer.averaged_weights():
-            for done, batch in enumerate(loader, start=1):
-                if "atomic_numbers" in batch:
-                    trainer.element_watch.check(
-                        batch.atomic_numbers.unique().tolist(), dataset.options.name
-                    )
-                out = trainer._forward(batch)
-                if not batch.padding:
-                    chunks.append(trainer._chunk(batch, out, dataset))
-                progress.update(done)
-                if number := largest([trainer.stop_request.signal_number], trainer.device)[0]:
-                    raise Stopped(number)
+        for done, batch in enumerate(loader, start=1):
+            chunk = predict(batch)
+            if chunk is not None:
+                chunks.append(chunk)
+            progress.update(done)
+            (signal_number,) = largest([stop_request.signal_number], device)
+            if signal_number:
+                raise Stopped(signal_number)
     finally:
         progress.close()
     outcomes = Outcomes(chunks)
-    if bad := outcomes.non_finite_ids():
+    if ids := outcomes.non_finite_ids():
         raise UserError(
-            f"{dataset.options.name}: the model's predictions are not finite for systems "
-            f"{some(bad)}."
+            f"{options.name}: the model's predictions are not finite for systems {some(ids)}."
         )
     return outcomes
 
 
-def chunk_of(
-    trainer: "SEGNNTrainer", batch: Data, out: dict[str, Tensor], dataset: TaskDataset
+def chunk_from(
+    batch: Data,
+    predicted: Mapping[str, Tensor],
+    outputs: Mapping[str, Mapping[str, Any]],
+    dataset: TaskDataset,
+    medians: Mapping[str, float],
+    half_widths: Tensor | None,
 ) -> Chunk:
+    """The predictions, in the labels' units, with all that scores and reports need beside them.
+
+    A target that `outputs` does not describe belongs to a whole system.
+    """
     values: dict[str, Tensor] = {}
     per_atom: set[str] = set()
-    targets = dict(trainer.output_targets)
-    if "stress" in out and "stress_known" in batch and "stress" not in targets:
-        # it is scored even if not learned
-        targets["stress"] = {"level": "system"}
-        out = {**out, "stress": out["stress"] * trainer.normalizers["energy"].rmsd}
-    for name, target in targets.items():
-        rows = {"predicted": trainer._denorm_preds(name, out[name], batch)}
-        if name in batch:
-            rows["true"] = batch[name]
-            if name in trainer.state.medians:
-                rows["baseline"] = dataset.labels_of(name).baseline(
-                    batch, name, trainer.state.medians[name]
-                )
-        if name == "energy" and trainer.calibration is not None and "features" in out:
-            rows["uncertainty"] = half_widths(trainer, batch, out["features"], dataset)
-        if target["level"] == "atom" and "pos" in batch:
-            rows["start"] = batch.pos
-        if f"{name}_known" in batch:
-            rows["free"] = batch[f"{name}_known"]
-        if target["level"] == "atom" and target.get("eval_on_free_atoms"):
-            rows["free"] = rows.get("free", True) & (batch.fixed == 0)
-        if name == "forces" and "atomic_numbers" in batch:
-            rows["element"] = batch.atomic_numbers
-        values.update(
-            {
-                f"{kind}/{name}": v.detach().reshape(len(out[name]), -1).cpu().clone()
-                for kind, v in rows.items()
-            }
-        )
-        per_atom.update(f"{kind}/{name}" for kind in rows if target["level"] == "atom")
-    # Copies, since a worker's tensors each hold a file descriptor open.
-    numbers = batch.sample_numbers.cpu().clone()
-    return Chunk(
-        numbers,
-        system_ids(batch),
-        batch.natoms.cpu().clone(),
-        values,
-        per_atom,
-        dataset.groups(numbers.tolist()),
-    )
+    for name, prediction in predicted.items():
+        output = outputs.get(name, {"level": "system"})
+        columns = {"predicted": prediction, **_beside_prediction(batch, name, output)}
+        if name in batch and name in medians:
+            columns["baseline"] = dataset.labels_of(name).baseline(batch, name, medians[name])
+        if name == "energy" and half_widths is not None:
+            columns["uncertainty"] = half_widths
+        for kind, column in columns.items():
+            values[f"{kind}/{name}"] = _on_cpu(column.reshape(len(prediction), -1))
+            if output["level"] == "atom":
+                per_atom.add(f"{kind}/{name}")
+    numbers = _on_cpu(batch.sample_numbers)
+    groups = dataset.groups(numbers.tolist())
+    return Chunk(numbers, system_ids(batch), _on_cpu(batch.natoms), values, per_atom, groups)
+
+
+def _beside_prediction(batch: Data, name: str, output: Mapping[str, Any]) -> dict[str, Tensor]:
+    columns = {}
+    is_per_atom = output["level"] == "atom"
+    if name in batch:
+        columns["true"] = batch[name]
+    if is_per_atom and "pos" in batch:
+        columns["start"] = batch.pos
+    if f"{name}_known" in batch:
+        columns["free"] = batch[f"{name}_known"]
+    if is_per_atom and output.get("eval_on_free_atoms"):
+        columns["free"] = columns.get("free", True) & (batch.fixed == 0)
+    if name == "forces" and "atomic_numbers" in batch:
+        columns["element"] = batch.atomic_numbers
+    return columns
+
+
+def _on_cpu(tensor: Tensor) -> Tensor:
+    """A copy, since each tensor from a loader's worker holds a file descriptor open."""
+    return tensor.detach().cpu().clone()

@@ -11,7 +11,7 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ....errors import DataWarning, UserError
-from ...files import format_by_name, sibling
+from ..names import format_by_name, sibling
 from .output import Output, read_outcar, read_vasprun
 from .poscar import read_poscar
 

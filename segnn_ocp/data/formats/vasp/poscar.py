@@ -12,7 +12,7 @@ from ase.data import atomic_numbers
 from ....errors import UserError
 from ....storage.text import open_text, read_text
 from ....structures.structure import check_declared_count
-from ...files import sibling
+from ..names import sibling
 
 _DATASET = re.compile(r"\s*(TITEL\s*=|POTCAR:)\s*\S+\s+([A-Z][a-z]?)")
 

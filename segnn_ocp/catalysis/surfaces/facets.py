@@ -10,12 +10,12 @@ from ase import Atoms
 from ase.constraints import FixAtoms
 from ase.geometry import minkowski_reduce
 
-from ..errors import UserError
-from ..structures.neighbors import edge_lengths, find_neighbors
-from ..structures.scene import DILUTE
-from ..structures.structure import Structure
+from ...errors import UserError
+from ...structures.neighbors import edge_lengths, find_neighbors
+from ...structures.structure import Structure
+from ...trust.scene import DILUTE
+from ..adsorbates.molecules import Molecule
 from .bulks import Bulk
-from .molecules import Molecule
 
 Miller = tuple[int, int, int]
 _SAME_PLANE = 0.1  # Å

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..storage.locations import shipped_file
+from ...storage.locations import shipped_file
 
 FILE = "lattices.json"
 

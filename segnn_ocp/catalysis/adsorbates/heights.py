@@ -9,9 +9,9 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from ase.data import chemical_symbols
 
-from ..structures.anomalies import known_adsorbate
-from ..structures.neighbors import find_neighbors
-from ..structures.structure import Structure
+from ...structures.anomalies import known_adsorbate
+from ...structures.neighbors import find_neighbors
+from ...structures.structure import Structure
 
 # By the binding element and its count of surface neighbours, as in "N 3": the height and the bond
 # length, in Å.

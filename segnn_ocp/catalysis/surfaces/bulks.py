@@ -14,13 +14,13 @@ from ase import Atoms
 from ase.data import atomic_numbers, reference_states
 from ase.formula import Formula
 
-from ..data.files import system_name
-from ..data.reader import read_structures
-from ..data.sources import Source
-from ..errors import UserError
-from ..structures.neighbors import check_geometry
-from ..structures.roles.slab import VACUUM, Slab
-from ..structures.structure import Structure, as_structure
+from ...data.formats.names import system_name
+from ...data.reader import read_structures
+from ...data.sources import Source
+from ...errors import UserError
+from ...structures.neighbors import check_geometry
+from ...structures.roles.slab import VACUUM, Slab
+from ...structures.structure import Structure, as_structure
 from .lattices import lattice_constants, shipped_fit
 
 log = logging.getLogger(__name__)

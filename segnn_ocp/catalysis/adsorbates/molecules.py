@@ -11,8 +11,8 @@ from ase.data import atomic_numbers, chemical_symbols, covalent_radii
 from ase.formula import Formula
 from ase.symbols import Symbols
 
-from ..errors import UserError, nearest
-from ..structures.roles.chemistry import BOND_STRETCH
+from ...errors import UserError, nearest
+from ...structures.roles.chemistry import BOND_STRETCH
 from . import intermediates
 from .smiles import from_smiles
 

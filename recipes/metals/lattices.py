@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from ase import Atoms
 
-from segnn_ocp.catalysis.lattices import lattice_constants
+from segnn_ocp.catalysis.surfaces.lattices import lattice_constants
 
 from .surfaces import read_frames
 

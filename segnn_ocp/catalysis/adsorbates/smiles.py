@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..errors import UserError
+from ...errors import UserError
 
 _CONFORMERS = 20
 _BRIDGE = 2.7  # Å, a typical distance between two atoms of a metal

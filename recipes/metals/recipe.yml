@@ -1,4 +1,4 @@
-# Trains the shipped model; `python -m benchmarks.metals` runs it.
+# Trains the shipped model; `python -m recipes.metals` runs it.
 includes: [../../configs/is2re/finetune.yml]
 
 dataset:

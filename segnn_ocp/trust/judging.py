@@ -8,9 +8,10 @@ import numpy as np
 
 from ..models.atoms import AtomsSEGNN
 from ..models.trained import Model
-from ..structures.scene import Scene
 from ..structures.structure import Structure
-from .flags import domain_flags, is_crowded, joined
+from .domain import domain_flags, is_crowded
+from .flags import joined
+from .scene import Scene
 from .uncertainty import FEWEST_SYSTEMS, Calibration, surroundings_of
 
 log = logging.getLogger(__name__)
@@ -36,7 +37,7 @@ def judged(
     if flags:
         width *= _WIDER
     if flags & _GUESSWORK or is_crowded(scene, training_data["domain"]):
-        width = max(width, calibration.width_of_guessing * (surroundings.groups.max() + 1))
+        width = max(width, calibration.width_of_guessing * surroundings.molecule_count)
     return float(width), flags
 
 
@@ -45,12 +46,11 @@ class Trust:
 
     def __init__(self, members: Sequence[Model]) -> None:
         self.members = members
-        stored = (
-            Calibration.from_stored(member.training_data.get("calibration")) for member in members
-        )
-        self.calibrations = [calibration for calibration in stored if calibration]
+        stored = [member.training_data.get("calibration") for member in members]
+        self.calibrations = list(filter(None, map(Calibration.from_stored, stored)))
         self.is_calibrated = len(self.calibrations) == len(members)
-        self._columns = np.cumsum([member.network.irreps_hidden.dim for member in members])[:-1]
+        feature_widths = [member.network.irreps_hidden.dim for member in members]
+        self._first_columns = np.cumsum(feature_widths)[:-1]
         if not self.is_calibrated:
             log.info(
                 "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn "
@@ -60,18 +60,19 @@ class Trust:
 
     def of(self, structure: Structure, scene: Scene, features: np.ndarray | None) -> dict[str, Any]:
         """`features` has those of all members side by side."""
+        flags: set[str] = set()
         if not self.is_calibrated or features is None:
-            found = [
-                (np.nan, domain_flags(structure, scene, member.training_data))
-                for member in self.members
-            ]
-        else:
-            parts = zip(
-                self.members, self.calibrations, np.hsplit(features, self._columns), strict=True
+            for member in self.members:
+                flags |= domain_flags(structure, scene, member.training_data)
+            return {"uncertainty": np.nan, "flags": joined(flags)}
+        widths = []
+        by_member = np.hsplit(features, self._first_columns)
+        for member, calibration, rows in zip(
+            self.members, self.calibrations, by_member, strict=True
+        ):
+            width, its_flags = judged(
+                member.model, member.training_data, calibration, structure, scene, rows
             )
-            found = [
-                judged(m.model, m.training_data, own, structure, scene, rows)
-                for m, own, rows in parts
-            ]
-        widths, flags = zip(*found, strict=True)
-        return {"uncertainty": sum(widths) / len(widths), "flags": joined(set().union(*flags))}
+            widths.append(width)
+            flags |= its_flags
+        return {"uncertainty": sum(widths) / len(widths), "flags": joined(flags)}

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 
 from segnn_ocp.catalysis.placing import with_molecule
-from segnn_ocp.inference.flags import describe_domain
 from segnn_ocp.inference.predictor import Prediction, Predictor
-from segnn_ocp.inference.uncertainty import Calibration, Surroundings, surroundings_of
 from segnn_ocp.storage.checkpoint import read_checkpoint, write_checkpoint
-from segnn_ocp.structures.scene import scene_of
+from segnn_ocp.trust.domain import describe_domain
+from segnn_ocp.trust.scene import scene_of
+from segnn_ocp.trust.uncertainty import Calibration, Surroundings, surroundings_of
 
 from .surfaces import Group, LabelledSurface
 

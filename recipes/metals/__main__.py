@@ -6,11 +6,11 @@ A stopped run goes on.
 import argparse
 from pathlib import Path
 
-from segnn_ocp.catalysis import lattices
+from segnn_ocp.catalysis.surfaces import lattices
 from segnn_ocp.config.files import parse_override
 from segnn_ocp.console import reporting
-from segnn_ocp.launch.jobs import RunOptions, plan_jobs
-from segnn_ocp.plugin.parts.scaling import start_offsets
+from segnn_ocp.launch.jobs import RunOptions
+from segnn_ocp.launch.planning import plan_jobs
 from segnn_ocp.plugin.run import trainer_arguments
 from segnn_ocp.storage.checkpoint import BEST, LATEST
 
@@ -20,7 +20,7 @@ from .lattices import write_fit
 from .trainer import MetalsTrainer
 
 
-def main() -> None:
+def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps"
@@ -34,7 +34,7 @@ def main() -> None:
     parser.add_argument(
         "--set", action="append", default=[], metavar="KEY=VALUE", help="changes the recipe"
     )
-    arguments = parser.parse_args()
+    arguments = parser.parse_args(words)
     overrides = {
         key: parse_override(key, text)
         for key, _, text in (pair.partition("=") for pair in arguments.set)
@@ -43,13 +43,11 @@ def main() -> None:
     options = RunOptions("train", arguments.out.absolute(), timestamp_id="metals", print_every=100)
     (job,) = plan_jobs(Path(__file__).with_name("recipe.yml"), overrides, None, options)
     trainer = MetalsTrainer(**trainer_arguments(job, 0))
-    if trainer.checkpoints.path(LATEST).exists():
-        trainer.load_checkpoint(str(trainer.checkpoints.path(LATEST)))
-    else:
-        start_offsets(trainer, trainer.train_dataset)
+    if trainer.checkpoint_folder.path(LATEST).exists():
+        trainer.load_checkpoint(str(trainer.checkpoint_folder.path(LATEST)))
     trainer.train()
     surfaces = trainer.train_dataset.surfaces, trainer.val_dataset.surfaces
-    finish(trainer.checkpoints.path(BEST), *surfaces, arguments.out / "metals.pt")
+    finish(trainer.checkpoint_folder.path(BEST), *surfaces, arguments.out / "metals.pt")
     write_fit(arguments.data, arguments.out / lattices.FILE)
     print(
         f"To ship them, copy metals.pt and {lattices.FILE} from {arguments.out} to "

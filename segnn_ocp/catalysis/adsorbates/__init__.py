@@ -1,0 +1,1 @@
+"""Molecules by name, their poses, and the heights at which they start."""

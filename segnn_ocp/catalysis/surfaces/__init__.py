@@ -1,0 +1,1 @@
+"""Crystals, their lattice constants, and the slabs that are cut from them."""

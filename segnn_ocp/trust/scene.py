@@ -1,0 +1,126 @@
+"""What a chemist notes at a glance: the molecules, how they sit, and how open the surface is."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from ase.data import chemical_symbols, covalent_radii
+from ase.formula import Formula
+
+from ..structures.anomalies import known_adsorbate
+from ..structures.groups import linked_groups
+from ..structures.neighbors import Neighbors, edge_lengths, find_neighbors
+from ..structures.roles.chemistry import BOND_STRETCH, atom_diameter
+from ..structures.structure import Structure
+
+TOUCHING = 4.5  # Å; a physisorbed molecule lies nearer
+OVERLAP = 0.6  # of the sum of the covalent radii
+# Molecules hardly interact if they are further apart than this many of the surface's bonds.
+DILUTE = 2.8
+_NEAREST = 6  # the neighbours whose mean distance is an atom's bond length
+# A neighbour counts fully up to the first of these bond lengths, and not at all from the second.
+_FIRST_SHELL = 1.15, 1.35
+
+
+@dataclass
+class Scene:
+    """Without an adsorbate, or where the geometry leaves it open, only `overlaps` says anything.
+
+    Attributes:
+        overlaps: whether some two atoms are far closer than a bond.
+        formulas: of the molecules, which are the groups of bonded atoms in the adsorbate.
+        labels: for each atom of the adsorbate, its molecule's place in `formulas`.
+        binding_elements: for each molecule, the element of its atom nearest to the support.
+        support_elements: the atomic numbers of all other atoms.
+        any_detached: whether a molecule touches neither the support nor a molecule that does.
+        coordination: the lowest among the support's atoms near the adsorbate; 9 on fcc(111).
+        spacing: between the nearest two molecules or images, in bonds and at most `DILUTE`.
+    """
+
+    overlaps: bool = False
+    formulas: list[str] = field(default_factory=list)
+    labels: np.ndarray = field(default_factory=lambda: np.zeros(0, int))
+    binding_elements: list[str] = field(default_factory=list)
+    support_elements: set[int] = field(default_factory=set)
+    any_detached: bool = False
+    coordination: float | None = None
+    spacing: float | None = None
+
+
+def scene_of(structure: Structure) -> Scene:
+    """It refuses atoms that lie on top of each other, wherever they are."""
+    structure.check()
+    edges = find_neighbors(structure, max(TOUCHING, 1.25 * atom_diameter(structure.numbers)))
+    lengths = edge_lengths(structure, edges)
+    radii = covalent_radii[structure.numbers]
+    stretches = lengths / (radii[edges.receivers] + radii[edges.senders])
+    scene = Scene(overlaps=bool((stretches < OVERLAP).any()))
+    is_adsorbate = known_adsorbate(structure)
+    if is_adsorbate is None or not is_adsorbate.any():
+        return scene
+
+    # The edges of the adsorbate's atoms: those among them, and those to the support.
+    touches = is_adsorbate[edges.receivers] & (lengths < TOUCHING)
+    among_molecules = np.flatnonzero(touches & is_adsorbate[edges.senders])
+    to_support = np.flatnonzero(touches & ~is_adsorbate[edges.senders])
+    bonds = among_molecules[stretches[among_molecules] < BOND_STRETCH]
+    molecules = _linked_atoms(is_adsorbate, edges, bonds)
+    heaps = _linked_atoms(is_adsorbate, edges, among_molecules)  # one may lie on another
+    gap_to_support = np.full(len(is_adsorbate), np.inf)
+    np.minimum.at(gap_to_support, edges.receivers[to_support], stretches[to_support])
+    binding_atoms = [atoms[gap_to_support[atoms].argmin()] for atoms in molecules]
+
+    labels = np.zeros(len(is_adsorbate), int)
+    for label, atoms in enumerate(molecules):
+        labels[atoms] = label
+    scene.labels = labels[is_adsorbate]
+    scene.formulas = [_formula(structure.numbers[atoms]) for atoms in molecules]
+    scene.binding_elements = [chemical_symbols[z] for z in structure.numbers[binding_atoms]]
+    scene.support_elements = set(structure.numbers[~is_adsorbate].tolist())
+    scene.any_detached = any(np.isinf(gap_to_support[atoms]).all() for atoms in heaps)
+    if len(to_support):
+        touched = np.unique(edges.senders[to_support])
+        scene.coordination, bond = _lowest_coordination(touched, edges, lengths, ~is_adsorbate)
+        scene.spacing = _spacing(structure, binding_atoms, bond)
+    return scene
+
+
+def _linked_atoms(
+    is_adsorbate: np.ndarray, edges: Neighbors, links: np.ndarray
+) -> list[np.ndarray]:
+    """The groups of the adsorbate's atoms that the edges numbered `links` connect."""
+    atoms = np.flatnonzero(is_adsorbate)
+    first = np.searchsorted(atoms, edges.receivers[links]).tolist()
+    second = np.searchsorted(atoms, edges.senders[links]).tolist()
+    return [atoms[group] for group in linked_groups(len(atoms), zip(first, second, strict=True))]
+
+
+def _formula(numbers: np.ndarray) -> str:
+    return Formula.from_list([chemical_symbols[z] for z in numbers]).format("hill")
+
+
+def _lowest_coordination(
+    atoms: np.ndarray, edges: Neighbors, lengths: np.ndarray, is_support: np.ndarray
+) -> tuple[float, float]:
+    """Among these atoms of the support, and their typical bond length in Å."""
+    first_edges = np.searchsorted(edges.receivers, atoms)
+    edge_counts = np.searchsorted(edges.receivers, atoms + 1) - first_edges
+    # A row of edges for each atom. Its places beyond the atom's last edge do not count.
+    places = np.arange(max(edge_counts.max(), _NEAREST))
+    table = np.minimum(first_edges[:, None] + places, len(lengths) - 1)
+    is_neighbour = (places < edge_counts[:, None]) & is_support[edges.senders[table]]
+    distances = np.sort(np.where(is_neighbour, lengths[table], np.inf), axis=1)
+    bonds = np.minimum(distances[:, :_NEAREST], TOUCHING).mean(1)
+    inside, outside = _FIRST_SHELL
+    shares = (outside - distances / bonds[:, None]) / (outside - inside)
+    coordinations = shares.clip(0, 1).sum(1)
+    return float(coordinations.min()), float(bonds.mean())
+
+
+def _spacing(structure: Structure, binding_atoms: list[int], bond: float) -> float:
+    anchors = replace(
+        structure,
+        numbers=structure.numbers[binding_atoms],
+        positions=structure.positions[binding_atoms],
+    )
+    gaps = edge_lengths(anchors, find_neighbors(anchors, DILUTE * bond))
+    return float(gaps.min() / bond) if len(gaps) else DILUTE
