@@ -3,6 +3,7 @@ import os
 import shutil
 import subprocess
 import sys
+from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,16 +12,26 @@ os.environ["OMP_NUM_THREADS"] = "1"
 
 import ase.io
 import pytest
+from e3nn.math import _normalize_activation
+from filelock import FileLock
 from hypothesis import settings
 
 from segnn_ocp.cli import main
 from segnn_ocp.data.formats.lmdb_file import LmdbFile, write_lmdb
+from segnn_ocp.launch import ranks
+from tests import processes
 from tests.support import ROOT, SMALL_POTENTIAL, TINY, emt_frames, slabs
 
 # each search for garbage visits the millions of objects of torch and fairchem
 gc.set_threshold(50_000)
+# For every gate of the oracle, e3nn averages its activation over the same million random numbers.
+_normalize_activation.moment = cache(_normalize_activation.moment)
 settings.register_profile("quick", deadline=None, derandomize=True, database=None, max_examples=25)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()
 
 
 class Outcome(NamedTuple):
@@ -80,14 +91,19 @@ def _no_slurm(monkeypatch):
 
 
 @pytest.fixture
-def start():
-    """Start `python main.py ...`, or another Python command, as a process that the test cannot
-    leave behind.
+def start(tmp_path_factory):
+    """Start `python main.py ...`, or `python -c CODE ...`, as a process that the test cannot leave
+    behind. Given a `program`, it is a new Python with those arguments, which takes much longer.
     """
     started = []
 
-    def launch(*words, program=(ROOT / "main.py",)):
-        command = [sys.executable, *map(str, (*program, *words))]
+    def launch(*words, code=None, program=None):
+        words = list(map(str, words))
+        if program is None:
+            output = tmp_path_factory.mktemp("process") / "output.txt"
+            started.append(processes.Forked(code, words, output))
+            return started[-1]
+        command = [sys.executable, *map(str, program), *words]
         environment = {**os.environ, "PYTHONPATH": str(ROOT)}
         pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
         started.append(subprocess.Popen(command, env=environment, start_new_session=True, **pipes))
@@ -96,7 +112,40 @@ def start():
     yield launch
     for process in started:
         if process.poll() is None:
-            os.killpg(process.pid, 9)
+            processes.kill_group(process)
+
+
+@pytest.fixture
+def two_ranks(cli, monkeypatch, tmp_path_factory):
+    """Run the command line with `--num-gpus=2`, and return all that its ranks said."""
+
+    def run(*words, prepare=None):
+        output = tmp_path_factory.mktemp("ranks") / "output.txt"
+        monkeypatch.setattr(ranks, "multiprocessing", processes.forking_ranks(output, prepare))
+        cli(*words, "--num-gpus=2")
+        assert "Traceback" not in output.read_text()
+        return output.read_text()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def made_once(tmp_path_factory):
+    """Calls `make(folder)` for the first worker that asks for that name, and returns the folder."""
+    shared = tmp_path_factory.getbasetemp()
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        shared = shared.parent
+
+    def folder_of(name, make):
+        folder = shared / f"shared_{name}"
+        with FileLock(folder.with_suffix(".lock")):
+            if not folder.with_suffix(".done").exists():
+                folder.mkdir(exist_ok=True)
+                make(folder)
+                folder.with_suffix(".done").touch()
+        return folder
+
+    return folder_of
 
 
 @pytest.fixture(scope="session")
@@ -130,26 +179,28 @@ def trained(tmp_path_factory, tiny):
 
 
 @pytest.fixture(scope="session")
-def frames(tmp_path_factory):
+def frames(made_once):
     """Some steps of each of 24 relaxations, in one file."""
-    path = tmp_path_factory.mktemp("frames") / "frames.extxyz"
-    ase.io.write(
-        path, [frame for run in map(emt_frames, range(24)) for frame in run[:4] + run[4::5]]
-    )
-    return path
+
+    def make(folder):
+        runs = map(emt_frames, range(24))
+        ase.io.write(folder / "frames.extxyz", [f for run in runs for f in run[:4] + run[4::5]])
+
+    return made_once("frames", make) / "frames.extxyz"
 
 
 @pytest.fixture(scope="session")
-def potential(tmp_path_factory, frames):
+def potential(made_once, frames):
     """A force model that has learned those; returns its best checkpoint."""
-    folder = tmp_path_factory.mktemp("potential")
-    data = [f"--dataset.{split}.src={frames}" for split in ("train", "val")]
-    flags = [
-        *SMALL_POTENTIAL,
-        *data,
-        "--optim.max_epochs=25",
-        "--optim.eval_every_epochs=25",
-        "--optim.lr_initial=0.02",
-    ]
-    assert main(["--mode=train", *flags, "--run-dir", str(folder), "--timestamp-id=run"]) == 0
-    return folder / "checkpoints" / "run" / "best_checkpoint.pt"
+
+    def make(folder):
+        flags = [
+            *SMALL_POTENTIAL,
+            *(f"--dataset.{split}.src={frames}" for split in ("train", "val")),
+            "--optim.max_epochs=25",
+            "--optim.eval_every_epochs=25",
+            "--optim.lr_initial=0.02",
+        ]
+        assert main(["--mode=train", *flags, "--run-dir", str(folder), "--timestamp-id=run"]) == 0
+
+    return made_once("potential", make) / "checkpoints" / "run" / "best_checkpoint.pt"

@@ -39,6 +39,9 @@ _UNEXPLAINED = (
     'so call train() under `if __name__ == "__main__":`.'
 )
 _joined_runs = itertools.count()  # the points of a sweep
+# Freeing a gloo group right after its last call can hang: it waits for its thread while it holds
+# the GIL, which that thread needs to free the call's tensors. So the group outlives its run.
+_last_group: list[object] = []
 
 
 class Place(NamedTuple):
@@ -111,6 +114,7 @@ def process_group(place: Place, cpu: bool) -> Iterator[None]:
         backend, store=store, rank=place.rank, world_size=place.world_size, timeout=TIMEOUT
     )
     yield
+    _last_group[:] = [dist.group.WORLD]
     dist.destroy_process_group()
 
 

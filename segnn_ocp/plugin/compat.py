@@ -23,10 +23,13 @@ def registered(kind: str, name: str) -> Any:
     fairchem's.
     """
     known = registry.mapping[f"{kind}_name_mapping"]
+    if name in known:
+        return known[name]
     for adapter in entry_points(group="segnn_ocp.adapters"):
-        if name not in known:
-            adapter.load()
-    bundled = {} if name in known else _bundled(kind)
+        adapter.load()
+        if name in known:
+            return known[name]
+    bundled = _bundled(kind)
     if name in bundled:
         try:
             with lending_torch_scatter():

@@ -18,6 +18,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from segnn_ocp.launch.host import load_host
+
 ROOT = Path(__file__).parents[2]
 Base = torch._C.TensorBase
 CHECKED = (
@@ -270,3 +272,12 @@ def emulated_gpus(count=1):
                 patch.object(torch.accelerator, "current_accelerator", lambda **_: None)
             )
         yield emulation
+
+
+_lasting = ExitStack()
+
+
+def emulate_two_gpus_from_now_on():
+    """For a rank's process."""
+    load_host()
+    _lasting.enter_context(emulated_gpus(2))

@@ -13,9 +13,9 @@ from segnn_ocp.launch.doctor import has_kernels
 from segnn_ocp.models import atoms as atoms_model
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.gpu.emulation import emulated_gpus
+from tests.gpu.emulation import emulate_two_gpus_from_now_on, emulated_gpus
 from tests.qm9.samples import write_xyz_folder
-from tests.support import ROOT, energies, finish, metrics_of, slabs, weights_of, write_extxyz
+from tests.support import ROOT, energies, metrics_of, slabs, weights_of, write_extxyz
 
 gpu = nullcontext if torch.cuda.is_available() else emulated_gpus
 SMALL = ["--model.num_layers=1", "--model.width=8", "--optim.num_workers=0", "--optim.max_epochs=2"]
@@ -75,11 +75,13 @@ def test_training_resuming_and_predicting_equal_the_cpus(cli, task):
     ["is2re", *(pytest.param(name, marks=pytest.mark.slow) for name in ("nbody", "qm9"))],
     indirect=True,
 )
-def test_two_ranks_equal_one(cli, start, task):
+def test_two_ranks_equal_one(cli, two_ranks, task):
     cli("--mode=train", *task, "--timestamp-id=one", "--cpu")
-    program = ROOT / ("main.py" if torch.cuda.device_count() > 1 else "tests/gpu/main.py")
-    flags = ["--timestamp-id=two", "--num-gpus=2", "--optim.batch_size=2"]
-    assert "2 x CPU" not in finish(start("--mode=train", *task, *flags, program=(program,)))
+    prepare = None if torch.cuda.device_count() > 1 else emulate_two_gpus_from_now_on
+    flags = ["--timestamp-id=two", "--optim.batch_size=2"]
+    said = two_ranks("--mode=train", *task, *flags, prepare=prepare)
+    assert "on 2 x " in said
+    assert "2 x CPU" not in said
     assert_same_scores("two", "one")
 
 

@@ -22,39 +22,33 @@ print(json.dumps([json.loads(extra["segnn_ocp.json"]), results]))
 
 
 @pytest.mark.parametrize(
-    "checkpoint", ["trained", "potential", pytest.param("metals", marks=pytest.mark.slow)]
+    ("checkpoint", "cutoff"),
+    # The first has a cutoff of 3.5 Å, but needs all pairs within its adsorbate's reach.
+    [("trained", 6.0), ("potential", 4.0), pytest.param("metals", 4.8, marks=pytest.mark.slow)],
 )
-def test_the_program_equals_the_model_without_us(cli, request, checkpoint):
+def test_the_program_equals_the_model_without_us(cli, request, checkpoint, cutoff):
     checkpoint = checkpoint if checkpoint == "metals" else request.getfixturevalue(checkpoint)
     cli("export", checkpoint, "--out=model.pt2")
-    systems, inputs = [], []
-    for size in ((1, 2, 3), (4, 3, 5)):
+    systems = []
+    inputs = []
+    # Just the pairs within the cutoff that the file states, and then longer ones too.
+    for size, reach in (((1, 2, 3), cutoff), ((4, 3, 5), cutoff), ((4, 3, 5), cutoff + 1)):
         atoms = fcc111("Cu", size, vacuum=7.0, periodic=True)
-        tags = [*(atoms.get_tags() < 3), 2]
+        tags = torch.tensor(np.array([*(atoms.get_tags() < 3), 2]))
         add_adsorbate(atoms, "O", 1.3, "fcc")
         atoms.rattle(0.03)
-        # beyond the cutoff, which does no harm
-        i, j, shifts = map(torch.tensor, neighbor_list("ijS", atoms, 6.5))
-        floats = (torch.tensor(values).float() for values in (atoms.positions, atoms.cell.array))
-        inputs.append(
-            (
-                torch.tensor(atoms.numbers),
-                *floats,
-                j,
-                i,
-                shifts.float(),
-                torch.tensor(np.array(tags)),
-            )
-        )
+        receivers, senders, shifts = map(torch.tensor, neighbor_list("ijS", atoms, reach))
+        numbers = torch.tensor(atoms.numbers)
+        positions = torch.tensor(atoms.positions).float()
+        cell = torch.tensor(atoms.cell.array).float()
+        inputs.append((numbers, positions, cell, senders, receivers, shifts.float(), tags))
         systems.append(atoms)
     torch.save(inputs, "inputs.pt")
     metadata, results = json.loads(subprocess.check_output([sys.executable, "-c", ALONE]))
     assert {"Cu", "O"} <= set(metadata["elements"])
-    assert (metadata["cutoff"], metadata["units"]["energy"]) in [
-        (6.0, "eV"),
-        (4.0, "eV"),
-        (4.8, "eV"),
-    ]
+    assert (metadata["cutoff"], metadata["units"]["energy"]) == (cutoff, "eV")
+    assert metadata["needs_tags"] == ("forces" not in metadata["outputs"])
+    assert abs(results[0]["energy"] - results[1]["energy"]) > 1e-3
     for atoms, result in zip(systems, results, strict=True):
         atoms.calc = SEGNNCalculator(checkpoint)
         assert result["energy"] == pytest.approx(atoms.get_potential_energy(), abs=1e-4)

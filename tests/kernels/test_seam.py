@@ -145,8 +145,9 @@ def test_the_symmetry_check_finds_a_broken_layer():
 
 
 @both_paths
-@pytest.mark.parametrize("kernels", [False, True])
+@pytest.mark.parametrize("kernels", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_torchs_transforms(path, kernels):
+    """The kernels must step aside, so that both cases trace the same code."""
     network = build(
         **path, num_layers=1, norm="instance", pooling="mean", num_edge_scalars=1, kernels=kernels
     )

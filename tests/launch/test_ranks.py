@@ -16,6 +16,11 @@ from segnn_ocp.tasks.is2re import Is2reDataset
 from segnn_ocp.tasks.loader import RankSampler, balanced_shares
 from tests.support import ROOT, finish, metrics_of, weights_of
 
+TORCHRUN = [
+    *("-m", "torch.distributed.run", "--nproc-per-node=2"),
+    *("--rdzv-backend=c10d", "--rdzv-endpoint=127.0.0.1:0", "--local-addr=127.0.0.1"),
+]
+
 
 @given(st.integers(1, 40), st.integers(1, 5), st.integers(1, 4))
 def test_ranks_share_each_global_batch_exactly_once(samples, batch_size, ranks):
@@ -43,8 +48,11 @@ def test_balancing_needs_no_metadata_and_writes_nothing(lmdb):
     assert list(lmdb.parent.iterdir()) == [lmdb]
 
 
-@pytest.mark.parametrize("launcher", ["local", "torchrun"])
-def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, tiny, launcher):
+@pytest.mark.parametrize(
+    "launcher",
+    ["forked", *(pytest.param(name, marks=pytest.mark.slow) for name in ("spawned", "torchrun"))],
+)
+def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, two_ranks, tiny, launcher):
     """Eleven samples in batches of ten leave the second rank with nothing in the last step."""
     run = [
         "--mode=train",
@@ -55,26 +63,12 @@ def test_two_ranks_equal_one_with_the_same_global_batch(cli, start, tiny, launch
     ]
     cli(*run, "--optim.batch_size=10", "--timestamp-id=one")
     two = [*run, "--optim.batch_size=5", "--optim.eval_batch_size=5", "--timestamp-id=two"]
-    if launcher == "local":
+    if launcher == "forked":
+        output = two_ranks(*two, "--optim.num_workers=1")
+    elif launcher == "spawned":
         output = finish(start(*two, "--num-gpus=2", "--optim.num_workers=1"))
     else:
-        rendezvous = [
-            "--rdzv-backend=c10d",
-            "--rdzv-endpoint=127.0.0.1:0",
-            "--local-addr=127.0.0.1",
-        ]
-        output = finish(
-            start(
-                *two,
-                program=(
-                    "-m",
-                    "torch.distributed.run",
-                    "--nproc-per-node=2",
-                    *rendezvous,
-                    ROOT / "main.py",
-                ),
-            )
-        )
+        output = finish(start(*two, program=[*TORCHRUN, ROOT / "main.py"]))
     assert output.count("2 x ") == 1
 
     # The momentum is a weighted sum of every step's gradient.

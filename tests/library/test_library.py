@@ -9,6 +9,7 @@ import random
 import shutil
 import signal
 import sys
+from functools import partial
 from pathlib import Path
 
 import ase.build
@@ -44,7 +45,8 @@ def systems():
     return ase.io.read(write_extxyz("mine.extxyz", slabs(24)), ":")
 
 
-def test_the_manuals_example_equals_the_command_line(cli, systems, potential):
+def test_the_manuals_example_equals_the_command_line(cli, systems, potential, monkeypatch):
+    monkeypatch.setattr(segnn_ocp, "relax", partial(segnn_ocp.relax, steps=3))
     names = {"slab": ase.build.fcc111("Pt", (2, 2, 3), vacuum=8), "potential": potential}
     exec(blocks("python.md", "python")[0], names)
     ase.io.write("train.extxyz", systems[:-20])

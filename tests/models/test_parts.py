@@ -39,7 +39,9 @@ assert not {"my_layers", "fairchem"} & set(sys.modules)
 """
 
 
-def test_own_parts_train_resume_on_two_ranks_and_predict_in_a_new_process(cli, start, tiny, lmdb):
+def test_own_parts_train_resume_on_two_ranks_and_predict_in_a_new_process(
+    cli, start, two_ranks, tiny, lmdb
+):
     Path("mine").mkdir()
     Path("mine/my_layers.py").write_text(blocks("tutorials/layer.md", "python")[0] + MORE_PARTS)
     Path("mine/my.yml").write_text(
@@ -49,7 +51,7 @@ def test_own_parts_train_resume_on_two_ranks_and_predict_in_a_new_process(cli, s
     run += ["--model.embedding=doubled", "--model.readout=bounded"]
     cli(*run, "--optim.max_epochs=1")
     first = weights_of("a")
-    assert "Resuming" in finish(start(*run, "--num-gpus=2", "--optim.batch_size=2"))
+    assert "Resuming" in two_ranks(*run, "--optim.batch_size=2")
     assert not torch.equal(first, weights_of("a"))
     step = read_checkpoint(BEST)["state_dict"]["network.layers.0.step"]
     assert 0 < abs(step - 0.3) < 0.1

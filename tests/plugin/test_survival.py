@@ -55,10 +55,7 @@ def test_killed_three_times_and_resumed_equals_uninterrupted(cli, start, run):
     cli(*run, "--timestamp-id=whole")
     steps = []
     for point, call in (("step", 6), ("save", 4), ("validation", 5)):
-        finish(
-            start(point, call, *run, "--timestamp-id=killed", program=("-c", KILLER)),
-            -signal.SIGKILL,
-        )
+        finish(start(point, call, *run, "--timestamp-id=killed", code=KILLER), -signal.SIGKILL)
         steps.append(read_checkpoint("checkpoints/killed/checkpoint.pt")["step"])
         assert bool(list(Path("checkpoints/killed").glob(".*.partial"))) == (point == "save")
     assert 0 < steps[0] < steps[1] < steps[2] < 15

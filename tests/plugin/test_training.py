@@ -1,8 +1,6 @@
 import json
 import logging
 import pickle
-import subprocess
-import sys
 from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
@@ -13,6 +11,7 @@ import torch
 
 from segnn_ocp import SEGNNCalculator
 from segnn_ocp.config.schedule import Schedule
+from segnn_ocp.data import demo
 from segnn_ocp.data.formats.lmdb_file import write_lmdb
 from segnn_ocp.launch.jobs import new_run_id
 from segnn_ocp.plugin import registry
@@ -23,11 +22,19 @@ from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import ROOT, TINY, csv_rows, finish, metrics_of, slabs, weights_of, write_extxyz
 
 TRAIN = ["--mode", "train", "--timestamp-id", "a"]
+# Runs a script, and then lists the modules that it has imported.
+LISTING_IMPORTS = """
+import atexit, pathlib, runpy, sys
+atexit.register(lambda: pathlib.Path("imported.txt").write_text(" ".join(sys.modules)))
+del sys.argv[0]
+runpy.run_path(sys.argv[0], run_name="__main__")
+"""
 
 
 def test_a_healthy_run_is_quiet_and_says_where_its_files_are(start, tiny):
     # no --cpu, no logger account
-    output = finish(start("--mode", "train", *tiny, "--optim.num_workers=1"))
+    flags = ["--mode", "train", *tiny, "--optim.num_workers=1"]
+    output = finish(start(ROOT / "main.py", *flags, program=["-c", LISTING_IMPORTS]))
     assert "warning" not in output.lower()
     assert len(output.splitlines()) < 20
     for expected in (
@@ -40,9 +47,15 @@ def test_a_healthy_run_is_quiet_and_says_where_its_files_are(start, tiny):
     ):
         assert expected in output
     assert list(Path("logs/tensorboard").glob("*/events.*"))
+    imported = Path("imported.txt").read_text().split()
+    assert "fairchem.core.trainers" in imported
+    assert "fairchem.core.models.schnet" not in imported
 
 
-def test_demo_halves_its_baseline(cli):
+@pytest.mark.parametrize("share", [1 / 3, pytest.param(1, marks=pytest.mark.slow)])
+def test_demo_halves_its_baseline(cli, monkeypatch, share):
+    sizes = {name: round(share * size) for name, size in demo.SIZES.items()}
+    monkeypatch.setattr(demo, "SIZES", sizes)
     cli(*TRAIN, "--config-yml", "configs/is2re/demo.yml")
     baseline = json.loads(Path("results/a/run.json").read_text())["baseline"]
     assert metrics_of("a")["val"]["energy_mae"] < baseline["val"]["energy_mae"] / 2
@@ -302,11 +315,7 @@ def test_fairchems_own_dataset_and_trainer_work_from_python(tmp_path, caplog):
     )
 
 
-def test_fairchems_models_load_only_when_named():
-    code = "import sys, segnn_ocp.plugin.host; print(*sys.modules)"
-    imported = subprocess.check_output([sys.executable, "-c", code], text=True, cwd=ROOT).split()
-    assert "fairchem.core.trainers" in imported
-    assert "fairchem.core.models.schnet" not in imported
+def test_fairchems_models_load_when_named():
     assert registered("model", "schnet").__module__ == "fairchem.core.models.schnet"
 
 

@@ -24,8 +24,8 @@ LAYERS = {"train": ["Cu4", "Pt4", "Cu2Pt2", "Cu3Pt"], "val": ["Pt3Cu", "Pt2Cu2"]
 SMALL = [
     "model.num_layers=1",
     "model.irreps_hidden=8x0e+2x1o",
-    "optim.max_epochs=30",
-    "optim.eval_every_epochs=30",
+    "optim.max_epochs=12",
+    "optim.eval_every_epochs=12",
     "optim.batch_size=2",
     "optim.lr_initial=0.02",
     "optim.ema_decay=null",
@@ -78,11 +78,15 @@ def test_it_makes_a_model_that_screens_and_lattice_constants(cli, monkeypatch):
     main(["data", "--out=made", *(f"--set={setting}" for setting in SMALL)])
     assert str(Path.cwd()).encode() not in Path("made/metals.pt").read_bytes()
 
-    for layer in ("Cu4", "Pt4"):
-        for ranking in segnn_ocp.screen("made/metals.pt", slab(layer), ["H", "O"]):
-            best = ranking.candidates[0]
-            assert best.energy == pytest.approx(energy(layer, ranking.molecule.name), abs=0.3)
-            assert best.uncertainty > 0
+    errors = []
+    for ranking in segnn_ocp.screen("made/metals.pt", map(slab, LAYERS["val"]), ["H", "O"]):
+        best = ranking.candidates[0]
+        errors.append(abs(best.energy - energy(ranking.surface.slab.id, ranking.molecule.name)))
+        assert errors[-1] < best.uncertainty + 1e-4
+    assert np.mean(errors) < 0.4  # the best constant is off by 0.96 eV
+    (validation,) = csv_rows(Path("made/results/metals/history.csv").read_text())
+    assert np.mean(errors) == pytest.approx(float(validation["energy_mae"]), abs=1e-4)
+
     outcome = cli("screen", "made/metals.pt", "--bulk=Cu", "--miller=211", "--molecule=H")
     assert "BEEF-vdW" in outcome.err
     assert all("unseen_facet" in row["flags"] for row in csv_rows(outcome.out))

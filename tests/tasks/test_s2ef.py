@@ -10,7 +10,7 @@ from segnn_ocp import SEGNNCalculator, UserError
 from segnn_ocp.data.forces.frames import FrameLabeller
 from segnn_ocp.tasks.s2ef import S2efDataset
 from tests.data.vasp import outcar, vasprun
-from tests.support import SMALL_POTENTIAL, TINY, emt_frames, finish, metrics_of, weights_of
+from tests.support import SMALL_POTENTIAL, TINY, emt_frames, metrics_of, weights_of
 
 TRAIN = ["--mode=train", "--timestamp-id=a", *SMALL_POTENTIAL]
 STRESS = ["--outputs.stress.level=system", "--evaluation_metrics.metrics.stress=[mae]"]
@@ -129,7 +129,7 @@ def test_the_scores_are_the_calculators_errors(cli, forces, free):
         assert scores["stress_mae"] == pytest.approx(np.abs(errors).mean(), rel=1e-4)
 
 
-def test_resuming_and_two_ranks_change_nothing(cli, start, frames):
+def test_resuming_and_two_ranks_change_nothing(cli, two_ranks, frames):
     run = [
         *SMALL_POTENTIAL,
         "--mode=train",
@@ -147,7 +147,7 @@ def test_resuming_and_two_ranks_change_nothing(cli, start, frames):
     assert torch.equal(weights_of("whole"), weights_of("parts"))
     run += ["--optim.optimizer=SGD", "--optim.optimizer_params={}"]
     cli(*run, "--timestamp-id=one")
-    finish(start(*run, "--timestamp-id=two", "--num-gpus=2", "--optim.batch_size=4"))
+    two_ranks(*run, "--timestamp-id=two", "--optim.batch_size=4")
     torch.testing.assert_close(weights_of("two"), weights_of("one"))
 
 

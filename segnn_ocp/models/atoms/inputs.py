@@ -72,7 +72,7 @@ class EdgeInputs:
         if not 0 < self.message_cutoff <= self.cutoff:
             raise ValueError("message_cutoff must be positive, and no longer than the cutoff")
         if not self.smooth_cutoff:
-            raise ValueError("message_cutoff needs a smooth_cutoff")
+            raise ValueError("message_cutoff needs a smooth_cutoff, or else the energy jumps there")
 
     @property
     def width(self) -> int:
