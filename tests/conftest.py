@@ -30,6 +30,14 @@ settings.register_profile("quick", deadline=None, derandomize=True, database=Non
 settings.load_profile("quick")
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """One worker takes all tests that fork, so that only one server has to start."""
+    for item in items:
+        if {"start", "two_ranks"} & set(item.fixturenames):
+            item.add_marker(pytest.mark.xdist_group("forks"))
+
+
 def pytest_collection_finish():
     gc.freeze()
 
@@ -197,8 +205,8 @@ def potential(made_once, frames):
         flags = [
             *SMALL_POTENTIAL,
             *(f"--dataset.{split}.src={frames}" for split in ("train", "val")),
-            "--optim.max_epochs=25",
-            "--optim.eval_every_epochs=25",
+            "--optim.max_epochs=20",
+            "--optim.eval_every_epochs=20",
             "--optim.lr_initial=0.02",
         ]
         assert main(["--mode=train", *flags, "--run-dir", str(folder), "--timestamp-id=run"]) == 0

@@ -162,6 +162,9 @@ SMALL_POTENTIAL = [
     "--model.num_layers=1",
     "--model.irreps_hidden=16x0e+4x1o",
     "--model.cutoff=4.0",
+    "--model.density_basis=8",
+    "--model.density_channels=8",
+    "--model.density_radial_channels=8",
     "--optim.batch_size=8",
     "--optim.max_epochs=1",
 ]

@@ -95,6 +95,8 @@ def export(checkpoint: Path, out: Path) -> dict:
 
     # Tracing first turns the backward pass of gradient forces into ordinary operators.
     traced = make_fx(function, tracing_mode="symbolic", _allow_non_fake_inputs=True)(*example)
+    traced.graph.eliminate_dead_code()  # such as the relaxed-position head
+    traced.recompile()
     per_atom = {0: torch.export.Dim("atoms", max=2**26)}
     per_edge = {0: torch.export.Dim("edges", max=2**26)}
     shapes = [per_atom, per_atom, None, per_edge, per_edge, per_edge, per_atom]

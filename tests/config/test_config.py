@@ -20,7 +20,8 @@ CONFIGS = sorted(
 
 
 @pytest.mark.parametrize("config", CONFIGS)
-def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config):
+@pytest.mark.parametrize("depth", ["one layer", pytest.param("whole", marks=pytest.mark.slow)])
+def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config, depth):
     if "nbody" in config:
         data = {"samples": 2, "particles": 6}
     else:
@@ -34,6 +35,7 @@ def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config):
         for key, value in data.items()
     ]
     flags += ["--dataset.test=null", "--optim.max_epochs=1", "--optim.num_workers=0"]
+    flags += ["--model.num_layers=1"] if depth == "one layer" else []
     flags += ["--targets.energy.pooling=sum"] if "properties" in config else []
     cli("--mode=train", "--config-yml", config, "--timestamp-id=a", *flags)
     assert read_checkpoint("checkpoints/a/checkpoint.pt")["step"] == 1

@@ -9,6 +9,7 @@ anything about speed.
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from pathlib import Path
 from unittest.mock import patch
 
@@ -80,6 +81,13 @@ def caller():
     return None
 
 
+@cache
+def has_cuda_kernel(operator):
+    has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
+    keys = (*KERNEL_KEYS, "CompositeImplicitAutograd")
+    return any(has_kernel(operator.name(), key) for key in keys)
+
+
 class Emulation:
     def __init__(self):
         self.waits, self.operators = Counter(), Counter()
@@ -88,8 +96,12 @@ class Emulation:
 
     @contextmanager
     def having(self, **values):
-        with patch.multiple(self, **values):
+        before = {name: getattr(self, name) for name in values}
+        vars(self).update(values)
+        try:
             yield
+        finally:
+            vars(self).update(before)
 
     def wait(self, cause):
         self.waits[f"{cause} at {caller()}"] += 1
@@ -105,10 +117,7 @@ class Emulation:
             self.wait(name)
         elif mixed:
             raise RuntimeError(f"{operator} mixes CPU and CUDA tensors at {mixed}")
-        has_kernel = torch._C._dispatch_has_kernel_for_dispatch_key
-        if not any(
-            has_kernel(operator.name(), key) for key in (*KERNEL_KEYS, "CompositeImplicitAutograd")
-        ):
+        if not has_cuda_kernel(operator):
             raise RuntimeError(f"{operator} has no CUDA kernel")
         self.operators[name] += not (operator.is_view or name in NO_WORK)
 

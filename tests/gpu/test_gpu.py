@@ -213,7 +213,7 @@ def test_which_builds_have_kernels():
 def test_amp_moves_the_oc20_models_outputs_by_less_than_a_percent(real_data):
     overrides = {
         "dataset.train.src": str(real_data / "oc20/is2re_val_20.lmdb"),
-        "optim.batch_size": 4,
+        "optim.batch_size": 2,
     }
     made = Contender(ROOT / "configs/is2re/segnn.yml", overrides, "cpu", compiled=False)
     with torch.no_grad():
