@@ -37,10 +37,10 @@ def features(a: argparse.Namespace) -> Figure:
     for number, degrees in enumerate((0, 60), start=1):
         atoms = molecule(a.molecule)
         atoms.rotate(degrees, "z", center="COP")
-        found: Any = next(predictor.predict([Structure.from_atoms(atoms)], features=True)).features
+        rows: Any = next(predictor.predict([Structure.from_atoms(atoms)], features=True)).features
         signals = np.zeros((len(atoms), *polar.shape))
         for (_, ir), span in zip(irreps, irreps.slices(), strict=True):
-            block = found[:, span][:, a.channel * ir.dim :][:, : ir.dim]
+            block = rows[:, span][:, a.channel * ir.dim :][:, : ir.dim]
             harmonics = o3.spherical_harmonics(ir.l, torch.from_numpy(sphere), True).numpy()
             signals += np.einsum(
                 "am,uvm->auv", block / np.linalg.norm(block, axis=1).max(), harmonics

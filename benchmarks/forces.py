@@ -70,12 +70,13 @@ def main() -> None:
     keep_memory()
     for source in a.files:
         compare(a.config, source, a)
-    for atoms in (read(a.files[0], 0), bulk("Si", cubic=True).repeat(5)) if a.checkpoint else ():
-        atoms.calc = SEGNNCalculator(a.checkpoint, str(a.device))
-        step = alternate(
-            {"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3
-        )["md"]
-        print(f"MD of {len(atoms):,} atoms: {1 / step:.1f} steps per second")
+    if a.checkpoint:
+        for atoms in (read(a.files[0], 0), bulk("Si", cubic=True).repeat(5)):
+            atoms.calc = SEGNNCalculator(a.checkpoint, str(a.device))
+            step = alternate(
+                {"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3
+            )["md"]
+            print(f"MD of {len(atoms):,} atoms: {1 / step:.1f} steps per second")
 
 
 if __name__ == "__main__":

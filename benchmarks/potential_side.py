@@ -75,8 +75,8 @@ def errors(side: str, path: str, data: str) -> dict[str, float]:
             (model.get_potential_energy(atoms) - atoms.get_potential_energy()) / len(atoms)
         )
         forces.append(model.get_forces(atoms) - atoms.get_forces(apply_constraint=False))
-    found = {"energy": np.array(energies), "forces": np.concatenate(forces)}
-    return {name: 1e3 * float(np.sqrt(np.mean(values**2))) for name, values in found.items()}
+    predicted = {"energy": np.array(energies), "forces": np.concatenate(forces)}
+    return {name: 1e3 * float(np.sqrt(np.mean(values**2))) for name, values in predicted.items()}
 
 
 def cost(side: str, path: str, element: str, atoms: str) -> dict[str, float]:

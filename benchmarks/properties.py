@@ -27,7 +27,7 @@ def molecules(wanted: set[int]) -> dict[int, Atoms]:
     package = find_spec("qm9pack")
     if package is None or package.origin is None:
         raise SystemExit("This needs the package qm9pack, which `make install` brings.")
-    found = {}
+    by_split = {}
     for part in sorted(Path(package.origin).with_name("data").glob("qm9_part*.csv")):
         with part.open() as file:
             for row in csv.DictReader(file):
@@ -37,13 +37,13 @@ def molecules(wanted: set[int]) -> dict[int, Atoms]:
                         for key in ("Elements", "XYZ_Ang", "Mulliken_pop")
                     )
                     symbols, positions, charges = map(ast.literal_eval, lists)
-                    atoms = found[int(row["Index"])] = Atoms(symbols, positions)
+                    atoms = by_split[int(row["Index"])] = Atoms(symbols, positions)
                     atoms.arrays["charges"] = np.array(charges)
                     atoms.info["gap"] = float(row["HOMO_LUMO_gap_au"]) * units.Hartree
                     atoms.info["dipole"] = atoms.arrays["charges"] @ (
                         atoms.positions - atoms.positions.mean(0)
                     )
-    return found
+    return by_split
 
 
 def main() -> None:

@@ -35,7 +35,7 @@ def regret(predictor: Predictor, formula: str, systems: list[Structure]) -> tupl
         zip(*((s.centre, c.energy) for c in ranking.candidates for s in c.sites), strict=True),
     )
     normal = ranking.surface.normal
-    found = []
+    regrets = []
     for system in systems:
         adsorbate = system.positions[system.tags == ADSORBATE]
         offsets = centres - adsorbate[(adsorbate @ normal).argmin()]
@@ -43,8 +43,8 @@ def regret(predictor: Predictor, formula: str, systems: list[Structure]) -> tupl
             wrap_offsets(slab, offsets - np.outer(offsets @ normal, normal)), axis=1
         )
         if sideways.min() < 0.4 and system.label is not None:
-            found.append((energies[sideways.argmin()], system.label))
-    return len(found), min(found)[1] - min(label for _, label in found)
+            regrets.append((energies[sideways.argmin()], system.label))
+    return len(regrets), min(regrets)[1] - min(label for _, label in regrets)
 
 
 def main() -> None:

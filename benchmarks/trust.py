@@ -22,15 +22,17 @@ HALVINGS = 50
 def intervals(predictor: Predictor, source: Path) -> None:
     """The slabs are halved at random: one half sets the interval, and the other tests it."""
     (member,) = predictor.members
-    found = list(predictor.predict(Labeller().read(source), features=True))
+    predictions = list(predictor.predict(Labeller().read(source), features=True))
     calibration = Calibration.from_stored(member.training_data["calibration"])
     assert calibration is not None
     systems = [
         surroundings_of(member.model, p.structure, p.results["features"], scene_of(p.structure))
-        for p in found
+        for p in predictions
     ]
-    errors = np.abs([p.value for p in found] - np.array([p.structure.label for p in found]))
-    slabs = np.array([group_of(p.structure, "slab") for p in found])
+    errors = np.abs(
+        [p.value for p in predictions] - np.array([p.structure.label for p in predictions])
+    )
+    slabs = np.array([group_of(p.structure, "slab") for p in predictions])
     rng = np.random.default_rng(0)
     names = np.unique(slabs)
     coverages = []
@@ -46,12 +48,12 @@ def intervals(predictor: Predictor, source: Path) -> None:
     low, high = np.quantile(coverages, [0.1, 0.9])
     print(f"{len(names)} slabs. Coverage of the other half: {np.mean(coverages):.1%}.")
     print(f"In 8 of 10 halvings it is {low:.1%} to {high:.1%}.")
-    fifths = np.array_split(errors[np.argsort([p.results["uncertainty"] for p in found])], 5)
+    fifths = np.array_split(errors[np.argsort([p.results["uncertainty"] for p in predictions])], 5)
     print(
         f"MAE of the narrowest and the widest fifth: {fifths[0].mean():.3f} and "
         f"{fifths[-1].mean():.3f} eV."
     )
-    flagged = np.mean([bool(p.results["flags"]) for p in found])
+    flagged = np.mean([bool(p.results["flags"]) for p in predictions])
     print(
         f"Flagged: {flagged:.1%}. Unlike the training data, by the other half's limit: "
         f"{np.mean(unlike):.1%}."

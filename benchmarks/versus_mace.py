@@ -109,20 +109,21 @@ def main() -> None:
         ("ours", sys.executable, ours),
         ("mace", python, folder / "mace.model"),
     ):
-        found = ask(interpreter, "errors", side, model, arguments.val)[0]
-        scores = f"{found['forces']:.1f} meV/Å and {found['energy']:.2f} meV per atom"
+        answer = ask(interpreter, "errors", side, model, arguments.val)[0]
+        scores = f"{answer['forces']:.1f} meV/Å and {answer['energy']:.2f} meV per atom"
         print(f"{side}: {seconds[side] / 60:.1f} CPU minutes, validation RMSE {scores}", flush=True)
-        for atoms in SIZES if arguments.crystal else ():
-            # With the default allocator on both sides: one that keeps its memory would inflate the
-            # peak.
-            found = ask(
-                interpreter, "cost", side, model, arguments.crystal, atoms, keep_memory=False
-            )[0]
-            print(
-                f"{side}: {atoms:,} atoms, {found['microseconds']:.0f} µs each, "
-                f"{found['gigabytes']:.2f} GB",
-                flush=True,
-            )
+        if arguments.crystal:
+            for atoms in SIZES:
+                # With the default allocator on both sides: one that keeps its memory would inflate
+                # the peak.
+                answer = ask(
+                    interpreter, "cost", side, model, arguments.crystal, atoms, keep_memory=False
+                )[0]
+                print(
+                    f"{side}: {atoms:,} atoms, {answer['microseconds']:.0f} µs each, "
+                    f"{answer['gigabytes']:.2f} GB",
+                    flush=True,
+                )
 
 
 if __name__ == "__main__":

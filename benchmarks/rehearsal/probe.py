@@ -18,13 +18,13 @@ _steps: list[float] = []
 def _after_step(trainer: SEGNNTrainer) -> None:
     _steps.append(time.time())
     if len(_steps) == int(os.environ["REHEARSAL_STEPS"]):
-        found = {
+        figures = {
             "first": _steps[0],
             "last": _steps[-1],
             "step": trainer.step,
             "bytes": process_bytes("VmHWM"),
         }
-        Path("probe.json").write_text(json.dumps(found))
+        Path("probe.json").write_text(json.dumps(figures))
         os.kill(os.getpid(), signal.SIGTERM)
     _usual(trainer)
 

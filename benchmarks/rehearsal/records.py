@@ -28,11 +28,13 @@ def templates(source: Path, with_edges: bool) -> list[tuple[bytes, bytes, int]]:
         lmdb.open(str(source), subdir=False, readonly=True, lock=False) as environment,
         environment.begin() as reading,
     ):
-        found = [
+        records = [
             (reading.get(b"%d" % s.index), _pickled(int(s.id)), len(s.numbers)) for s in structures
         ]
     return [
-        (record, mark, atoms) for record, mark, atoms in found if record and record.count(mark) == 1
+        (record, mark, atoms)
+        for record, mark, atoms in records
+        if record and record.count(mark) == 1
     ]
 
 

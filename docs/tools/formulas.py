@@ -12,7 +12,7 @@ _FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>'
 
 
 def on_page_content(content: str, **_: Any) -> str:
-    def as_mathml(found: re.Match) -> str:
-        return convert(html.unescape(found[2]), display="block" if found[1] == "div" else "inline")
+    def as_mathml(match: re.Match) -> str:
+        return convert(html.unescape(match[2]), display="block" if match[1] == "div" else "inline")
 
     return _FORMULA.sub(as_mathml, content)

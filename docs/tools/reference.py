@@ -57,17 +57,17 @@ class _Built(Exception):
 
 def parsers() -> dict[str, argparse.ArgumentParser]:
     """Each command builds its parser and then reads with it, which is where it is stopped."""
-    found: dict[str, argparse.ArgumentParser] = {"segnn-ocp --mode": training._parser()}
+    by_title: dict[str, argparse.ArgumentParser] = {"segnn-ocp --mode": training._parser()}
 
     def keep(parser: Parser, _: list[str]) -> None:
-        found[parser.prog] = parser
+        by_title[parser.prog] = parser
         raise _Built
 
     with patch.object(Parser, "read", keep):
         for name in commands.COMMANDS:
             with suppress(_Built):
                 commands.run([name])
-    return found
+    return by_title
 
 
 def commands_page() -> Iterator[str]:

@@ -70,7 +70,8 @@ class MetalSurfaces(StructureDataset):
             )
             first = with_molecule(slab, molecule, varied[0])
             yield from (
-                replace(first, positions=np.concatenate([slab.positions, own])) for own in varied
+                replace(first, positions=np.concatenate([slab.positions, molecule_positions]))
+                for molecule_positions in varied
             )
 
     def load_batch(self, indices: Sequence[int], epoch: int | None) -> Data:

@@ -67,12 +67,12 @@ def finish(
     for surface, group in _some_groups(
         [surface for surface in training if surface.is_close_packed]
     ):
-        found = predicted(predictor, surface, group)
-        structures += [prediction.structure for prediction in found]
-        systems += [_surroundings(predictor, prediction) for prediction in found]
-        errors += [min(prediction.value for prediction in found) - group.energies.min()] * len(
-            found
-        )
+        predictions = predicted(predictor, surface, group)
+        structures += [prediction.structure for prediction in predictions]
+        systems += [_surroundings(predictor, prediction) for prediction in predictions]
+        errors += [
+            min(prediction.value for prediction in predictions) - group.energies.min()
+        ] * len(predictions)
         labels += group.energies.tolist()
     calibration = Calibration.of_training(systems, np.array(errors), np.array(labels))
     _cover_lowest_energies(calibration, predictor, validation)
@@ -97,12 +97,12 @@ def _cover_lowest_energies(
     errors = []
     for surface in surfaces:
         for group in surface.groups:
-            found = sorted(
+            predictions = sorted(
                 predicted(predictor, surface, group), key=lambda prediction: prediction.value
             )
-            every += [_surroundings(predictor, prediction) for prediction in found]
-            lowest.append(every[-len(found)])
-            errors.append(found[0].value - group.energies.min())
+            every += [_surroundings(predictor, prediction) for prediction in predictions]
+            lowest.append(every[-len(predictions)])
+            errors.append(predictions[0].value - group.energies.min())
     calibration.set_coverage(every, np.ones(len(every)))
     limit = calibration.novelty_limit
     calibration.set_coverage(lowest, np.array(errors))

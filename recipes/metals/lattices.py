@@ -47,18 +47,18 @@ def fit(slabs: list[Atoms]) -> dict[str, Any]:
     share = torch.tensor([max(counts.values()) / 12 for counts, _, _ in data])
     volumes, ratios = torch.tensor([values[1:] for values in data], dtype=torch.float32).log().T
     generator = torch.Generator().manual_seed(0)
-    own = torch.stack(
+    log_volumes = torch.stack(
         [volumes[first == metal].median() for metal in range(len(metals))]
     ).requires_grad_()
     free = (0.3 * torch.randn(len(metals), _RANK, generator=generator)).requires_grad_()
     forms = (0.01 * torch.randn(3, _RANK + 1, _RANK + 1, generator=generator)).requires_grad_()
-    optimizer = torch.optim.Adam([own, free, forms], 0.02)
+    optimizer = torch.optim.Adam([log_volumes, free, forms], 0.02)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, _STEPS)
     for _ in range(_STEPS):
         numbers = torch.nn.functional.pad(free, (1, 0), value=1.0)
         matrices = torch.cat([forms[:1], forms[1:] + forms[1:].mT])
         of_a3b, of_ab, of_ratio = ((numbers[first] @ matrices) * numbers[second]).sum(2)
-        mean = (share * own[first].exp() + (1 - share) * own[second].exp()).log()
+        mean = (share * log_volumes[first].exp() + (1 - share) * log_volumes[second].exp()).log()
         errors = (mean + of_a3b * (share == 0.75) + of_ab * (share == 0.5) - volumes).abs() * (
             1 + 9 * (share == 1)
         )
@@ -73,7 +73,7 @@ def fit(slabs: list[Atoms]) -> dict[str, Any]:
 
     return {
         "credit": "Fitted to MamunHighT2019 (Mamun et al. 2019, Scientific Data 6, 76; CC BY 4.0).",
-        "volumes": dict(zip(metals, plain(own.exp()), strict=True)),
+        "volumes": dict(zip(metals, plain(log_volumes.exp()), strict=True)),
         "metals": dict(zip(metals, plain(numbers), strict=True)),
         **dict(zip(_KINDS, plain(matrices), strict=True)),
     }

@@ -102,8 +102,8 @@ class LabelledSurface:
             if kind.startswith("hollow")
             else (kind.removesuffix("-tilt"),)
         )
-        own = sorted(chemical_symbols[z] for z in self.slab.numbers[list(sites[0].atoms)])
-        return sites[0].kind in kinds and own == sorted(elements.split("_"))
+        site_elements = sorted(chemical_symbols[z] for z in self.slab.numbers[list(sites[0].atoms)])
+        return sites[0].kind in kinds and site_elements == sorted(elements.split("_"))
 
 
 def read_frames(path: Path) -> list[Atoms]:
@@ -120,10 +120,11 @@ def read_energies(folder: Path) -> list[dict[str, str]]:
 
 def close_packed_surfaces(folder: Path, split: str) -> list[LabelledSurface]:
     guessed = {}
-    for atoms in read_frames(folder / "sites_inferred.extxyz.gz") if split == "train" else ():
-        guessed[
-            atoms.info["surface"], atoms.info["adsorbate"], round(atoms.info["y_relaxed"], 4)
-        ] = atoms.info["site"]
+    if split == "train":
+        for atoms in read_frames(folder / "sites_inferred.extxyz.gz"):
+            guessed[
+                atoms.info["surface"], atoms.info["adsorbate"], round(atoms.info["y_relaxed"], 4)
+            ] = atoms.info["site"]
     labels: dict[str, dict[str, list[Label]]] = defaultdict(lambda: defaultdict(list))
     for row in read_energies(folder):
         energy = float(row["energy_eV"])
@@ -160,8 +161,8 @@ def _stepped(name: str, records: list[Atoms]) -> LabelledSurface:
     layouts = [layout(atoms) for atoms in records]
     records = [
         atoms
-        for atoms, own in zip(records, layouts, strict=True)
-        if own == max(layouts, key=layouts.count)
+        for atoms, its_layout in zip(records, layouts, strict=True)
+        if its_layout == max(layouts, key=layouts.count)
     ]
     supports = [atoms[atoms.get_tags() != ADSORBATE] for atoms in records]
     slab = Structure.from_atoms(

@@ -38,7 +38,9 @@ def matched(group: Group, predicted: np.ndarray) -> tuple[np.ndarray, np.ndarray
     weights = _BOUND_WEIGHT * (predicted < floor)
     costs = np.square(group.energies[:, None] - predicted) + _UNFIT * ~group.fits
     rows, columns = linear_sum_assignment(costs - _UNFIT / 2 * group.is_named[:, None])
-    rows, columns = rows[group.fits[rows, columns]], columns[group.fits[rows, columns]]
+    is_allowed = group.fits[rows, columns]
+    rows = rows[is_allowed]
+    columns = columns[is_allowed]
     labels[columns] = group.energies[rows]
     weights[columns] = np.where(group.is_named[rows], 1.0, _UNNAMED_WEIGHT)
     return labels, weights
@@ -50,11 +52,12 @@ class MetalsTrainer(SEGNNTrainer):
         groups = self.train_dataset.groups_of(batch.sample_numbers.tolist())
         parts = list(by_group(groups, predicted.detach().cpu().numpy()))
         labels, weights = map(
-            np.concatenate, zip(*(matched(group, own) for group, _, own in parts), strict=True)
+            np.concatenate,
+            zip(*(matched(group, energies) for group, _, energies in parts), strict=True),
         )
         batch.energy = predicted.new_tensor(labels)
         batch.energy_weight = predicted.new_tensor(weights)
-        lowest = predicted[[first + int(own.argmin()) for _, first, own in parts]]
+        lowest = predicted[[first + int(energies.argmin()) for _, first, energies in parts]]
         errors = (lowest - lowest.new_tensor([group.energies.min() for group in groups])).abs()
         scale = self.normalizers["energy"].rmsd * len(predicted)
         return super()._compute_loss(out, batch) + _LOWEST_WEIGHT * errors.sum() / scale
@@ -76,7 +79,7 @@ class MetalsTrainer(SEGNNTrainer):
                 )
                 groups = self.val_dataset.groups_of(batch.sample_numbers.tolist())
                 errors += [
-                    own.min() - group.energies.min()
-                    for group, _, own in by_group(groups, predicted)
+                    energies.min() - group.energies.min()
+                    for group, _, energies in by_group(groups, predicted)
                 ]
         return {"energy_mae": {"metric": float(np.abs(errors).mean())}}

@@ -2,9 +2,10 @@
 
 import logging
 from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,24 @@ from ..structures.roles import NoAdsorbateError, Selection, for_storage, with_ro
 from ..structures.roles.chemistry import IS_NONMETAL, Contacts
 from ..structures.roles.matching import left_over
 from ..structures.roles.slab import VACUUM, Slab
-from ..structures.structure import Structure
+from ..structures.structure import Structure, formula_of
 from .reactions import SAME_ENERGY, Question, Reaction, balanced, chosen_gases, counts_of, spelt
 
 log = logging.getLogger(__name__)
 _SAME_CELL = 0.02  # Å; a slab of another lattice constant has another energy
-# of a free piece with no metal, such as a fullerene or a flake of graphene
+# From this size, a free piece with no metal is a support, such as a fullerene, and no gas.
 _FEWEST_SUPPORT_ATOMS = 50
+_NO_SLAB = (
+    "no finished job is its bare slab, in the same cell and with the atoms in about the same "
+    "places."
+)
+
+
+class _Pair(NamedTuple):
+    """An adslab's bare slab, and the mask of the atoms that this lacks."""
+
+    slab: Job
+    is_adsorbate: np.ndarray
 
 
 class Pairing:
@@ -37,9 +49,7 @@ class Pairing:
         slab_names: Sequence[str],
         problems: Problems,
     ) -> None:
-        """`problems` has the jobs that could not be read, and gets those that cannot be
-        labelled.
-        """
+        """`problems` has the unreadable jobs, and gets those that cannot be labelled."""
         self._problems = problems
         self.gases = chosen_gases([job for job in jobs if _is_gas(job.start)], gas_names)
         self._others = [job for job in jobs if not _is_gas(job.start)]
@@ -62,65 +72,63 @@ class Pairing:
         self.slabs: Counter[str] = Counter()
 
     def labelled(self) -> list[Structure]:
-        found = []
+        adslabs = []
         unpaired = []
-        first = None
-        problems = self._problems
+        first_adslab = None
         for job in self._others:
             try:
                 pair = None if self._looks[job.name] == "bare" else self._slab_of(job)
                 if pair is None:
                     unpaired.append(job)
                     continue
-                found.append(self._label(job, *pair))
-                first = first or job
-                self._compare(job, first)
+                adslabs.append(self._label(job, pair.slab, pair.is_adsorbate))
+                first_adslab = first_adslab or job
+                self._compare(job, first_adslab)
             except Question:
                 raise
             except UserError as error:
-                problems.append((Path(job.start.source), f"{job.name}: {error}"))
-        unused = [job for job in unpaired if job.name not in self.slabs]
-        for job in (job for job in unused if self._looks[job.name] != "bare"):
-            problem = (
-                "no finished job is its bare slab, in the same cell and with the atoms in about "
-                "the same places."
-            )
-            problems.append((Path(job.start.source), f"{job.name}: {problem}"))
-        if idle := [job.name for job in unused if self._looks[job.name] == "bare"]:
-            log.info("No adslab lies on %s.", some(idle))
-        return found
+                self._note_problem(job, str(error))
+        self._report_unused([job for job in unpaired if job.name not in self.slabs])
+        return adslabs
 
-    def _slab_of(self, job: Job) -> tuple[Job, np.ndarray] | None:
-        """With the adsorbate's mask.
+    def _note_problem(self, job: Job, problem: str) -> None:
+        self._problems.append((Path(job.start.source), f"{job.name}: {problem}"))
 
-        The largest bare slab that it contains, or else the smallest job of any kind.
-        """
-        smaller = [
-            other
-            for other in self._by_metals[_metals(job)]
-            if _may_be_part_of(other.start, job.start)
-        ]
-        bare = [other for other in smaller if self._looks[other.name] == "bare"]
-        pairs = list(_contained(bare, job)) or list(
-            _contained([o for o in smaller if self._looks[o.name] == "open"], job)
-        )
+    def _report_unused(self, jobs: list[Job]) -> None:
+        idle_slabs = []
+        for job in jobs:
+            if self._looks[job.name] == "bare":
+                idle_slabs.append(job.name)
+            else:
+                self._note_problem(job, _NO_SLAB)
+        if idle_slabs:
+            log.info("No adslab lies on %s.", some(idle_slabs))
+
+    def _slab_of(self, job: Job) -> _Pair | None:
+        """The largest bare slab that it contains, or else the smallest job that may be bare."""
+        with_same_metals = self._by_metals[_metals(job)]
+        smaller = [other for other in with_same_metals if _may_be_part_of(other.start, job.start)]
+        pairs = _contained([slab for slab in smaller if self._looks[slab.name] == "bare"], job)
+        best_of = max if pairs else min
+        if not pairs:
+            pairs = _contained([slab for slab in smaller if self._looks[slab.name] == "open"], job)
         if not pairs:
             return None
-        sizes = [len(slab.start.numbers) for slab, _ in pairs]
-        size = max(sizes) if self._looks[pairs[0][0].name] == "bare" else min(sizes)
-        preferred = [pair for pair in pairs if pair[0].name in self._preferred]
-        pairs = preferred or [pair for pair, own in zip(pairs, sizes, strict=True) if own == size]
-        pairs = [pair for pair in pairs if not _differences(pair[0], job)] or pairs
-        if np.ptp([slab.energy for slab, _ in pairs]) > SAME_ENERGY:
+        size = best_of(len(pair.slab.start.numbers) for pair in pairs)
+        preferred = [pair for pair in pairs if pair.slab.name in self._preferred]
+        pairs = preferred or [pair for pair in pairs if len(pair.slab.start.numbers) == size]
+        pairs = [pair for pair in pairs if not _differences(pair.slab, job)] or pairs
+        slabs = [pair.slab for pair in pairs]
+        if np.ptp([slab.energy for slab in slabs]) > SAME_ENERGY:
             raise Question(
-                f"the slab of {job.name} may be {some(slab.name for slab, _ in pairs)}, whose "
-                f"energies differ.\nName the right one, as in --slab {pairs[0][0].name}."
+                f"the slab of {job.name} may be {some(slab.name for slab in slabs)}, whose "
+                f"energies differ.\nName the right one, as in --slab {slabs[0].name}."
             )
         return pairs[0]
 
     def _label(self, job: Job, slab: Job, is_adsorbate: np.ndarray) -> Structure:
         adsorbate = job.start.numbers[is_adsorbate]
-        formula = replace(job.start, numbers=adsorbate).formula
+        formula = formula_of(adsorbate)
         if formula not in self._balanced:
             self._balanced[formula] = balanced(adsorbate, formula, self.gases)
         reaction = self._balanced[formula]
@@ -131,9 +139,8 @@ class Pairing:
                     "subtracted."
                 )
             self._compare(job, other)
-        energy = (
-            job.energy - slab.energy - sum(float(count) * gas.energy for count, gas in reaction)
-        )
+        of_gases = sum(float(count) * gas.energy for count, gas in reaction)
+        energy = job.energy - slab.energy - of_gases
         info = {"slab": slab.name, "adsorbate": formula}
         selection = Selection(indices=tuple(np.flatnonzero(is_adsorbate).tolist()))
         structure = for_storage(replace(job.start, label=energy, info=info), selection)
@@ -145,15 +152,17 @@ class Pairing:
         for name in _differences(job, other):
             ours = job.settings[name]
             theirs = other.settings[name]
-            if (name, frozenset((ours, theirs))) not in self._warned:
-                self._warned.add((name, frozenset((ours, theirs))))
-                message = (
-                    "%s is %s in %s, but %s in %s. Energies from such jobs do not fit together."
+            difference = name, frozenset((ours, theirs))
+            if difference not in self._warned:
+                self._warned.add(difference)
+                log.warning(
+                    "%s is %s in %s, but %s in %s. Energies from such jobs do not fit together.",
+                    *(name, ours, job.name, theirs, other.name),
                 )
-                log.warning(message, name, ours, job.name, theirs, other.name)
 
 
 def _differences(first: Job, second: Job) -> list[str]:
+    """The names of the settings that both state, with different values."""
     return [
         name for name, value in first.settings.items() if second.settings.get(name, value) != value
     ]
@@ -182,23 +191,23 @@ def _look_of(structure: Structure) -> str:
 
 
 def _may_be_part_of(part: Structure, whole: Structure) -> bool:
-    if (
-        len(part.numbers) >= len(whole.numbers)
-        or (counts_of(part.numbers) > counts_of(whole.numbers)).any()
-    ):
+    has_other_atoms = (counts_of(part.numbers) > counts_of(whole.numbers)).any()
+    if has_other_atoms or len(part.numbers) >= len(whole.numbers):
         return False
-    agrees = np.linalg.norm(part.cell - whole.cell, axis=1) < _SAME_CELL
-    layout = Slab(part, np.ones(len(part.numbers), bool))
     if np.count_nonzero(part.pbc) < 2:
         return True
-    # any vacuum
-    return bool(
-        (agrees | (np.array(layout.widest_gaps(layout.indices)[0]) > VACUUM) | ~part.pbc).all()
-    )
+    # The cells must agree, but for the vacuum.
+    agrees = np.linalg.norm(part.cell - whole.cell, axis=1) < _SAME_CELL
+    layout = Slab(part, np.ones(len(part.numbers), bool))
+    widths, _ = layout.widest_gaps(layout.indices)
+    is_through_vacuum = (np.array(widths) > VACUUM) | ~part.pbc
+    return bool((agrees | is_through_vacuum).all())
 
 
-def _contained(candidates: list[Job], job: Job) -> Iterator[tuple[Job, np.ndarray]]:
-    for candidate in candidates:
-        mask = left_over(candidate.end, job.start)
-        if mask is not None:
-            yield candidate, mask
+def _contained(slabs: list[Job], job: Job) -> list[_Pair]:
+    pairs = []
+    for slab in slabs:
+        is_adsorbate = left_over(slab.end, job.start)
+        if is_adsorbate is not None:
+            pairs.append(_Pair(slab, is_adsorbate))
+    return pairs

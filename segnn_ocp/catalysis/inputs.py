@@ -23,21 +23,22 @@ def read_slabs(sources: Iterable[Source]) -> Iterator[Structure]:
 
 def read_molecule(source: Source) -> Molecule:
     if isinstance(source, Atoms):
-        name = source.get_chemical_formula()
-        found = [Structure.from_atoms(source.copy())]
-    elif not isinstance(source, str | os.PathLike):
+        return _as_molecule(source.get_chemical_formula(), Structure.from_atoms(source.copy()))
+    if not isinstance(source, str | os.PathLike):
         raise UserError(f"a molecule is a name, a file or Atoms, not {type(source).__name__}.")
-    elif os.path.isfile(source):
-        name = system_name(Path(source))
-        found = list(read_structures(Path(source)))
-    else:
+    if not os.path.isfile(source):
         return molecule_named(str(source))
-    if len(found) != 1:
+    structures = list(read_structures(Path(source)))
+    if len(structures) != 1:
         raise UserError(
-            f"{source} holds {len(found)} structures, but a molecule's file must hold one."
+            f"{source} holds {len(structures)} structures, but a molecule's file must hold one."
         )
-    found[0].check()
-    return Molecule(name, found[0].numbers, _in_one_piece(found[0]))
+    return _as_molecule(system_name(Path(source)), structures[0])
+
+
+def _as_molecule(name: str, structure: Structure) -> Molecule:
+    structure.check()
+    return Molecule(name, structure.numbers, _in_one_piece(structure))
 
 
 def _in_one_piece(molecule: Structure) -> np.ndarray:
@@ -46,9 +47,8 @@ def _in_one_piece(molecule: Structure) -> np.ndarray:
     placed = [0]
     rest = list(range(1, len(positions)))
     while rest:
-        offsets = wrap_offsets(
-            molecule, (positions[rest][:, None] - positions[placed]).reshape(-1, 3)
-        )
+        offsets = (positions[rest][:, None] - positions[placed]).reshape(-1, 3)
+        offsets = wrap_offsets(molecule, offsets)
         nearest = int(np.linalg.norm(offsets, axis=1).argmin())
         atom, anchor = divmod(nearest, len(placed))
         positions[rest[atom]] = positions[placed[anchor]] + offsets[nearest]

@@ -1,6 +1,4 @@
-"""A nanoparticle's adsorption sites: the rings of atoms on which a ball of one atom's size can
-rest.
-"""
+"""A nanoparticle's sites: the rings of atoms on which a ball of one atom's size can rest."""
 
 from collections import defaultdict
 from collections.abc import Iterator
@@ -14,7 +12,7 @@ from ..structures.neighbors import check_geometry, search_box
 from ..structures.roles.chemistry import IS_NONMETAL
 from ..structures.roles.slab import VACUUM
 from ..structures.structure import Structure
-from .sites import BRIDGED, KINDS, TAKEN, Site, Surface
+from .sites import BRIDGED, KINDS, TAKEN, Ring, Site, Surface
 from .symmetry import SAME_PLACE
 
 # In distances between nearest neighbours:
@@ -24,9 +22,7 @@ _FEWEST_ATOMS = 4
 
 
 def _in_one_piece(structure: Structure) -> tuple[np.ndarray, float]:
-    """The positions with none across the box's edge, and the least vacuum in Å along the periodic
-    directions.
-    """
+    """The positions, joined if the box cuts them apart, and the least vacuum round them in Å."""
     if not structure.pbc.any():
         return structure.positions, np.inf
     box = search_box(structure)
@@ -44,10 +40,10 @@ def _in_one_piece(structure: Structure) -> tuple[np.ndarray, float]:
 
 def is_particle(structure: Structure) -> bool:
     check_geometry(structure)
-    return (
-        np.count_nonzero(~IS_NONMETAL[structure.numbers]) >= _FEWEST_ATOMS
-        and _in_one_piece(structure)[1] > VACUUM
-    )
+    if np.count_nonzero(~IS_NONMETAL[structure.numbers]) < _FEWEST_ATOMS:
+        return False
+    _, vacuum = _in_one_piece(structure)
+    return vacuum > VACUUM
 
 
 class Particle(Surface):
@@ -79,31 +75,29 @@ class Particle(Surface):
 
     def sites(self) -> list[Site]:
         """Every free site."""
-        outwards: dict[tuple[int, ...], np.ndarray] = defaultdict(lambda: np.zeros(3))
         sites = []
+        # For each top and bridge, the sum of the normals of the hollows that it borders.
+        outwards: dict[Ring, np.ndarray] = defaultdict(lambda: np.zeros(3))
         for ring, ball in self._rings():
             normal = ball - self.points[list(ring)].mean(0)
             normal /= np.linalg.norm(normal)
             sites.append(self._site(ring, normal, self.bond))
-            sides = (
-                pair for pair in combinations(ring, 2) if self._length(*pair) < BRIDGED * self.bond
-            )
-            for part in (*sides, *((atom,) for atom in ring)):
-                outwards[part] += normal
+            for pair in combinations(ring, 2):
+                if self._length(*pair) < BRIDGED * self.bond:
+                    outwards[pair] += normal
+            for atom in ring:
+                outwards[(atom,)] += normal
         if not sites:
             raise self.slab.error("its atoms form no face on which a molecule could sit.")
-        for part, normal in outwards.items():
-            # The two faces of a flat cluster cancel. Its rim then points away from the centre.
-            radial = self.points[list(part)].mean(0) - self.points[self._support].mean(0)
-            usable = (
-                direction
-                for direction in (normal, radial, sites[0].normal)
-                if np.linalg.norm(direction) > 0.1
-            )
-            sites.append(self._site(part, next(usable), self.bond))
-        return sorted(
-            filter(self._is_free, sites), key=lambda site: (KINDS.index(site.kind), site.atoms)
-        )
+        middle = self.points[self._support].mean(0)
+        for ring, normal in outwards.items():
+            # The two faces of a flat cluster cancel. Its rim then points away from the middle.
+            radial = self.points[list(ring)].mean(0) - middle
+            choices = normal, radial, sites[0].normal
+            direction = next(choice for choice in choices if np.linalg.norm(choice) > 0.1)
+            sites.append(self._site(ring, direction, self.bond))
+        free = filter(self._is_free, sites)
+        return sorted(free, key=lambda site: (KINDS.index(site.kind), site.atoms))
 
     def _length(self, first: int, second: int) -> float:
         return float(np.linalg.norm(self.points[first] - self.points[second]))
@@ -112,36 +106,41 @@ class Particle(Surface):
         start = site.centre + TAKEN * site.normal
         return not (np.linalg.norm(self.points[self.adsorbed] - start, axis=1) < TAKEN).any()
 
-    def _rings(self) -> Iterator[tuple[tuple[int, ...], np.ndarray]]:
-        """Each with the centre of its ball."""
+    def _rings(self) -> Iterator[tuple[Ring, np.ndarray]]:
+        """Each with the centre of its ball. A ring of a flat cluster has one on both sides."""
         points = self.points[self._support]
         tree = KDTree(points)
-        is_outer = tree.query_ball_point(points, BRIDGED * self.bond, return_length=True) < 12
-        later: dict[int, set[int]] = defaultdict(set)
+        balls = _resting_balls(points[self._outer_triangles(tree)], self.bond)
+        distances_to_atoms, _ = tree.query(balls)
+        balls = balls[distances_to_atoms > (1 - _LEEWAY) * self.bond]
+        touched = tree.query_ball_point(balls, (1 + _LEEWAY) * self.bond)
+        # For each ring and each of its sides, the balls from all the triangles in it.
+        sides_of: dict[Ring, list[list[np.ndarray]]] = defaultdict(list)
+        for ball, atoms in zip(balls, touched, strict=True):
+            sides = sides_of[tuple(sorted(self._support[atoms].tolist()))]
+            near = [side for side in sides if np.linalg.norm(side[0] - ball) < self.bond / 2]
+            if near:
+                near[0].append(ball)
+            else:
+                sides.append([ball])
+        for ring, sides in sides_of.items():
+            larger_rings = (other for other in sides_of if len(other) > len(ring))
+            if not any(set(ring) < set(other) for other in larger_rings):
+                yield from ((ring, np.mean(side, axis=0)) for side in sides)
+
+    def _outer_triangles(self, tree: KDTree) -> np.ndarray:
+        """`[triangles, 3]` of the tree's atoms that are close together and not inside."""
+        is_outer = tree.query_ball_point(tree.data, BRIDGED * self.bond, return_length=True) < 12
+        later_neighbours: dict[int, set[int]] = defaultdict(set)
         for first, second in tree.query_pairs(_DIAGONAL * self.bond):
             if is_outer[first] and is_outer[second]:
-                later[first].add(second)
-        triples = [
-            (a, b, c)
-            for a in sorted(later)
-            for b in sorted(later[a])
-            for c in sorted(later[a] & later.get(b, set()))
-        ]
-        balls = _resting_balls(points[np.array(triples, int).reshape(-1, 3)], self.bond)
-        balls = balls[tree.query(balls)[0] > (1 - _LEEWAY) * self.bond]
-        found: dict[tuple[int, ...], list[list[np.ndarray]]] = defaultdict(list)
-        for ball, ring in zip(
-            balls, tree.query_ball_point(balls, (1 + _LEEWAY) * self.bond), strict=True
-        ):
-            # of a flat cluster, a ring has two
-            sides = found[tuple(sorted(self._support[ring].tolist()))]
-            same = next(
-                (side for side in sides if np.linalg.norm(side[0] - ball) < self.bond / 2), None
-            )
-            sides.append([ball]) if same is None else same.append(ball)
-        for ring, sides in found.items():
-            if not any(set(ring) < set(other) for other in found if len(other) > len(ring)):
-                yield from ((ring, np.mean(side, axis=0)) for side in sides)
+                later_neighbours[first].add(second)
+        triangles = []
+        for first, neighbours in sorted(later_neighbours.items()):
+            for second in sorted(neighbours):
+                shared = neighbours & later_neighbours.get(second, set())
+                triangles += [(first, second, third) for third in sorted(shared)]
+        return np.array(triangles, int).reshape(-1, 3)
 
     def equivalent_sites(self, sites: list[Site]) -> list[list[Site]]:
         """Those that a turn or a mirror of the whole particle takes into each other."""
@@ -151,13 +150,9 @@ class Particle(Surface):
         links = []
         for operation in self._symmetries(self.local - middle):
             gaps, images = tree.query(above @ operation)
-            links += [
-                (site, int(images[site])) for site in np.flatnonzero(gaps < 4 * SAME_PLACE).tolist()
-            ]
-        return [
-            [sites[number] for number in sorted(group)]
-            for group in sorted(linked_groups(len(sites), links), key=min)
-        ]
+            matched = np.flatnonzero(gaps < 4 * SAME_PLACE).tolist()
+            links += [(site, int(images[site])) for site in matched]
+        return [[sites[number] for number in group] for group in linked_groups(len(sites), links)]
 
     def _symmetries(self, points: np.ndarray) -> Iterator[np.ndarray]:
         """Two atoms that are not in line with the centre fix a matrix, apart from a mirror."""
@@ -166,19 +161,20 @@ class Particle(Surface):
         tree = KDTree(points)
         first = int(radii.argmax())
         second = int(np.linalg.norm(np.cross(points, points[first]), axis=1).argmax())
-        alike = (
-            np.flatnonzero((numbers == numbers[a]) & (abs(radii - radii[a]) < SAME_PLACE))
-            for a in (first, second)
-        )
-        for one, other in product(*alike):
-            if abs(self._length(one, other) - self._length(first, second)) < 2 * SAME_PLACE:
-                for mirror in (1, -1):
-                    operation = _frame(points[first], points[second], 1).T @ _frame(
-                        points[one], points[other], mirror
-                    )
-                    gaps, images = tree.query(points @ operation)
-                    if gaps.max() < 2 * SAME_PLACE and (numbers[images] == numbers).all():
-                        yield operation
+        into_frame = _frame(points[first], points[second], 1).T
+
+        def like(atom: int) -> np.ndarray:
+            is_as_far = abs(radii - radii[atom]) < SAME_PLACE
+            return np.flatnonzero((numbers == numbers[atom]) & is_as_far)
+
+        for one, other in product(like(first), like(second)):
+            if abs(self._length(one, other) - self._length(first, second)) >= 2 * SAME_PLACE:
+                continue
+            for mirror in (1, -1):
+                operation = into_frame @ _frame(points[one], points[other], mirror)
+                gaps, images = tree.query(points @ operation)
+                if gaps.max() < 2 * SAME_PLACE and (numbers[images] == numbers).all():
+                    yield operation
 
 
 def _frame(first: np.ndarray, second: np.ndarray, mirror: int) -> np.ndarray:
@@ -192,12 +188,15 @@ def _resting_balls(triangles: np.ndarray, radius: float) -> np.ndarray:
     u = triangles[:, 1] - triangles[:, 0]
     v = triangles[:, 2] - triangles[:, 0]
     normals = np.cross(u, v)
-    areas = np.maximum((normals**2).sum(1, keepdims=True), 1e-9)
-    to_centre = np.cross(
-        (u**2).sum(1, keepdims=True) * v - (v**2).sum(1, keepdims=True) * u, normals
-    ) / (2 * areas)
-    heights = radius**2 - (to_centre**2).sum(1, keepdims=True)
-    holds = ((heights > (0.3 * radius) ** 2) & (areas > 1))[:, 0]
+    area_squares = np.maximum(_squares(normals), 1e-9)  # of the parallelograms
+    # From the first corner to the centre of the circle through all three.
+    to_centre = np.cross(_squares(u) * v - _squares(v) * u, normals) / (2 * area_squares)
+    height_squares = radius**2 - _squares(to_centre)
+    holds = ((height_squares > (0.3 * radius) ** 2) & (area_squares > 1))[:, 0]
     centres = (triangles[:, 0] + to_centre)[holds]
-    lifts = normals[holds] * np.sqrt(heights[holds] / areas[holds])
+    lifts = normals[holds] * np.sqrt(height_squares[holds] / area_squares[holds])
     return np.concatenate([centres + lifts, centres - lifts])
+
+
+def _squares(vectors: np.ndarray) -> np.ndarray:
+    return (vectors**2).sum(1, keepdims=True)

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 from ase.data import covalent_radii
 
+from ..structures.roles.chemistry import BOND_STRETCH
 from ..structures.roles.slab import VACUUM
 from ..structures.structure import ADSORBATE, Structure
 from .adsorbates.heights import Heights, start_height
@@ -28,55 +29,57 @@ def place(
     height: float | None,
 ) -> np.ndarray:
     """The molecule's positions on each site, `[sites, atoms, 3]`."""
-    radii = covalent_radii[molecule.numbers]
-    element = int(molecule.numbers[pose.binding_atom])
-    slab_radii = covalent_radii[surface.slab.numbers]
-
-    def above(site: Site) -> float:
-        if pose.second_atom is not None:
-            # it is then lifted until both bonds have their usual length
-            return height or _LIFT
-        usual = covalent_radii[element] + sum(slab_radii[atom] for atom in site.atoms) / len(
-            site.atoms
-        )
-        return height or start_height(heights, element, len(site.atoms), site.radius, usual)
-
-    centres, normals, headings = (
-        np.array(column)
-        for column in zip(*((s.centre, s.normal, s.heading) for s in sites), strict=True)
-    )
+    centres = np.array([site.centre for site in sites])
+    normals = np.array([site.normal for site in sites])
+    headings = np.array([site.heading for site in sites])
     frames = np.stack([headings, np.cross(normals, headings), normals], axis=1)
-    positions = (centres + np.array(list(map(above, sites)))[:, None] * normals)[
-        :, None
-    ] + pose.positions @ frames
-    factors = np.full((len(radii), 1), _OTHER_ATOMS)
-    factors[pose.binding_atoms] = (
-        _BINDING_ATOM if height or pose.second_atom is None else _EACH_OF_TWO
-    )
+    lifts = [height or _usual_height(surface, site, molecule, pose, heights) for site in sites]
+    origins = centres + np.array(lifts)[:, None] * normals
+    positions = origins[:, None] + pose.positions @ frames
+
+    # It rises until it is clear of the slab.
+    radii = covalent_radii[molecule.numbers][:, None]
+    slab_radii = covalent_radii[surface.slab.numbers]
+    factors = np.full(radii.shape, _OTHER_ATOMS)
+    finds_its_height = pose.second_atom is not None and not height
+    factors[pose.binding_atoms] = _EACH_OF_TWO if finds_its_height else _BINDING_ATOM
     while True:
-        distances, near = surface.tree.query(surface.wrapped(positions @ surface.frame.T), 4)
-        crowded = (distances < factors * (radii[:, None] + slab_radii[surface.owners[near]])).any(
-            (1, 2)
-        )
-        if not crowded.any():
-            _check_room(surface, molecule, positions @ surface.frame.T)
+        local = positions @ surface.frame.T
+        distances, near = surface.tree.query(surface.wrapped(local), 4)
+        least_distances = factors * (radii + slab_radii[surface.owners[near]])
+        is_crowded = (distances < least_distances).any((1, 2))
+        if not is_crowded.any():
+            _check_room(surface, molecule, local)
             return positions
-        positions[crowded] += _LIFT * normals[crowded, None]
+        positions[is_crowded] += _LIFT * normals[is_crowded, None]
+
+
+def _usual_height(
+    surface: Surface, site: Site, molecule: Molecule, pose: Pose, heights: Heights
+) -> float:
+    if pose.second_atom is not None:
+        return _LIFT  # it then rises until both bonds have their usual length
+    element = int(molecule.numbers[pose.binding_atom])
+    site_radii = [covalent_radii[surface.slab.numbers[atom]] for atom in site.atoms]
+    usual_bond = covalent_radii[element] + sum(site_radii) / len(site_radii)
+    return start_height(heights, element, len(site.atoms), site.radius, usual_bond)
 
 
 def _check_room(surface: Surface, molecule: Molecule, local: np.ndarray) -> None:
+    """`local` is `[sites, atoms, 3]`, in the surface's own frame."""
     if surface.room_above(local) < VACUUM / 2:
         raise surface.slab.error(
             f"its {surface.vacuum:.1f} Å of vacuum leave no room for {molecule.name}; add more."
         )
     if isinstance(surface, Particle):
         return
-    shifts = np.pad(np.array([[1, 0], [0, 1], [1, 1], [1, -1]]) @ surface.lattice, ((0, 0), (0, 1)))
-    gaps = np.linalg.norm(local[:, :, None, None] - local[:, None, :, None] + shifts, axis=4).min(
-        (0, 3)
-    )
+    nearest_cells = np.array([[1, 0], [0, 1], [1, 1], [1, -1]])
+    shifts = np.pad(nearest_cells @ surface.lattice, ((0, 0), (0, 1)))
+    # [sites, atoms, atoms, cells, 3]
+    to_images = local[:, :, None, None] - local[:, None, :, None] + shifts
+    gaps = np.linalg.norm(to_images, axis=4).min((0, 3))
     radii = covalent_radii[molecule.numbers]
-    if (gaps < 1.25 * (radii[:, None] + radii)).any():
+    if (gaps < BOND_STRETCH * (radii[:, None] + radii)).any():
         raise surface.slab.error(
             f"{molecule.name} would touch its own image in this small cell; repeat the slab."
         )

@@ -12,10 +12,11 @@ from ..errors import UserError, some
 from ..inference.predictor import BATCH_ATOMS, Prediction, Predictor
 from ..inference.relaxation import Settings, relax
 from ..structures.anomalies import adsorbate_of
-from ..structures.roles import Selection, parse_selection, with_roles
+from ..structures.roles import Selection, with_roles
 from ..structures.roles.chemistry import IS_NONMETAL
-from ..structures.structure import ADSORBATE, SUBSURFACE, Structure
+from ..structures.structure import ADSORBATE, SUBSURFACE, Structure, formula_of
 from ..trust.flags import joined, severity
+from .adsorbates.heights import Heights
 from .adsorbates.molecules import Molecule, Pose, poses
 from .particles import Particle, is_particle
 from .placing import place, with_molecule
@@ -36,9 +37,7 @@ class Candidate(NamedTuple):
 
     @property
     def rank(self) -> tuple[int, float]:
-        """Sorts by energy, but sound results first: a relaxation that went wrong can end at any
-        energy.
-        """
+        """By energy, but sound results first: a relaxation that went wrong can end anywhere."""
         return severity(self.flags), self.energy
 
     @property
@@ -67,9 +66,7 @@ def rank_sites(
     relaxation: Settings | None = None,
     batch_atoms: int = BATCH_ATOMS,
 ) -> Iterator[Ranking]:
-    """One for each slab and molecule, as soon as it is known. docs/screening.md describes the
-    options.
-    """
+    """One for each slab and molecule, as soon as it is known. `screen` describes the options."""
     if predictor.target != "energy":
         raise UserError(f"the checkpoint predicts {some(predictor.targets)}, not an energy.")
     if relaxation and not predictor.has_forces:
@@ -77,48 +74,56 @@ def rank_sites(
     if unknown := set(kinds) - set(KINDS):
         raise UserError(f"unknown kind of site {some(unknown)}; valid are {', '.join(KINDS)}.")
     all_poses = [poses(molecule, binding_atoms, orientations, tilts) for molecule in molecules]
-    known = predictor.members[0].training_data
-    heights = known.get("start_heights", {})
-    if not (heights or height or predictor.has_forces or known.get("card")):
-        # a shipped model learned usual bonds
+    training_data = predictor.members[0].training_data
+    heights = training_data.get("start_heights", {})
+    is_shipped = bool(training_data.get("card"))  # and so has learned the usual bond lengths
+    if not (heights or height or predictor.has_forces or is_shipped):
         log.warning(
             "the checkpoint records no starting heights, so bonds get their usual lengths; "
             "--height sets one."
         )
 
     def rank_slab(slab: Structure) -> Iterator[Ranking]:
-        adsorbed = _adsorbed_on(slab)
-        surface = _surface_of(slab, face, adsorbed)
-        wanted = [site for site in surface.sites() if site.kind in kinds]
-        if not wanted:
-            raise slab.error(f"it has no site of the kind {' or '.join(kinds)}.")
-        classes = (
-            surface.equivalent_sites(wanted)
-            if isinstance(surface, Particle)
-            else equivalent_sites(surface, wanted)
-        )
-        firsts = [sites[0] for sites in classes]
-        for molecule, own_poses in zip(molecules, all_poses, strict=True):
+        surface = _surface_of(slab, face, _adsorbed_on(slab))
+        classes = _classes_of_sites(surface, kinds)
+        for molecule, its_poses in zip(molecules, all_poses, strict=True):
             unscored = []
-            for pose in own_poses:
-                placed = place(surface, firsts, molecule, pose, heights, height)
-                for sites, positions in zip(classes, placed, strict=True):
-                    unscored.append(
-                        Candidate(0.0, 0.0, sites, pose, with_molecule(slab, molecule, positions))
-                    )
+            for pose in its_poses:
+                unscored += _placed(surface, classes, molecule, pose, heights, height)
             if predictor.has_forces:
-                scored = _relaxed(
-                    predictor,
-                    unscored,
-                    len(molecule.numbers),
-                    relaxation or Settings(),
-                    batch_atoms,
-                )
+                settings = relaxation or Settings()
+                scored = _relaxed(predictor, unscored, molecule, settings, batch_atoms)
             else:
-                scored = _predicted(predictor, unscored, slab, surface.adsorbed, batch_atoms)
+                scored = _predicted(predictor, unscored, surface, batch_atoms)
             yield Ranking(surface, molecule, sorted(scored, key=lambda candidate: candidate.rank))
 
     return (ranking for slab in slabs for ranking in rank_slab(slab))
+
+
+def _classes_of_sites(surface: Surface, kinds: Sequence[str]) -> list[list[Site]]:
+    wanted = [site for site in surface.sites() if site.kind in kinds]
+    if not wanted:
+        raise surface.slab.error(f"it has no site of the kind {' or '.join(kinds)}.")
+    if isinstance(surface, Particle):
+        return surface.equivalent_sites(wanted)
+    return equivalent_sites(surface, wanted)
+
+
+def _placed(
+    surface: Surface,
+    classes: list[list[Site]],
+    molecule: Molecule,
+    pose: Pose,
+    heights: Heights,
+    height: float | None,
+) -> list[Candidate]:
+    """On the first site of each class, and as yet with no energy."""
+    firsts = [sites[0] for sites in classes]
+    placed = place(surface, firsts, molecule, pose, heights, height)
+    return [
+        Candidate(0.0, 0.0, sites, pose, with_molecule(surface.slab, molecule, positions))
+        for sites, positions in zip(classes, placed, strict=True)
+    ]
 
 
 def _surface_of(
@@ -136,45 +141,45 @@ def _adsorbed_on(slab: Structure) -> np.ndarray | None:
     """Where the geometry leaves that open, all is taken for surface."""
     adsorbed = adsorbate_of(slab) if IS_NONMETAL[slab.numbers].any() else None
     if adsorbed is not None:
-        formula = replace(slab, numbers=slab.numbers[adsorbed]).formula
-        log.warning(
-            "%s",
-            slab.error(
-                f"it seems to carry an adsorbate, {formula}; each molecule is added beside that."
-            ),
-        )
+        formula = formula_of(slab.numbers[adsorbed])
+        remark = f"it seems to carry an adsorbate, {formula}; each molecule is added beside that."
+        log.warning("%s", slab.error(remark))
     return adsorbed
 
 
 def _predicted(
-    predictor: Predictor,
-    candidates: list[Candidate],
-    slab: Structure,
-    adsorbed: np.ndarray,
-    batch_atoms: int,
+    predictor: Predictor, candidates: list[Candidate], surface: Surface, batch_atoms: int
 ) -> Iterator[Candidate]:
     """On a slab that carries molecules, the energy with the new one less the energy without it."""
-    structures = [c.structure for c in candidates]
-    old = tuple(np.flatnonzero(adsorbed).tolist())
-    together = Selection(indices=(*old, *range(len(adsorbed), len(structures[0].numbers))))
+    structures = [candidate.structure for candidate in candidates]
+    old_atoms = tuple(np.flatnonzero(surface.adsorbed).tolist())
+    new_atoms = tuple(range(len(surface.adsorbed), len(structures[0].numbers)))
 
-    def both(model: Predictor) -> tuple[list[Prediction], list[Prediction]]:
-        without = list(model.predict([slab], batch_atoms, Selection(indices=old))) if old else []
-        return list(model.predict(structures, batch_atoms, together)), without
+    def with_new(model: Predictor) -> list[Prediction]:
+        return list(
+            model.predict(structures, batch_atoms, Selection(indices=old_atoms + new_atoms))
+        )
 
-    after, before = both(predictor)
-    spreads = [p.spread for p in after]
-    if old and predictor.is_ensemble:  # each member's errors largely cancel in its own difference
-        of_members = (both(Predictor(member)) for member in predictor.members)
-        differences = [[p.value - without.value for p in added] for added, (without,) in of_members]
+    def without_new(model: Predictor) -> Prediction:
+        return next(model.predict([surface.slab], batch_atoms, Selection(indices=old_atoms)))
+
+    before = [without_new(predictor)] if old_atoms else []
+    predictions = with_new(predictor)
+    spreads = [prediction.spread for prediction in predictions]
+    if old_atoms and predictor.is_ensemble:  # a member's errors largely cancel in its difference
+        differences = []
+        for member in map(Predictor, predictor.members):
+            energy_before = without_new(member).value
+            differences.append([after.value - energy_before for after in with_new(member)])
         spreads = np.std(differences, axis=0, ddof=1).tolist()
-    for candidate, p, spread in zip(candidates, after, spreads, strict=True):
-        widths = [q.results["uncertainty"] for q in (p, *before) if "uncertainty" in q.results]
+    for candidate, after, spread in zip(candidates, predictions, spreads, strict=True):
+        results = [prediction.results for prediction in (after, *before)]
+        widths = [result["uncertainty"] for result in results if "uncertainty" in result]
         yield candidate._replace(
-            energy=p.value - sum(q.value for q in before),
+            energy=after.value - sum(prediction.value for prediction in before),
             spread=spread,
-            structure=p.structure,
-            flags=joined(q.results.get("flags", "") for q in (p, *before)),
+            structure=after.structure,
+            flags=joined(result.get("flags", "") for result in results),
             uncertainty=math.hypot(*widths) if widths else None,
         )
 
@@ -182,13 +187,12 @@ def _predicted(
 def _relaxed(
     predictor: Predictor,
     candidates: list[Candidate],
-    count: int,
+    molecule: Molecule,
     settings: Settings,
     batch_atoms: int,
 ) -> Iterator[Candidate]:
-    selection = parse_selection(f"last:{count}")
-    structures = [c.structure for c in candidates]
-    starts = [with_roles(structure, "geometry", selection) for structure in structures]
+    selection = Selection(last=len(molecule.numbers))
+    starts = [with_roles(candidate.structure, "geometry", selection) for candidate in candidates]
     if not starts[0].constraints:  # as in OC20, all but the top layers stay
         starts = [
             replace(start, fixed=start.fixed | (start.tags == SUBSURFACE)) for start in starts

@@ -5,13 +5,14 @@ from fractions import Fraction
 from itertools import combinations
 
 import numpy as np
+from ase.symbols import symbols2numbers
 
 from ..data.jobs import Job
 from ..errors import UserError, some
 from ..structures.structure import MAX_ATOMIC_NUMBER
 
 SAME_ENERGY = 0.02  # eV, within which two jobs of one system may stand for each other
-# the gases that make the adsorbate; a negative count is given off
+# The gases that make the adsorbate, each with its count. That is negative if it is given off.
 Reaction = list[tuple[Fraction, Job]]
 
 
@@ -25,30 +26,25 @@ def counts_of(numbers: np.ndarray) -> np.ndarray:
 
 def chosen_gases(gases: list[Job], names: Sequence[str]) -> list[Job]:
     """Each name is a formula or a job's path."""
-    from ase.symbols import symbols2numbers
-
-    def has_formula(job: Job, name: str) -> bool:
-        try:
-            return bool(
-                (
-                    counts_of(np.array(symbols2numbers(name), int)) == counts_of(job.start.numbers)
-                ).all()
-            )
-        except (ValueError, KeyError):
-            return False
-
-    chosen = [] if names else gases
+    if not names:
+        return gases
+    chosen: list[Job] = []
     for name in names:
-        found = [job for job in gases if job.is_called(name)] or [
-            job for job in gases if has_formula(job, name)
-        ]
-        if not found:
-            raise UserError(
-                f"--gas {name} is no finished gas job; those are "
-                f"{some((g.name for g in gases), 12) or 'none'}."
-            )
-        chosen += [job for job in found if not any(job is other for other in chosen)]
+        named = [job for job in gases if job.is_called(name)]
+        named = named or [job for job in gases if _has_formula(job, name)]
+        if not named:
+            finished = some((gas.name for gas in gases), 12) or "none"
+            raise UserError(f"--gas {name} is no finished gas job; those are {finished}.")
+        chosen += [job for job in named if not any(job is other for other in chosen)]
     return chosen
+
+
+def _has_formula(job: Job, formula: str) -> bool:
+    try:
+        numbers = np.array(symbols2numbers(formula), int)
+    except (ValueError, KeyError):
+        return False
+    return np.array_equal(counts_of(numbers), counts_of(job.start.numbers))
 
 
 def balanced(adsorbate: np.ndarray, formula: str, gases: list[Job]) -> Reaction:
@@ -56,14 +52,13 @@ def balanced(adsorbate: np.ndarray, formula: str, gases: list[Job]) -> Reaction:
 
     Otherwise only one reaction may fit.
     """
-    wanted = counts_of(adsorbate)
     jobs_of: dict[str, list[Job]] = {}
     for gas in gases:
         jobs_of.setdefault(gas.start.formula, []).append(gas)
-    kinds = [own[0] for own in jobs_of.values()]
-    reactions = [
-        [(Fraction(1), gas)] for gas in kinds if gas.start.formula == formula
-    ] or _reactions(wanted, kinds)
+    if formula in jobs_of:
+        reactions = [[(Fraction(1), jobs_of[formula][0])]]
+    else:
+        reactions = _reactions(counts_of(adsorbate), [jobs[0] for jobs in jobs_of.values()])
     if not reactions:
         raise UserError(
             f"the gas jobs ({some(jobs_of, 12) or 'none'}) cannot make {formula}; add one that is "
@@ -77,49 +72,41 @@ def balanced(adsorbate: np.ndarray, formula: str, gases: list[Job]) -> Reaction:
             f"{flags}."
         )
     for _, gas in reactions[0]:
-        own = jobs_of[gas.start.formula]
-        if np.ptp([job.energy for job in own]) > SAME_ENERGY:
+        alike = jobs_of[gas.start.formula]
+        if np.ptp([job.energy for job in alike]) > SAME_ENERGY:
             raise Question(
-                f"the jobs {some(job.name for job in own)} are all {gas.start.formula}, with "
+                f"the jobs {some(job.name for job in alike)} are all {gas.start.formula}, with "
                 "different energies.\nName all the references that you want, this one by its "
-                f"path, as in --gas {own[0].name}."
+                f"path, as in --gas {alike[0].name}."
             )
     return reactions[0]
 
 
 def _reactions(wanted: np.ndarray, gases: list[Job]) -> list[Reaction]:
-    """Those that need each of their gases."""
-    table = np.array([counts_of(gas.start.numbers) for gas in gases]).reshape(
-        len(gases), len(wanted)
-    )
-    elements = table.any(0) | (wanted > 0)
-    found = []
-    for size in range(1, min(len(gases), elements.sum()) + 1):
-        for subset in map(list, combinations(range(len(gases)), size)):
-            counts, _, rank, _ = np.linalg.lstsq(
-                table[subset][:, elements].T, wanted[elements], rcond=None
-            )
-            if (
-                rank == size
-                and np.abs(counts).min() > 1e-6
-                and np.allclose(counts @ table[subset], wanted, atol=1e-6)
-            ):
-                found.append(
-                    [
-                        (Fraction(n).limit_denominator(1000), gases[k])
-                        for n, k in zip(counts, subset, strict=True)
-                    ]
-                )
-        if len(found) > 1:
+    """The simplest that make the `wanted` counts of the elements, and need each of their gases."""
+    table = np.array([counts_of(gas.start.numbers) for gas in gases]).reshape(-1, len(wanted))
+    is_involved = table.any(0) | (wanted > 0)
+    table = table[:, is_involved]
+    wanted = wanted[is_involved]
+    reactions = []
+    for size in range(1, min(len(gases), len(wanted)) + 1):
+        for subset in combinations(range(len(gases)), size):
+            rows = table[list(subset)]
+            counts, _, rank, _ = np.linalg.lstsq(rows.T, wanted, rcond=None)
+            needs_each = rank == size and np.abs(counts).min() > 1e-6
+            if needs_each and np.allclose(counts @ rows, wanted, atol=1e-6):
+                fractions = [Fraction(count).limit_denominator(1000) for count in counts]
+                reactions.append(list(zip(fractions, (gases[k] for k in subset), strict=True)))
+        if len(reactions) > 1:
             break
-    return found
+    return reactions
 
 
 def spelt(reaction: Reaction) -> str:
     """Such as `H2O - 1/2 H2`."""
-    ordered = sorted(reaction, key=lambda term: -term[0])
-    terms = (
-        f"{'+' if n > 0 else '-'} {'' if abs(n) == 1 else f'{abs(n)} '}{gas.start.formula}"
-        for n, gas in ordered
-    )
+    terms = []
+    for count, gas in sorted(reaction, key=lambda term: -term[0]):
+        sign = "+" if count > 0 else "-"
+        factor = "" if abs(count) == 1 else f"{abs(count)} "
+        terms.append(f"{sign} {factor}{gas.start.formula}")
     return " ".join(terms).removeprefix("+ ")

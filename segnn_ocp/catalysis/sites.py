@@ -16,16 +16,24 @@ from ..structures.structure import Structure
 
 Kind = Literal["top", "bridge", "fcc", "hcp", "hollow"]
 KINDS = get_args(Kind)
-# In distances between nearest neighbours:
-# sideways from a higher atom. fcc(100)'s second layer has 0.71, the foot of a (211) step 0.82.
+# These are in bonds, the distance between nearest neighbours.
+# An atom is covered if a higher one is this near sideways. The second layer of fcc(100) has 0.71,
+# and the foot of a (211) step 0.82.
 _COVERED = 0.76
-BRIDGED = 1.25  # bcc(110)'s long bridge has 1.15, a square's diagonal 1.41
-_REGULAR = 1.12  # the longest side of a close-packed triangle, over its shortest
-# an atom below a ring of others: bcc(100)'s second layer, the Mo of MoS2
+_HIGHER = 0.25
+# An atom also counts as covered if it lies in a pit, below a ring of others. So do the second layer
+# of bcc(100) and the Mo of MoS2.
 _PIT_DEPTH = 0.53
 _PIT_RADIUS = 0.85
+BRIDGED = 1.25  # the longest bridge; that of bcc(110) has 1.15, and a square's diagonal 1.41
+
+_REGULAR = 1.12  # the longest side of a close-packed triangle, over its shortest
+_LARGEST_RING = 6  # atoms round a hollow
 TAKEN = 1.6  # Å sideways from an adsorbed atom, within which a site is not free
 _MARGIN = 8.0  # Å of repeated slab round the cell
+_UP = np.array([0.0, 0.0, 1.0])
+
+Ring = tuple[int, ...]  # the `points` of a site: one for a top, two for a bridge, or more
 
 
 class Site(NamedTuple):
@@ -38,8 +46,19 @@ class Site(NamedTuple):
 
 
 class Surface:
-    """One face of a slab. Its own frame has z along the outward normal; all that it hands out is in
-    the slab's.
+    """One face of a slab.
+
+    It works in a frame of its own, whose z is the outward normal. Its sites are in the slab's.
+
+    Attributes:
+        frame: `[3, 3]`; a position times its transpose is in the surface's own frame.
+        cell, lattice: `[2, 2]` in that frame: the slab's two vectors, and the two shortest.
+        local: `[atoms, 3]`, the positions in that frame.
+        points: those of `local`, followed by their images in the cells around.
+        owners: the atom that each point is an image of.
+        tree: finds the nearest `points`.
+        adsorbed: the mask of the atoms of molecules that the slab already carries.
+        bond: the typical distance between nearest neighbours, in Å.
     """
 
     def __init__(
@@ -48,10 +67,9 @@ class Surface:
         face: Literal["top", "bottom"] | None = None,
         adsorbed: np.ndarray | None = None,
     ) -> None:
-        """`top` is where the cell's vector through the vacuum points. By default that, unless only
-        it is fixed.
+        """`top` is where the cell's vector through the vacuum points.
 
-        `adsorbed` marks the atoms of molecules that the slab already carries.
+        That is the default `face`, unless it is the only one whose atoms are fixed.
         """
         check_geometry(slab)
         self.slab = slab
@@ -61,46 +79,32 @@ class Surface:
                 "it is no single slab, which is periodic in two directions with 5 Å of vacuum in "
                 "the third, and no particle of four or more metal atoms with vacuum all round."
             )
-        box = search_box(slab)
-        lattice = np.delete(box, layout.axis, axis=0)
-        normal = np.linalg.inv(box)[:, layout.axis] * layout.periods[layout.axis]
-        whole = slab.positions + np.outer(
-            layout.heights - slab.positions @ normal, box[layout.axis]
-        ) / (box[layout.axis] @ normal)
-        highest = layout.heights.argmax()
-        # a slab that the cell cuts in two is joined
-        whole += slab.positions[highest] - whole[highest]
         self.thickness = float(np.ptp(layout.heights))
         self.vacuum = layout.period - self.thickness if layout.period else np.inf
-        normal *= -1 if normal @ slab.cell[layout.axis] < 0 else 1
-        heights = whole @ normal
-        if face == "bottom" or (
-            face is None and slab.fixed[heights.argmax()] and not slab.fixed[heights.argmin()]
-        ):
-            normal = -normal
-        self.normal = normal
-        first = lattice[0] / np.linalg.norm(lattice[0])
-        self.frame = np.stack([first, np.cross(normal, first), normal])
-        self.cell = (lattice @ self.frame.T)[:, :2]
-        self.lattice = minkowski_reduce(
-            np.vstack([lattice @ self.frame.T, [0, 0, 1]]), [True, True, False]
-        )[0][:2, :2]
-        self.local = self.wrapped(whole @ self.frame.T)
-        spacings = 1 / np.linalg.norm(np.linalg.inv(self.lattice), axis=0)
-        cells = np.array(
-            list(product(*(range(-n, n + 1) for n in np.ceil(_MARGIN / spacings).astype(int))))
-        )
-        cells = cells[np.abs(cells).sum(1).argsort(kind="stable")]  # the cell itself comes first
-        self.points = (
-            self.local + np.pad(cells @ self.lattice, ((0, 0), (0, 1)))[:, None]
-        ).reshape(-1, 3)
-        self.owners = np.tile(np.arange(len(self.local)), len(cells))
+        positions, normal = _in_one_piece(slab, layout, layout.axis)
+        heights = positions @ normal
+        only_top_is_fixed = slab.fixed[heights.argmax()] and not slab.fixed[heights.argmin()]
+        takes_bottom = face == "bottom" or (face is None and only_top_is_fixed)
+        self.normal = -normal if takes_bottom else normal
+
+        in_plane = np.delete(search_box(slab), layout.axis, axis=0)
+        x_axis = in_plane[0] / np.linalg.norm(in_plane[0])
+        self.frame = np.stack([x_axis, np.cross(self.normal, x_axis), self.normal])
+        in_plane = in_plane @ self.frame.T
+        self.cell = in_plane[:, :2]
+        shortest, _ = minkowski_reduce(np.vstack([in_plane, _UP]), [True, True, False])
+        self.lattice = shortest[:2, :2]
+        self.local = self.wrapped(positions @ self.frame.T)
+        shifts = _shifts_to_cells_around(self.lattice)
+        self.points = (self.local + shifts[:, None]).reshape(-1, 3)
+        self.owners = np.tile(np.arange(len(self.local)), len(shifts))
         self.tree = KDTree(self.points)
         self.adsorbed = np.zeros(len(self.local), bool) if adsorbed is None else adsorbed
         self._support = np.flatnonzero(~self.adsorbed[self.owners])
         self.bond = self._spacing(self._support)
 
     def wrapped(self, local: np.ndarray, lattice: np.ndarray | None = None) -> np.ndarray:
+        """These positions in the surface's own frame, moved sideways into the cell."""
         lattice = self.lattice if lattice is None else lattice
         moved = local.copy()
         moved[..., :2] -= np.floor(local[..., :2] @ np.linalg.inv(lattice) + 1e-6) @ lattice
@@ -115,109 +119,161 @@ class Surface:
 
     def _spacing(self, points: np.ndarray) -> float:
         """The typical distance between nearest neighbours among these `points`."""
-        own = self.points[points[points < len(self.local)]]
-        return float(np.median(KDTree(self.points[points]).query(own, 2)[0][:, 1]))
+        in_cell = points[points < len(self.local)]
+        distances, _ = KDTree(self.points[points]).query(self.points[in_cell], 2)
+        return float(np.median(distances[:, 1]))
 
     def _exposed(self) -> np.ndarray:
         """Indices into `points`, of the support's atoms that can be seen from above."""
         support = self.points[self._support]
-        is_exposed = ~self.adsorbed
         around = KDTree(support[:, :2]).query_ball_point(self.local[:, :2], _PIT_RADIUS * self.bond)
+        is_exposed = ~self.adsorbed
         for atom in np.flatnonzero(is_exposed):
             offsets = (support[around[atom]] - self.local[atom]) / self.bond
-            sideways = offsets[:, :2]
-            heights = offsets[:, 2]
-            is_covered = (heights[np.hypot(*sideways.T) <= _COVERED] >= 0.25).any()
-            rim = sideways[heights > _PIT_DEPTH]
-            is_exposed[atom] = not (is_covered or (len(rim) > 2 and np.hypot(*rim.mean(0)) < 0.2))
+            is_exposed[atom] = not _is_hidden_by(offsets)
         return np.flatnonzero(is_exposed[self.owners])
 
     def sites(self) -> list[Site]:
         """Every free site of one cell, and the top of each molecule that is there already."""
         sites = self._support_sites()
-        taken = self.points[self.adsorbed[self.owners]]
-        if not len(taken):
+        if not self.adsorbed.any():
             return sites
-        offsets = (
-            taken - self.wrapped(np.array([site.centre for site in sites]) @ self.frame.T)[:, None]
-        )
-        is_taken = (
-            (np.linalg.norm(offsets[..., :2], axis=2) < TAKEN) & (np.abs(offsets[..., 2] - 1.5) < 2)
-        ).any(1)
+        centres = self.wrapped(np.array([site.centre for site in sites]) @ self.frame.T)
+        offsets = self.points[self.adsorbed[self.owners]] - centres[:, None]
+        is_beside = np.linalg.norm(offsets[..., :2], axis=2) < TAKEN
+        is_at_binding_height = np.abs(offsets[..., 2] - 1.5) < 2
+        is_taken = (is_beside & is_at_binding_height).any(1)
+        free = [site for site, taken in zip(sites, is_taken, strict=True) if not taken]
+        return self._tips_of_molecules() + free
+
+    def _tips_of_molecules(self) -> list[Site]:
         tips = []
         for atom in np.flatnonzero(self.adsorbed).tolist():
-            beside = np.linalg.norm(self.points[:, :2] - self.local[atom, :2], axis=1) < TAKEN
-            if self.points[beside, 2].max() < self.local[atom, 2] + 0.1:
-                tips.append(self._site((atom,), np.array([0.0, 0, 1]), self.bond))
-        return tips + [site for site, blocked in zip(sites, is_taken, strict=True) if not blocked]
+            is_beside = np.linalg.norm(self.points[:, :2] - self.local[atom, :2], axis=1) < TAKEN
+            if self.points[is_beside, 2].max() < self.local[atom, 2] + 0.1:
+                tips.append(self._site((atom,), _UP, self.bond))
+        return tips
 
     def _support_sites(self) -> list[Site]:
         exposed = self._exposed()
         spacing = self._spacing(exposed)
-        spacing = spacing if spacing > 1.1 * self.bond else self.bond
-        fractions = self.points[exposed, :2] @ np.linalg.inv(self.lattice)
-        reach = 2.5 * spacing * np.linalg.norm(np.linalg.inv(self.lattice), axis=0)
-        exposed = exposed[(np.abs(fractions - 0.5) < 0.5 + reach).all(1)]
-        triangles = np.sort(exposed[Delaunay(self.points[exposed, :2]).simplices], axis=1)
+        if spacing <= 1.1 * self.bond:  # the exposed atoms touch each other
+            spacing = self.bond
+        triangles = self._triangles(exposed, 2.5 * spacing)
         corners = self.points[triangles]
         areas = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
-        areas *= np.sign(areas[:, 2:])
-        sides = np.linalg.norm(corners[:, [0, 0, 1]] - corners[:, [1, 2, 2]], axis=2)
-        # the triangles at each atom and bridge
-        touching: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        # those at each side too long for a bridge
-        across: dict[tuple[int, ...], list[int]] = defaultdict(list)
-        for number, (triangle, short) in enumerate(
-            zip(triangles.tolist(), sides < BRIDGED * spacing, strict=True)
-        ):
-            for pair, is_bridge in zip(combinations(triangle, 2), short, strict=True):
-                (touching if is_bridge else across)[pair].append(number)
-            for corner in triangle:
-                touching[(corner,)].append(number)
-        for group in linked_groups(len(triangles), list(across.values())):
-            if len(ring := tuple(np.unique(triangles[group]).tolist())) <= 6:
-                touching[ring] = group
-        # The first of a site's atoms decides which cell it belongs to.
-        own = [ring for ring in touching if self._leader(ring) < len(self.local)]
-        sites = [self._site(ring, areas[touching[ring]].sum(0), spacing) for ring in own]
+        areas *= np.sign(areas[:, 2:])  # as vectors that point up
+        sites = [
+            self._site(ring, areas[touching].sum(0), spacing)
+            for ring, touching in _rings_among(triangles, corners, BRIDGED * spacing).items()
+            if self._belongs_to_cell(ring)
+        ]
         return sorted(sites, key=lambda site: (KINDS.index(site.kind), site.atoms))
 
-    def _leader(self, ring: tuple[int, ...]) -> int:
-        count = len(self.local)
-        return min(
-            ring,
-            key=lambda point: (point % count, self.points[point, 0] + 0.37 * self.points[point, 1]),
-        )
+    def _triangles(self, points: np.ndarray, margin: float) -> np.ndarray:
+        """`[triangles, 3]`, among those of these `points` that lie in the cell or near it."""
+        inverse = np.linalg.inv(self.lattice)
+        fractions = self.points[points, :2] @ inverse
+        is_near = np.abs(fractions - 0.5) < 0.5 + margin * np.linalg.norm(inverse, axis=0)
+        points = points[is_near.all(1)]
+        return np.sort(points[Delaunay(self.points[points, :2]).simplices], axis=1)
 
-    def _site(self, ring: tuple[int, ...], area: np.ndarray, spacing: float) -> Site:
+    def _belongs_to_cell(self, ring: Ring) -> bool:
+        """Whether the first of its atoms is in the cell. So exactly one of its images does."""
+        count = len(self.local)
+
+        def order(point: int) -> tuple[int, float]:
+            # Images of one atom are ordered along a slant that no row of atoms has.
+            return point % count, self.points[point, 0] + 0.37 * self.points[point, 1]
+
+        return min(ring, key=order) < count
+
+    def _site(self, ring: Ring, area: np.ndarray, spacing: float) -> Site:
+        """`area` is any vector along the site's normal."""
         corners = self.points[list(ring)]
         centre = corners.sum(0) / len(ring)
         normal = area / np.sqrt(area @ area)
-        kind: Kind = "top" if len(ring) == 1 else "bridge" if len(ring) == 2 else "hollow"
-        if len(ring) == 3:
-            sides = np.linalg.norm(corners - corners[[1, 2, 0]], axis=1)
-            if sides.max() < _REGULAR * sides.min():
-                # of an atom that is bonded to all three
-                depth = max(self.bond**2 - spacing**2 / 3, 0) ** 0.5
-                kind = (
-                    "hcp"
-                    if self.tree.query(centre - depth * normal)[0] < 0.3 * self.bond
-                    else "fcc"
-                )
         offsets = corners - centre
         radius = float(np.sqrt((offsets**2).sum() / len(ring)))
-        heading = (
-            offsets[(offsets @ [1, 0.01, 10]).argmax()]
-            if radius
-            else np.eye(3)[int(abs(normal[0]) > 0.95)]
-        )
+        if radius:  # to the highest corner, or else to the one furthest along x
+            heading = offsets[(offsets @ [1, 0.01, 10]).argmax()]
+        else:  # along x, unless that is the normal
+            heading = np.eye(3)[1 if abs(normal[0]) > 0.95 else 0]
         heading = heading - (heading @ normal) * normal
-        vectors = (
-            np.stack(
-                [self.wrapped(centre, self.cell), normal, heading / np.sqrt(heading @ heading)]
-            )
-            @ self.frame
-        )
-        return Site(
-            kind, tuple(sorted(self.owners[list(ring)].tolist())), vectors[0], radius, *vectors[1:]
-        )
+        heading = heading / np.sqrt(heading @ heading)
+        kind = self._kind(corners, centre, normal, spacing)
+        atoms = tuple(sorted(self.owners[list(ring)].tolist()))
+        in_own_frame = np.stack([self.wrapped(centre, self.cell), normal, heading])
+        centre, normal, heading = in_own_frame @ self.frame
+        return Site(kind, atoms, centre, radius, normal, heading)
+
+    def _kind(
+        self, corners: np.ndarray, centre: np.ndarray, normal: np.ndarray, spacing: float
+    ) -> Kind:
+        if len(corners) == 1:
+            return "top"
+        if len(corners) == 2:
+            return "bridge"
+        if len(corners) > 3:
+            return "hollow"
+        sides = np.linalg.norm(corners - corners[[1, 2, 0]], axis=1)
+        if sides.max() >= _REGULAR * sides.min():
+            return "hollow"
+        depth = max(self.bond**2 - spacing**2 / 3, 0) ** 0.5  # of an atom bonded to all three
+        distance_to_atom, _ = self.tree.query(centre - depth * normal)
+        return "hcp" if distance_to_atom < 0.3 * self.bond else "fcc"
+
+
+def _in_one_piece(slab: Structure, layout: Slab, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The positions, joined if the cell cuts the slab in two, and the normal of its top face."""
+    box = search_box(slab)
+    normal = np.linalg.inv(box)[:, axis] * layout.periods[axis]
+    lifts = layout.heights - slab.positions @ normal
+    positions = slab.positions + np.outer(lifts, box[axis]) / (box[axis] @ normal)
+    highest = layout.heights.argmax()  # it stays where it is
+    positions += slab.positions[highest] - positions[highest]
+    return positions, -normal if normal @ slab.cell[axis] < 0 else normal
+
+
+def _shifts_to_cells_around(lattice: np.ndarray) -> np.ndarray:
+    """`[cells, 3]` in Å, as far as `_MARGIN`. The cell itself comes first."""
+    widths = 1 / np.linalg.norm(np.linalg.inv(lattice), axis=0)
+    ranges = [range(-count, count + 1) for count in np.ceil(_MARGIN / widths).astype(int)]
+    cells = np.array(list(product(*ranges)))
+    cells = cells[np.abs(cells).sum(1).argsort(kind="stable")]
+    return np.pad(cells @ lattice, ((0, 0), (0, 1)))
+
+
+def _is_hidden_by(offsets: np.ndarray) -> bool:
+    """Whether an atom is covered, or lies in a pit, with others at these offsets in bonds."""
+    sideways = offsets[:, :2]
+    heights = offsets[:, 2]
+    is_covered = (heights[np.hypot(*sideways.T) <= _COVERED] >= _HIGHER).any()
+    rim = sideways[heights > _PIT_DEPTH]
+    is_in_a_pit = len(rim) > 2 and np.hypot(*rim.mean(0)) < 0.2
+    return bool(is_covered or is_in_a_pit)
+
+
+def _rings_among(
+    triangles: np.ndarray, corners: np.ndarray, longest_bridge: float
+) -> dict[Ring, list[int]]:
+    """Every top, bridge and hollow, with the numbers of the triangles that touch it.
+
+    Triangles that share a side too long for a bridge make one hollow, as in a square.
+    """
+    touching: dict[Ring, list[int]] = defaultdict(list)
+    at_long_side: dict[Ring, list[int]] = defaultdict(list)
+    side_lengths = np.linalg.norm(corners[:, [0, 0, 1]] - corners[:, [1, 2, 2]], axis=2)
+    for number, triangle in enumerate(triangles.tolist()):
+        for side, length in zip(combinations(triangle, 2), side_lengths[number], strict=True):
+            if length < longest_bridge:
+                touching[side].append(number)
+            else:
+                at_long_side[side].append(number)
+        for corner in triangle:
+            touching[(corner,)].append(number)
+    for hollow in linked_groups(len(triangles), at_long_side.values()):
+        ring = tuple(np.unique(triangles[hollow]).tolist())
+        if len(ring) <= _LARGEST_RING:
+            touching[ring] = hollow
+    return touching

@@ -89,11 +89,11 @@ def _add_force_options(parser: Parser) -> None:
 def _force_options(parser: Parser, arguments: argparse.Namespace) -> Any:
     """None without --forces."""
     given = {name: value for name, value in vars(arguments).items() if value}
-    own = [
+    typed = [
         flag[2:].replace("-", "_")
         for flag in (*_FORCE_OPTIONS, "--allow-mixed-states", "--total-energies")
     ]
-    for name in given.keys() & (_NOT_WITH_FORCES if arguments.forces else own):
+    for name in given.keys() & (_NOT_WITH_FORCES if arguments.forces else typed):
         parser.error(
             f"--{name.replace('_', '-')} {'does not go with' if arguments.forces else 'needs'} "
             "--forces"
@@ -196,13 +196,10 @@ def convert(parser: Parser, words: list[str]) -> None:
         parser.error("give either --adsorbate or --trust-tags")
     if arguments.gas and not arguments.adsorption_energies:
         parser.error("--gas needs --adsorption-energies")
-    for name in (
-        ("labels", "references", "no_labels", "adsorbate", "trust_tags")
-        if arguments.adsorption_energies
-        else ()
-    ):
-        if getattr(arguments, name):
-            parser.error(f"--{name.replace('_', '-')} does not go with --adsorption-energies")
+    if arguments.adsorption_energies:
+        for name in ("labels", "references", "no_labels", "adsorbate", "trust_tags"):
+            if getattr(arguments, name):
+                parser.error(f"--{name.replace('_', '-')} does not go with --adsorption-energies")
 
     from ..data import convert as conversion
     from ..data.formats.units import parse_unit

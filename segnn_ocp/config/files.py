@@ -89,13 +89,13 @@ def read_config(path: Path, including: tuple[Path, ...] = ()) -> Config:
     """Later includes override earlier ones, and the file overrides them all."""
     if path.resolve() in including:
         raise UserError(f"{path} includes itself.")
-    own = read_yaml(path)
-    if not isinstance(own, dict):
+    written = read_yaml(path)
+    if not isinstance(written, dict):
         raise UserError(
             f"{path} is empty or is not a config: it must hold sections such as `model:` and "
             "`optim:`."
         )
-    return with_includes(own, path.parent, (*including, path.resolve()))
+    return with_includes(written, path.parent, (*including, path.resolve()))
 
 
 def with_includes(own: Config, folder: Path, including: tuple[Path, ...] = ()) -> Config:

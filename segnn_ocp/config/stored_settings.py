@@ -145,13 +145,15 @@ def _stored_datasets(saved: Config, current: Config, chosen: set[str], folder: P
         if not section or (section.get("holdout") and section["src"] == stored["src"]):
             sections.pop(split, None)
         elif _exists(section["src"]):
-            own = {
+            differing = {
                 key: value
                 for key, value in section.items()
                 if key in ("src", "first_n") or stored.get(key) != value
             }
             sections[split] = {
-                key: value for key, value in own.items() if key not in ("format", "transforms")
+                key: value
+                for key, value in differing.items()
+                if key not in ("format", "transforms")
             }
     return sections
 

@@ -51,12 +51,13 @@ def with_targets_spread(written: Config, saved_model: Config | None) -> Config:
         if section is not None:
             _add_target(config, str(name), validated(TargetSection, section, f"targets.{name}"))
     datasets = config.get("dataset")
-    for split, section in datasets.items() if isinstance(datasets, dict) else ():
-        if isinstance(section, dict) and set(section.get("targets") or ()) - sections.keys():
-            raise UserError(
-                "describe the targets in the top-level section `targets`, not under "
-                f"dataset.{split}."
-            )
+    if isinstance(datasets, dict):
+        for split, section in datasets.items():
+            if isinstance(section, dict) and set(section.get("targets") or ()) - sections.keys():
+                raise UserError(
+                    "describe the targets in the top-level section `targets`, not under "
+                    f"dataset.{split}."
+                )
     if (
         not config.get("outputs")
         and isinstance(config.get("model"), dict)

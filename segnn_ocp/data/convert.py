@@ -170,12 +170,16 @@ def _text_writer(path: Path) -> Iterator[_TextWriter]:
 
 def _checked_relaxations(structures: list[Structure], skip: bool) -> list[Structure]:
     faults = list(map(faults_of_relaxation, structures))
-    for fault in dict.fromkeys(fault for own in faults for fault in own):
-        names = [s.id for s, own in zip(structures, faults, strict=True) if fault in own]
+    for fault in dict.fromkeys(fault for its_faults in faults for fault in its_faults):
+        names = [
+            s.id for s, its_faults in zip(structures, faults, strict=True) if fault in its_faults
+        ]
         fate = "They are left out" if skip else "--skip-anomalies leaves them out"
         log.warning("%d relaxation(s) ended %s: %s. %s.", len(names), fault, some(names, 8), fate)
     kept = [
-        structure for structure, own in zip(structures, faults, strict=True) if not (skip and own)
+        structure
+        for structure, its_faults in zip(structures, faults, strict=True)
+        if not (skip and its_faults)
     ]
     if not kept:
         raise UserError("every relaxation has an anomaly, so nothing is left to write.")

@@ -97,10 +97,10 @@ def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Pa
             and not path.is_dir()
         )
 
-    found = sorted(filter(visible, folder.rglob("*")), key=_natural)
+    entries = sorted(filter(visible, folder.rglob("*")), key=_natural)
     files = [
         path
-        for path in found
+        for path in entries
         if path.exists() and (format_by_name(path) or (frames and format_by_content(path)))
     ]
     if not files:
@@ -108,8 +108,8 @@ def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Pa
             f"{folder} holds no structure files (extxyz, traj, db, aselmdb, CIF, VASP or LMDB)."
         )
     if any(path.name == "type.raw" for path in files):
-        found = [
-            path for path in found if path.suffix not in (".raw", ".npy") and path.name != "nopbc"
+        entries = [
+            path for path in entries if path.suffix not in (".raw", ".npy") and path.name != "nopbc"
         ]
     ranks = {
         path: (not path.stat().st_size, preference.index(name))
@@ -117,7 +117,7 @@ def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Pa
         if (name := uncompressed(path).name.lower()) in preference
     }
     chosen = {path.parent: path for path in sorted(ranks, key=ranks.__getitem__, reverse=True)}
-    others = sorted(set(found).difference(files), key=_natural)
+    others = sorted(set(entries).difference(files), key=_natural)
     skipped = [
         path.relative_to(folder)
         for path in others

@@ -204,8 +204,8 @@ class Labeller:
             names = [normal_name(str(group_value(structure, key))) for key in self.reference_keys]
         elif table.keys() <= atomic_numbers.keys():
             names = [chemical_symbols[z] for z in structure.numbers]
-        elif (own := _look_up(table, structure)) is not None:
-            return own
+        elif (listed := _look_up(table, structure)) is not None:
+            return listed
         else:
             names = [structure.id]
         if missing := sorted(set(names) - table.keys()):

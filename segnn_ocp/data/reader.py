@@ -112,11 +112,12 @@ def parsing(path: Path, done: list | None = None) -> Iterator[None]:
 def _checked_frames(path: Path, hints: Hints | None) -> Iterator[_Frame]:
     done: list[None] = []
     with parsing(path, done):
-        for atoms in _frames(path, hints) if path.stat().st_size else ():
-            if hints and hints.length_unit and isinstance(atoms, Atoms):
-                _state_length_unit(atoms, hints.length_unit, path)
-            yield atoms
-            done.append(None)
+        if path.stat().st_size:
+            for atoms in _frames(path, hints):
+                if hints and hints.length_unit and isinstance(atoms, Atoms):
+                    _state_length_unit(atoms, hints.length_unit, path)
+                yield atoms
+                done.append(None)
 
 
 def _state_length_unit(atoms: Atoms, unit: str, path: Path) -> None:

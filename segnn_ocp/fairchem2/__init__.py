@@ -1,6 +1,4 @@
-"""SEGNN under fairchem 2: a backbone, heads and a data set, which `configs/fairchem2/` name by
-their paths.
-"""
+"""SEGNN under fairchem 2: the backbone, heads and data set that `configs/fairchem2/` name."""
 
 from importlib.util import find_spec
 

@@ -33,13 +33,11 @@ def plain(value: Any) -> Any:
 
 
 def read_recipe(segnn: Any) -> dict[str, Any]:
-    """From the `segnn` section: one of our configs, changes to its `model` and `dataset`, and a
-    `checkpoint`.
-    """
+    """From the `segnn` section: one of our configs, changes to it, and perhaps a checkpoint."""
     given = plain(segnn)
-    for key in given.keys() - {"config", "model", "dataset", "checkpoint"}:
+    if unknown := given.keys() - {"config", "model", "dataset", "checkpoint"}:
         raise UserError(
-            f"unknown key segnn.{key}; valid are config, model, dataset and checkpoint."
+            f"unknown key segnn.{min(unknown)}; valid are config, model, dataset and checkpoint."
         )
     changes = {key: given.get(key) or {} for key in ("model", "dataset")}
     for section in changes["dataset"].values():
@@ -119,9 +117,7 @@ class Structures(Dataset):
         return _as_atomic_data(structure)
 
     def _structure(self, index: int) -> Structure:
-        """fairchem needs a sample for every index. So a good record stands in for a bad one, with
-        no labels.
-        """
+        """fairchem needs a sample for every index, so a good one without labels replaces a bad."""
         try:
             structure = self.source.usable(index)
         except UserError as error:

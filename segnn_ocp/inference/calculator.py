@@ -19,8 +19,9 @@ from .predictor import Predictor
 
 
 class SEGNNCalculator(Calculator):
-    """A force model gives the energy, forces, stress and per-atom energies of `atoms` as they
-    stand.
+    """An ASE calculator for any of our models.
+
+    A force model gives the energy, forces, stress and per-atom energies of `atoms` as they stand.
 
     With an IS2RE model, `atoms.get_potential_energy()` is the energy, in eV, that `atoms` would
     relax to. `results["uncertainty"]` is the half-width of its 90% interval in eV, and
@@ -74,11 +75,9 @@ class SEGNNCalculator(Calculator):
             raise UserError(
                 f"slab must be ASE's Atoms, not {type(slab).__name__}; ase.io.read gives them."
             )
-        self._bare = (
-            None
-            if slab is None
-            else Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
-        )
+        self._bare = None
+        if slab is not None:
+            self._bare = Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor(checkpoint, device, dtype)
         if not (isinstance(skin, Real) and 0 <= skin < math.inf):
@@ -93,18 +92,19 @@ class SEGNNCalculator(Calculator):
         self.implemented_properties = names
 
     def get_features(self, atoms: Atoms) -> np.ndarray:
-        """The last layer's features, `[atoms, irreps_hidden.dim]` in e3nn's layout; zero outside
-        the graph.
+        """The last layer's features, `[atoms, irreps_hidden.dim]` in e3nn's layout.
+
+        They are zero for the atoms outside the model's graph.
         """
         return self._predict(atoms, features=True).features
 
     def set(self, **changes: Any) -> dict[str, Any]:
-        for name in changes.keys() - self.default_parameters.keys():
-            raise UserError(f"unknown option {name}; {nearest(name, self.default_parameters)}")
+        for name in changes:
+            if name not in self.default_parameters:
+                raise UserError(f"unknown option {name}; {nearest(name, self.default_parameters)}")
         options = {**self.parameters, **changes}
-        if (
-            checked_selection(options["adsorbate"], options["trust_tags"]) or options["trust_tags"]
-        ) and self._bare:
+        selection = checked_selection(options["adsorbate"], options["trust_tags"])
+        if self._bare and (selection or options["trust_tags"]):
             raise UserError("give only one of slab, adsorbate and trust_tags.")
         return super().set(**changes)
 
@@ -118,21 +118,17 @@ class SEGNNCalculator(Calculator):
         if self._predictor.has_forces and self.atoms is not None and tol <= 1e-15:
             # Dynamics asks three times a step, and ASE's own comparison would take a tenth of a
             # small molecule's time.
-            seen = ("positions", "numbers", "cell", "pbc")
             return [
                 name
-                for name in seen
+                for name in ("positions", "numbers", "cell", "pbc")
                 if not np.array_equal(getattr(self.atoms, name), getattr(atoms, name))
             ]
         changes = super().check_state(atoms, tol)
         if changes or self._predictor.has_forces:
             return changes
         # ASE ignores tags and constraints, but the prediction may depend on them.
-        return (
-            ["tags"]
-            if Structure.from_atoms(self.atoms).roles_may_differ(Structure.from_atoms(atoms))
-            else []
-        )
+        before = Structure.from_atoms(self.atoms)
+        return ["tags"] if before.roles_may_differ(Structure.from_atoms(atoms)) else []
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -161,9 +157,8 @@ class SEGNNCalculator(Calculator):
     def _predict(self, atoms: Atoms, features: bool = False) -> Any:
         adsorbate = self._bare or parse_selection(self.parameters["adsorbate"])
         trust_tags = self.parameters["trust_tags"]
-        structures = [Structure.from_atoms(atoms, source="Atoms")]
-        return next(
-            self._predictor.predict(
-                structures, adsorbate=adsorbate, trust_tags=trust_tags, features=features
-            )
+        structure = Structure.from_atoms(atoms, source="Atoms")
+        (prediction,) = self._predictor.predict(
+            [structure], adsorbate=adsorbate, trust_tags=trust_tags, features=features
         )
+        return prediction

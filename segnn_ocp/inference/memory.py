@@ -13,9 +13,7 @@ def explaining_memory(batch: Callable[[], str], remedy: str) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, MemoryError) as error:
-        if not (
-            isinstance(error, torch.cuda.OutOfMemoryError | MemoryError)
-            or "can't allocate memory" in str(error)
-        ):
+        is_memory_error = isinstance(error, torch.cuda.OutOfMemoryError | MemoryError)
+        if not is_memory_error and "can't allocate memory" not in str(error):
             raise
         raise UserError(f"out of memory on {batch()}.\n{remedy}") from error

@@ -9,16 +9,18 @@ import numpy as np
 import torch
 
 from ..models.loading import ModelSource, load
+from ..models.targets import Target
 from ..structures.neighbors import Search, check_geometry, find_neighbors
 from ..structures.roles import Selection
 from ..structures.structure import Structure
 from ..trust.judging import Trust
-from ..trust.scene import scene_of
+from ..trust.scene import Scene, scene_of
 from .memory import explaining_memory
 
 log = logging.getLogger(__name__)
 
 BATCH_ATOMS = 2_000
+_LARGEST_FLOAT32 = np.finfo(np.float32).max
 _VOIGT_ORDER = [0, 4, 8, 5, 2, 1]  # xx, yy, zz, yz, xz and xy of a flattened matrix
 
 
@@ -54,22 +56,15 @@ class Predictor:
         self.members = list(self.model.members)
         self.targets = self.model.targets
         self.device = next(self.model.parameters()).device
-        scalars = [
-            name
-            for name, kind in self.targets.items()
-            if kind.level == "system" and kind.type == "scalar"
-        ]
-        self.target = "energy" if "energy" in scalars else next(iter(scalars), None)
+        self.target = _main_target(self.targets)
         self.has_forces = "forces" in self.targets
         self.has_stress = "stress" in self.targets
-        self.has_energies = self.has_forces and not any(
-            member.network.pools for member in self.members
-        )
+        any_pools = any(member.network.pools for member in self.members)
+        self.has_energies = self.has_forces and not any_pools
         self.predicts_positions = self.model.predicts_positions
         self.search: Search = find_neighbors
-        self.has_trust = trust and all(
-            member.training_data.get("domain") for member in self.members
-        )
+        all_know_their_data = all(member.training_data.get("domain") for member in self.members)
+        self.has_trust = trust and all_know_their_data
         self._trust = Trust(self.members) if self.has_trust else None
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
 
@@ -79,13 +74,14 @@ class Predictor:
 
     def is_per_atom(self, result: str) -> bool:
         target = self.targets.get(result.removesuffix("_spread"))
-        return result not in ("uncertainty", "flags") if target is None else target.level == "atom"
+        if target is not None:
+            return target.level == "atom"
+        return result not in ("uncertainty", "flags")
 
     def say_references(self) -> None:
         """An energy means nothing without them. Only a shipped model knows its own."""
-        for line in dict.fromkeys(
-            member.training_data.get("card", {}).get("references") for member in self.members
-        ):
+        cards = [member.training_data.get("card", {}) for member in self.members]
+        for line in dict.fromkeys(card.get("references") for card in cards):
             if line:
                 log.info("%s", line)
 
@@ -106,78 +102,117 @@ class Predictor:
         features: bool = False,
     ) -> Iterator[Prediction]:
         """Stream predictions in input order. Their structures have the roles that were used."""
-        pending: list[Structure] = []
-        atoms = 0
-        for structure in structures:
-            if pending and atoms + len(structure.numbers) > batch_atoms:
-                yield from self._predict_batch(pending, adsorbate, trust_tags, features)
-                pending = []
-                atoms = 0
-            pending.append(structure)
-            atoms += len(structure.numbers)
-        if pending:
-            yield from self._predict_batch(pending, adsorbate, trust_tags, features)
+        for batch in _in_batches(structures, batch_atoms):
+            yield from self._predict_batch(batch, adsorbate, trust_tags, features)
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
-        with explaining_memory(
-            lambda: _describe(given), "Lower --batch-atoms, or try --device cpu."
-        ):
+        needs_features = features or bool(self._trust and self._trust.is_calibrated)
+        remedy = "Lower --batch-atoms, or try --device cpu."
+        with explaining_memory(lambda: _describe(given), remedy):
             structures, batch = self.model.prepare(
-                given, adsorbate, trust_tags, self.search, not features
+                given, adsorbate, trust_tags, self.search, share_supports=not features
             )
-            # Either refuses atoms on top of each other, where the graph leaves them out.
-            scenes = list(map(scene_of, structures)) if self._trust else []
-            for structure in structures if self._leaves_atoms_out and not self._trust else ():
-                check_geometry(structure)
-            tensors = self.model(batch, features or bool(self._trust and self._trust.is_calibrated))
+            scenes = self._look_at(structures)
+            tensors = self.model(batch, needs_features)
             outputs = {name: tensor.cpu().double().numpy() for name, tensor in tensors.items()}
         predictions = []
+        for row, results in enumerate(self._by_structure(outputs, structures)):
+            structure = structures[row]
+            self._check_finite(structure, results)
+            _put_in_ase_form(structure, results)
+            if self._trust:
+                results |= self._trust.of(structure, scenes[row], results.get("features"))
+            if not features:
+                results.pop("features", None)
+            predictions.append(self._prediction(structure, results))
+        return predictions
+
+    def _look_at(self, structures: list[Structure]) -> list[Scene]:
+        """The scenes, if they are needed.
+
+        In any case it refuses atoms on top of each other, which the graph may have left out.
+        """
+        if self._trust:
+            return [scene_of(structure) for structure in structures]
+        if self._leaves_atoms_out:
+            for structure in structures:
+                check_geometry(structure)
+        return []
+
+    def _by_structure(
+        self, outputs: dict[str, np.ndarray], structures: list[Structure]
+    ) -> Iterator[dict[str, Any]]:
         first_atom = 0
         for row, structure in enumerate(structures):
             atoms = slice(first_atom, first_atom + len(structure.numbers))
-            own = {
-                name: values[atoms if self.is_per_atom(name) else row]
-                for name, values in outputs.items()
-            }
-            own_features = own.get("features") if features else own.pop("features", None)
-            prediction = self._prediction(structure, own)
-            if self._trust:
-                judged = self._trust.of(structure, scenes[row], own_features)
-                prediction = prediction._replace(results={**prediction.results, **judged})
-            predictions.append(prediction)
+            results: dict[str, Any] = {}
+            for name, values in outputs.items():
+                value = values[atoms] if self.is_per_atom(name) else values[row]
+                results[name] = value if value.ndim else float(value)
+            yield results
             first_atom = atoms.stop
-        return predictions
 
-    def _prediction(self, structure: Structure, results: dict[str, Any]) -> Prediction:
-        if not all(np.abs(results[name]).max() < np.finfo(np.float32).max for name in self.targets):
+    def _check_finite(self, structure: Structure, results: dict[str, Any]) -> None:
+        if not all(np.abs(results[name]).max() < _LARGEST_FLOAT32 for name in self.targets):
             raise structure.error(
                 "the prediction is not finite; is the checkpoint from a run that diverged?"
             )
-        results = {name: value if value.ndim else float(value) for name, value in results.items()}
-        if "displacement" in results:
-            results["relaxed_positions"] = structure.positions + results.pop("displacement")
-        if "stress" in results and structure.pbc.any() and np.linalg.det(structure.cell):
-            results["stress"] = results["stress"][_VOIGT_ORDER]
-        else:
-            results.pop("stress", None)
-        results.pop("stress_spread", None)
-        arrays = {
-            name: results.get(name)
-            for name in ("relaxed_positions", "forces", "stress", "energies", "features")
-        }
-        value = results.get(str(self.target), np.nan)
-        spread = results.get(f"{self.target}_spread", 0.0)
-        return Prediction(structure, value, spread, **arrays, results=results)
+
+    def _prediction(self, structure: Structure, results: dict[str, Any]) -> Prediction:
+        return Prediction(
+            structure,
+            value=results[self.target] if self.target else np.nan,
+            spread=results.get(f"{self.target}_spread", 0.0),
+            relaxed_positions=results.get("relaxed_positions"),
+            forces=results.get("forces"),
+            stress=results.get("stress"),
+            energies=results.get("energies"),
+            features=results.get("features"),
+            results=results,
+        )
+
+
+def _put_in_ase_form(structure: Structure, results: dict[str, Any]) -> None:
+    if "displacement" in results:
+        results["relaxed_positions"] = structure.positions + results.pop("displacement")
+    if "stress" in results and structure.pbc.any() and np.linalg.det(structure.cell):
+        results["stress"] = results["stress"][_VOIGT_ORDER]
+    else:
+        results.pop("stress", None)
+    results.pop("stress_spread", None)
+
+
+def _main_target(targets: Mapping[str, Target]) -> str | None:
+    """The energy, or else the first scalar of a whole structure."""
+    scalars = [name for name, target in targets.items() if target.is_one_number]
+    if "energy" in scalars:
+        return "energy"
+    return scalars[0] if scalars else None
+
+
+def _in_batches(structures: Iterable[Structure], most_atoms: int) -> Iterator[list[Structure]]:
+    """A structure with more atoms than that is a batch of its own."""
+    batch: list[Structure] = []
+    atom_count = 0
+    for structure in structures:
+        if batch and atom_count + len(structure.numbers) > most_atoms:
+            yield batch
+            batch = []
+            atom_count = 0
+        batch.append(structure)
+        atom_count += len(structure.numbers)
+    if batch:
+        yield batch
 
 
 def _describe(structures: list[Structure]) -> str:
     first = structures[0]
-    atoms = sum(len(s.numbers) for s in structures)
+    atom_count = sum(len(structure.numbers) for structure in structures)
     return (
-        f"a batch of {len(structures)} systems with {atoms:,} atoms, from {first.source}, record "
-        f"{first.index}"
+        f"a batch of {len(structures)} systems with {atom_count:,} atoms, "
+        f"from {first.source}, record {first.index}"
     )

@@ -1,6 +1,4 @@
-"""Many relaxations at once: each has its own ASE optimiser, and their forces come from
-one batch.
-"""
+"""Many relaxations at once: each has its own ASE optimiser, and all share one batch."""
 
 import copy
 import logging
@@ -52,12 +50,12 @@ class Relaxed(NamedTuple):
 
         `adsorbate` is the mask of the atoms to watch.
         """
-        found = (
-            []
-            if adsorbate is None
-            else anomalies(self.start, Structure.from_atoms(self.atoms), adsorbate)
-        )
-        return [*found, "failed"] if self.failure else found
+        flags = []
+        if adsorbate is not None:
+            flags += anomalies(self.start, Structure.from_atoms(self.atoms), adsorbate)
+        if self.failure:
+            flags.append("failed")
+        return flags
 
     def report_failure(self) -> None:
         if self.failure:
@@ -65,6 +63,8 @@ class Relaxed(NamedTuple):
 
 
 class _Run:
+    """One relaxation that is under way."""
+
     def __init__(self, number: int, start: Structure, settings: Settings) -> None:
         from ase.filters import FrechetCellFilter
         from ase.optimize import LBFGS
@@ -97,21 +97,16 @@ class _Run:
         frame = self.atoms.copy()
         for atoms in (self.atoms, frame):
             atoms.calc = SinglePointCalculator(atoms, **results, stress=prediction.stress)
-        largest = float(np.linalg.norm(self.moving.get_forces(), axis=1).max())
+        largest_force = float(np.linalg.norm(self.moving.get_forces(), axis=1).max())
         steps = 0
         frames = [frame]
         if self.latest is not None:
             earlier = self.latest.frames if self.settings.keeps_frames else self.latest.frames[:1]
             steps = self.latest.steps + 1
             frames = [*earlier, frame]
+        converged = largest_force < self.settings.fmax
         self.latest = Relaxed(
-            self.number,
-            self.start,
-            frames,
-            steps,
-            largest,
-            largest < self.settings.fmax,
-            prediction,
+            self.number, self.start, frames, steps, largest_force, converged, prediction
         )
         if self.latest.converged or steps >= self.settings.steps:
             return self.latest
@@ -138,9 +133,9 @@ def _relaxed(
     predictor: Predictor, structures: Iterable[Structure], settings: Settings, batch_atoms: int
 ) -> Iterator[Relaxed]:
     waiting = enumerate(structures)
-    runs = list[_Run]()
+    runs: list[_Run] = []
     while True:
-        while sum(len(run.atoms) for run in runs) < batch_atoms:
+        while _atom_count(runs) < batch_atoms:
             number, structure = next(waiting, (0, None))
             if structure is None:
                 break
@@ -148,24 +143,24 @@ def _relaxed(
             runs.append(_Run(number, structure, settings))
         if not runs:
             return
-        results = list(_step(predictor, runs))
+        results = _step(predictor, runs)
         runs = [run for run, result in zip(runs, results, strict=True) if result is None]
-        yield from filter(None, results)
+        yield from (result for result in results if result is not None)
 
 
-def _step(predictor: Predictor, runs: list[_Run]) -> Iterator[Relaxed | None]:
+def _atom_count(runs: list[_Run]) -> int:
+    return sum(len(run.atoms) for run in runs)
+
+
+def _step(predictor: Predictor, runs: list[_Run]) -> list[Relaxed | None]:
+    """For each run its result, or None if it goes on."""
+    structures = [run.structure() for run in runs]
     try:
-        predictions = list(
-            predictor.predict(
-                [run.structure() for run in runs], sum(len(run.atoms) for run in runs)
-            )
-        )
+        predictions = list(predictor.predict(structures, _atom_count(runs)))
     except UserError as error:  # such as atoms that a poor model has driven together
-        if len(runs) > 1:
-            yield from (result for run in runs for result in _step(predictor, [run]))
-        elif runs[0].latest is None:
+        if len(runs) > 1:  # one by one, to find out which it was
+            return [_step(predictor, [run])[0] for run in runs]
+        if runs[0].latest is None:
             raise
-        else:
-            yield runs[0].latest._replace(failure=str(error).partition(": ")[2])
-        return
-    yield from map(_Run.advance, runs, predictions)
+        return [runs[0].latest._replace(failure=str(error).partition(": ")[2])]
+    return [run.advance(prediction) for run, prediction in zip(runs, predictions, strict=True)]

@@ -145,11 +145,11 @@ class StandIn:
         with torch.no_grad(), full_precision(weight):
             x, other = self.sample(module, _sampler(weight))
             expected = self.as_written(module)(x, other)
-            found = self.compute(module, x, other)
+            computed = self.compute(module, x, other)
         rounds = weight.is_cuda and torch.backends.cuda.matmul.allow_tf32
         tolerance = 1e-9 if weight.dtype == torch.float64 else 2e-2 if rounds else 2e-4
         for name, block in expected.items():
-            if name not in found or (found[name] - block).norm() > tolerance * block.norm():
+            if name not in computed or (computed[name] - block).norm() > tolerance * block.norm():
                 message = (
                     f"the {self.name} kernel disagrees with {type(module).__name__}, which now "
                     "runs as written."

@@ -83,7 +83,7 @@ class _Function(torch.autograd.Function):
         ]
         outputs, weights = zip(*pairs, strict=True)
         wanted = [tensor for tensor in inputs if tensor.requires_grad]
-        found = iter(
+        gradients = iter(
             torch.autograd.grad(outputs, wanted, weights, create_graph=True, allow_unused=True)
         )
-        return None, *(next(found) if tensor.requires_grad else None for tensor in inputs)
+        return None, *(next(gradients) if tensor.requires_grad else None for tensor in inputs)

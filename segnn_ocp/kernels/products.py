@@ -66,8 +66,8 @@ def back_end() -> str:
 
 def _amd_family() -> int | None:
     with suppress(OSError), Path("/proc/cpuinfo").open() as description:
-        if found := re.search(r"AuthenticAMD\s+cpu family\s*: (\d+)", description.read(500)):
-            return int(found[1])
+        if family := re.search(r"AuthenticAMD\s+cpu family\s*: (\d+)", description.read(500)):
+            return int(family[1])
     return None
 
 

@@ -69,11 +69,11 @@ def tiles_of(plan: Any, geometry: Geometry) -> EdgeSplit:
         # Without a copy of the attribute, the cache would hold itself and wait for the garbage
         # collector.
         a_ij = geometry.edge_attribute
-        own = geometry._replace(
+        detached = geometry._replace(
             edge_attribute=Attribute(a_ij.values, a_ij.constant, a_ij.directions)
         )
         with full_precision(a_ij.values):
-            shared[key] = sources, plan.split(own, len(geometry.batch))
+            shared[key] = sources, plan.split(detached, len(geometry.batch))
     return shared[key][1]
 
 

@@ -107,17 +107,17 @@ def partitions() -> list[Partition]:
     if shutil.which("sinfo") is None:
         return []
     listing = ask("sinfo", "--all", "--noheader", "--format=%P %l %G")
-    found: dict[str, Partition] = {}
+    by_name: dict[str, Partition] = {}
     for marked, limit, resources in (
         row for line in listing.splitlines() if len(row := line.split()) == 3
     ):
         name = marked.rstrip("*")
-        known = found[name].resources if name in found else ()
+        known = by_name[name].resources if name in by_name else ()
         minutes = math.inf if limit == "n/a" else minutes_of(limit)
-        found[name] = Partition(
+        by_name[name] = Partition(
             name, name != marked, minutes, known if resources == "(null)" else (*known, resources)
         )
-    return list(found.values())
+    return list(by_name.values())
 
 
 def chosen(known: list[Partition], names: object) -> list[Partition]:
@@ -126,6 +126,7 @@ def chosen(known: list[Partition], names: object) -> list[Partition]:
     if not names or not known:
         return [partition for partition in known if partition.is_default]
     by_name = {partition.name: partition for partition in known}
-    for name in set(str(names).split(",")) - by_name.keys():
-        raise UserError(f"the cluster has no partition {name!r}; {nearest(name, by_name)}")
+    for name in str(names).split(","):
+        if name not in by_name:
+            raise UserError(f"the cluster has no partition {name!r}; {nearest(name, by_name)}")
     return [by_name[name] for name in str(names).split(",")]

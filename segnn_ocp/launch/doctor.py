@@ -74,7 +74,7 @@ def examine() -> Iterator[Finding]:
 
 def _slurm() -> Iterator[Finding]:
     try:
-        found = partitions()
+        known = partitions()
     except UserError as error:
         # Only --submit needs it, and a workstation may have the client and no cluster.
         yield Finding("SLURM", f"{error} --submit will not work here.")
@@ -84,14 +84,14 @@ def _slurm() -> Iterator[Finding]:
             "SLURM",
             f"inside job {job}, CUDA_VISIBLE_DEVICES={os.environ.get('CUDA_VISIBLE_DEVICES')}",
         )
-    for p in found:
+    for p in known:
         limit = "no time limit" if np.isinf(p.minutes) else f"at most {p.minutes / 60:g} hours"
         yield Finding(
             "partition",
             f"{p.name}{' (default)' if p.is_default else ''}: {limit}, "
             f"{' '.join(p.resources) or 'no GPUs'}",
         )
-    if not found:
+    if not known:
         yield Finding("SLURM", "not found, so there is no --submit")
 
 
@@ -155,7 +155,7 @@ def _trial(device: torch.device) -> Finding:
         exact = _step(copy.deepcopy(model).double(), collate(structures, rule, np.float64))
         try:
             batch = collate(structures, rule).to(device)
-            found = _step(model.to(device), batch)
+            on_device = _step(model.to(device), batch)
             started = time.perf_counter()
             _step(model, batch)
         except RuntimeError as error:
@@ -165,7 +165,7 @@ def _trial(device: torch.device) -> Finding:
                 "Check the driver and this torch build.",
             )
         seconds.append(time.perf_counter() - started)
-        errors += [float((a - b).norm() / b.norm()) for a, b in zip(found, exact, strict=True)]
+        errors += [float((a - b).norm() / b.norm()) for a, b in zip(on_device, exact, strict=True)]
     worst = float(np.max(errors))
     text = (
         f"a step takes {1e3 * seconds[0]:.0f} ms; output and gradient differ from float64 by "

@@ -42,13 +42,13 @@ def load_host() -> Host:
     except metadata.PackageNotFoundError:
         version = None
     if version is None or not version.startswith("1."):
-        found = (
+        instead = (
             f"this environment has {version}, which `fairchem -c configs/fairchem2/...` uses"
             if version
             else "it is missing"
         )
         raise UserError(
-            f"--mode needs the trainer of fairchem 1.10, but {found}.\nRun `make install "
+            f"--mode needs the trainer of fairchem 1.10, but {instead}.\nRun `make install "
             f"STACK=current`, or{' in another environment' if version else ''}: pip install "
             "--no-deps --ignore-requires-python fairchem-core==1.10.0"
         )

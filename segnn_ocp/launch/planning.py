@@ -43,8 +43,11 @@ def plan_jobs(
         overrides,
     )
     if options.imports:
-        own = written.get("imports") or []
-        written["imports"] = [*(own if isinstance(own, list) else [own]), *options.imports]
+        in_config = written.get("imports") or []
+        written["imports"] = [
+            *(in_config if isinstance(in_config, list) else [in_config]),
+            *options.imports,
+        ]
     origin = origin_of(source, folder)
     base_id = options.timestamp_id or new_run_id(options.identifier)
     if sweep_yml:  # its jobs must not all continue the one run that a checkpoint came from
@@ -72,10 +75,12 @@ def plan_jobs(
 def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
     options = job.options
     written = job.config
-    own = options.run_dir / "checkpoints" / job.run_id / LATEST
+    latest = options.run_dir / "checkpoints" / job.run_id / LATEST
     given = read_checkpoint(options.checkpoint) if options.checkpoint else None
-    has_begun = options.mode == "train" and own.exists()
-    path, checkpoint = (own, read_checkpoint(own)) if has_begun else (options.checkpoint, given)
+    has_begun = options.mode == "train" and latest.exists()
+    path, checkpoint = (
+        (latest, read_checkpoint(latest)) if has_begun else (options.checkpoint, given)
+    )
 
     def check(config: Config) -> Config:
         return checked_config(config, options.mode, folder, checkpoint, Catalogue())

@@ -84,18 +84,18 @@ def _stays_in_place(job: Job, checkpoint: Path) -> bool:
     return not elsewhere
 
 
-def _require_same_run(job: Job, own: Path) -> None:
-    checkpoint = read_checkpoint(own)
+def _require_same_run(job: Job, latest: Path) -> None:
+    checkpoint = read_checkpoint(latest)
     given = job.options.checkpoint
     if changed := _changed_split(job, checkpoint):
         raise UserError(
-            f"{own} is from a run on other {changed} data; choose another --timestamp-id."
+            f"{latest} is from a run on other {changed} data; choose another --timestamp-id."
         )
     # A requeued job repeats the --checkpoint that it began with. Older runs did not record theirs.
     origin = checkpoint.get("segnn_ocp", {}).get("started_from")
     if given is None or origin is None or origin == str(given.resolve()):
         return
-    if job.options.finetune or given.resolve() != own.resolve():
+    if job.options.finetune or given.resolve() != latest.resolve():
         raise UserError(
             f"the run {job.run_id} exists, and did not start from {given}; choose another "
             "--timestamp-id."

@@ -157,19 +157,18 @@ def submit(jobs: list[Job], resources: Resources, dry_run: bool) -> str:
                 queued = executor.map_array(run_in_slurm, jobs)
     except FailedJobError as error:
         raise _refusal(str(error)) from error
-    for partition in (
-        chosen(known, request.options.get("partition")) if jobs[0].options.mode == "train" else ()
-    ):
-        if "CANCEL" in described("partition", partition.name).get("PreemptMode", ""):
-            log.warning(
-                "the partition %s cancels the jobs that it pre-empts. This one then tries to "
-                "queue itself again. If it is gone, submit it again with --timestamp-id %s, and "
-                "it goes on from its last checkpoint.",
-                *(
-                    partition.name,
-                    jobs[0].run_id.removesuffix("_run0") if len(jobs) > 1 else jobs[0].run_id,
-                ),
-            )
+    if jobs[0].options.mode == "train":
+        for partition in chosen(known, request.options.get("partition")):
+            if "CANCEL" in described("partition", partition.name).get("PreemptMode", ""):
+                log.warning(
+                    "the partition %s cancels the jobs that it pre-empts. This one then tries to "
+                    "queue itself again. If it is gone, submit it again with --timestamp-id %s, "
+                    "and it goes on from its last checkpoint.",
+                    *(
+                        partition.name,
+                        jobs[0].run_id.removesuffix("_run0") if len(jobs) > 1 else jobs[0].run_id,
+                    ),
+                )
     return "\n".join(
         f"Submitted job {entry.job_id}{f' {job.overrides}' if job.overrides else ''}: "
         f"run {job.run_id}, log {entry.paths.stdout}"

@@ -27,11 +27,10 @@ def public(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]
 
     @wraps(function)
     def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-        for name in kwargs.keys() - signature.parameters.keys():
-            raise UserError(
-                f"{function.__name__}() has no argument {name}; "
-                f"{nearest(name, signature.parameters)}"
-            )
+        for name in kwargs:
+            if name not in signature.parameters:
+                hint = nearest(name, signature.parameters)
+                raise UserError(f"{function.__name__}() has no argument {name}; {hint}")
         try:
             given = signature.bind(*args, **kwargs)
         except TypeError as error:

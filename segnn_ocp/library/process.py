@@ -64,8 +64,9 @@ def _messages() -> Iterator[None]:
 @contextmanager
 def _signal_handlers() -> Iterator[None]:
     with ExitStack() as stack:
-        for number in STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
-            stack.callback(signal.signal, number, signal.getsignal(number))
+        if threading.current_thread() is threading.main_thread():
+            for number in STOP_SIGNALS:
+                stack.callback(signal.signal, number, signal.getsignal(number))
         yield
 
 

@@ -1,3 +1,1 @@
-"""Networks for atoms: their inputs, parts, targets and physical units, and loading them from
-checkpoints.
-"""
+"""Networks for atoms: their inputs, targets and physical units, and loading them."""

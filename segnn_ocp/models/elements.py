@@ -33,9 +33,7 @@ class ElementWatch:
 
 
 class CompositionWatch:
-    """Warns once about a composition whose sum of element references the training data
-    left open.
-    """
+    """Warns once about a composition for which the training data fix no sum of references."""
 
     def __init__(self, spans: Mapping[str, Any]) -> None:
         self.spans = {name: np.asarray(span, dtype=float) for name, span in spans.items()}
@@ -43,7 +41,8 @@ class CompositionWatch:
     def check(self, structure: Structure) -> None:
         for name, span in list(self.spans.items()):
             counts = np.bincount(structure.numbers, minlength=span.shape[1])
-            if np.abs(counts - span.T @ (span @ counts)).max() > 1e-4:
+            unexplained = counts - span.T @ (span @ counts)
+            if np.abs(unexplained).max() > 1e-4:
                 del self.spans[name]
                 problem = (
                     f"its composition is no sum of those in training, so its {name} may be off by "
@@ -54,14 +53,10 @@ class CompositionWatch:
 
 
 class SizeWatch:
-    """Warns once that a mean over all atoms gives another energy for the same site in a cell of
-    another size.
-    """
+    """Warns once that a mean over all atoms makes a site's energy depend on the cell's size."""
 
     def __init__(self, trained_sizes: Sequence[int] | None) -> None:
-        """Where a checkpoint does not record them, the first structure and OC20's largest stand in
-        for them.
-        """
+        """If they are not recorded, the first structure and OC20's largest stand in for them."""
         self.sizes = trained_sizes
         self.is_recorded = trained_sizes is not None
         self.has_warned = False
@@ -70,16 +65,13 @@ class SizeWatch:
         self.sizes = self.sizes or [size, size]
         fewest, most = self.sizes
         is_far = not fewest / _FAR_SIZE <= size <= most * _FAR_SIZE
-        if self.has_warned or not (
-            is_far or (not self.is_recorded and len(structure.numbers) > _LARGEST_OF_OC20)
-        ):
+        is_beyond_oc20 = not self.is_recorded and len(structure.numbers) > _LARGEST_OF_OC20
+        if self.has_warned or not (is_far or is_beyond_oc20):
             return
         self.has_warned = True
-        trained = (
-            f"had {fewest} to {most}"
-            if self.is_recorded
-            else "had sizes that the checkpoint does not record"
-        )
+        trained = "had sizes that the checkpoint does not record"
+        if self.is_recorded:
+            trained = f"had {fewest} to {most}"
         problem = (
             f"its graph has {size} atoms, and those in training {trained}. This model averages "
             "over the atoms, so its energy drifts with the size of the cell. Use cells like "

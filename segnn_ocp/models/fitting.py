@@ -37,42 +37,59 @@ def with_fitted(settings: dict[str, Any], structures: Iterable[Structure]) -> di
     """
     cutoff = settings.get("cutoff", 5.0)
     earlier = settings.get("fitted") or {}
-    counts = np.zeros(_BINS)
-    nearest = []
-    atoms = 0
-    shortest = np.full((MAX_ATOMIC_NUMBER + 1,) * 2, np.inf)
+    distances = _Distances(cutoff)
     for structure in structures:
-        structure.check()
-        edges = find_neighbors(structure, cutoff)
-        lengths = edge_lengths(structure, edges)
-        counts += np.bincount(
-            np.minimum(lengths * (_BINS / cutoff), _BINS - 1).astype(int), minlength=_BINS
-        )
-        np.minimum.at(
-            shortest,
-            (structure.numbers[edges.receivers], structure.numbers[edges.senders]),
-            lengths,
-        )
-        if len(lengths):
-            nearest.append(
-                np.minimum.reduceat(lengths, np.unique(edges.receivers, return_index=True)[1])
-            )
-        atoms += edges.num_atoms
+        distances.add(structure)
     fitted: dict[str, Any] = {}
     if settings.get("embedding") == "density":
-        fitted["neighbors"] = earlier.get(
-            "neighbors", round(max(float(counts.sum()) / atoms, 1.0), 1)
-        )
+        fitted["neighbors"] = earlier.get("neighbors", distances.mean_neighbor_count())
     if settings.get("message_cutoff") == "auto":
-        by_count = np.searchsorted(counts.cumsum(), _MESSAGE_NEIGHBORS * atoms) * cutoff / _BINS
-        by_nearest = _BEYOND_NEAREST * np.median(np.concatenate(nearest)) if nearest else cutoff
-        fitted["message_cutoff"] = earlier.get(
-            "message_cutoff", min(round(float(max(by_count, by_nearest)), 2), cutoff)
-        )
+        fitted["message_cutoff"] = earlier.get("message_cutoff", distances.message_cutoff())
         log.info("Messages reach %.2f Å, and the cutoff is %g Å.", fitted["message_cutoff"], cutoff)
     if settings.get("repulsion"):
-        closest = fitted["closest"] = dict(earlier.get("closest", {}))
-        for first, second in zip(*np.isfinite(shortest).nonzero(), strict=True):
-            name = pair_name(first, second)
-            closest[name] = min(round(float(shortest[first, second]), 3), closest.get(name, np.inf))
+        closest = dict(earlier.get("closest", {}))
+        for name, distance in distances.closest_pairs().items():
+            closest[name] = min(distance, closest.get(name, np.inf))
+        fitted["closest"] = closest
     return {**settings, "fitted": fitted}
+
+
+class _Distances:
+    """A summary of all distances within the cutoff, in Å."""
+
+    def __init__(self, cutoff: float) -> None:
+        self.cutoff = cutoff
+        self.atom_count = 0
+        self.histogram = np.zeros(_BINS)
+        self.to_nearest: list[np.ndarray] = []  # of each atom that has a neighbour
+        self.shortest = np.full((MAX_ATOMIC_NUMBER + 1,) * 2, np.inf)  # by pair of elements
+
+    def add(self, structure: Structure) -> None:
+        structure.check()
+        edges = find_neighbors(structure, self.cutoff)
+        lengths = edge_lengths(structure, edges)
+        self.atom_count += edges.num_atoms
+        bins = np.minimum(lengths * (_BINS / self.cutoff), _BINS - 1).astype(int)
+        self.histogram += np.bincount(bins, minlength=_BINS)
+        elements = structure.numbers[edges.receivers], structure.numbers[edges.senders]
+        np.minimum.at(self.shortest, elements, lengths)
+        if len(lengths):
+            _, first_edges = np.unique(edges.receivers, return_index=True)
+            self.to_nearest.append(np.minimum.reduceat(lengths, first_edges))
+
+    def mean_neighbor_count(self) -> float:
+        return round(max(float(self.histogram.sum()) / self.atom_count, 1.0), 1)
+
+    def message_cutoff(self) -> float:
+        if not self.to_nearest:
+            return self.cutoff
+        last_bin = np.searchsorted(self.histogram.cumsum(), _MESSAGE_NEIGHBORS * self.atom_count)
+        by_count = float(last_bin * self.cutoff / _BINS)
+        by_nearest = _BEYOND_NEAREST * float(np.median(np.concatenate(self.to_nearest)))
+        return min(round(max(by_count, by_nearest), 2), self.cutoff)
+
+    def closest_pairs(self) -> dict[str, float]:
+        return {
+            pair_name(first, second): round(float(self.shortest[first, second]), 3)
+            for first, second in np.argwhere(np.isfinite(self.shortest))
+        }

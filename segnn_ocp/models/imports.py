@@ -31,7 +31,9 @@ def import_users_code(names: str | Path | Iterable[str | Path], folder: Path | N
 
     `folder` is that of the config.
     """
-    for given in [names] if isinstance(names, str | Path) else names:
+    if isinstance(names, str | Path):
+        names = [names]
+    for given in names:
         name = located(given, folder)
         try:
             if name.lower().endswith(".py"):
@@ -55,7 +57,8 @@ def _import_file(path: Path) -> None:
     spec = spec_from_file_location(name, path)
     if spec is None or spec.loader is None:
         raise ImportError("its name must end in .py")
-    sys.modules[name] = module = module_from_spec(spec)
+    module = module_from_spec(spec)
+    sys.modules[name] = module
     try:
         with _searching([path.parent]):
             spec.loader.exec_module(module)
@@ -71,11 +74,8 @@ def _file_of(module: str) -> Path | None:
 
 @contextmanager
 def _searching(folders: list[Path]) -> Iterator[None]:
-    added = [
-        name
-        for name in dict.fromkeys(str(folder.absolute()) for folder in folders)
-        if name not in sys.path
-    ]
+    wanted = dict.fromkeys(str(folder.absolute()) for folder in folders)
+    added = [name for name in wanted if name not in sys.path]
     sys.path.extend(added)
     importlib.invalidate_caches()
     try:

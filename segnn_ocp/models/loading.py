@@ -31,30 +31,29 @@ def load(
     """
     listed = [sources] if isinstance(sources, str | os.PathLike | TrainedModule) else sources
     if not isinstance(listed, Iterable):
-        raise UserError(
-            "expected a checkpoint's path or what load_model returns, not "
-            f"{type(sources).__name__}."
-        )
+        raise _no_model(sources)
     members: list[Model] = []
-    like = None
+    given_weight = None
     for source in listed:
         if isinstance(source, TrainedModule):
             members += [copy.deepcopy(member) for member in source.members]
-            like = next(source.parameters())
+            given_weight = next(source.parameters())
         elif isinstance(source, str | os.PathLike):
             members.append(read_model(Path(source)))
         else:
-            raise UserError(
-                "expected a checkpoint's path or what load_model returns, not "
-                f"{type(source).__name__}."
-            )
+            raise _no_model(source)
     if not members:
         raise UserError("give at least one checkpoint.")
-    if like is not None:
-        device = device or like.device
-        dtype = dtype or like.dtype
+    if given_weight is not None:
+        device = device or given_weight.device
+        dtype = dtype or given_weight.dtype
     model = members[0] if len(members) == 1 else Ensemble(members)
     return model.to(_usable_device(device), _usable_dtype(dtype)).eval()
+
+
+def _no_model(source: object) -> UserError:
+    kind = type(source).__name__
+    return UserError(f"expected a checkpoint's path or what load_model returns, not {kind}.")
 
 
 def read_model(path: str | Path, **changes: Any) -> Model:
@@ -62,7 +61,7 @@ def read_model(path: str | Path, **changes: Any) -> Model:
     checkpoint = read_checkpoint(path)
     settings = dict(checkpoint["config"]["model"])
     constructor = _model_class(settings.pop("name", None), path)
-    if settings.get("compile"):
+    if settings.get("compile"):  # which would only give a warning
         settings["compile"] = False
     try:
         with torch.random.fork_rng(devices=[]):
@@ -88,25 +87,24 @@ def read_model(path: str | Path, **changes: Any) -> Model:
 def _model_class(name: Any, path: str | Path) -> type[AtomsSEGNN]:
     if not any(name in table for table in MODEL_TABLES):
         load_installed_parts()
-    found = next((table[name] for table in MODEL_TABLES if name in table), None)
-    if isinstance(found, type) and issubclass(found, AtomsSEGNN):
-        return found
-    supply = (
-        ""
-        if found
-        else "\nIf it derives from that, supply the file that registers it with --import FILE."
-    )
-    raise UserError(
+    registered = next((table[name] for table in MODEL_TABLES if name in table), None)
+    if isinstance(registered, type) and issubclass(registered, AtomsSEGNN):
+        return registered
+    problem = (
         f"{path} holds a {name!r} model, not a 'segnn' for atoms; use --mode predict with its "
-        f"config.{supply}"
+        "config."
     )
+    if registered is None:
+        problem += (
+            "\nIf it derives from that, supply the file that registers it with --import FILE."
+        )
+    raise UserError(problem)
 
 
 def _usable_device(name: str | torch.device | None) -> torch.device:
+    best = "cuda" if torch.cuda.is_available() else "cpu"
     try:
-        return torch.empty(
-            0, device=name or ("cuda" if torch.cuda.is_available() else "cpu")
-        ).device
+        return torch.empty(0, device=name or best).device
     except (RuntimeError, AssertionError, TypeError) as error:
         raise UserError(f"cannot use device {name!r}: {one_line(error)}") from error
 

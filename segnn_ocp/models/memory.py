@@ -18,9 +18,7 @@ class GraphSize(NamedTuple):
 
 
 def bytes_needed(model: AtomsSEGNN, size: GraphSize) -> int:
-    """An estimate. Its factors count the tensors that a pass holds at once, and err on the high
-    side.
-    """
+    """A high estimate. Its factors count the tensors that a pass holds at once."""
     network = model.network
     keeps_all = model.forces == "gradient"
     width = network.irreps_hidden.dim
@@ -29,9 +27,8 @@ def bytes_needed(model: AtomsSEGNN, size: GraphSize) -> int:
         per_node = 12 * width * (layers + 1)
         per_message = 10 * width * (layers + 1)
     else:
-        is_tiled = all(
-            getattr(getattr(layer, "messages", None), "stand_in", None) for layer in network.layers
-        )
+        messages = [getattr(layer, "messages", None) for layer in network.layers]
+        is_tiled = all(getattr(part, "stand_in", None) for part in messages)
         per_node = 16 * width
         per_message = 50 if is_tiled else 10 * width
     per_edge = 30
@@ -53,14 +50,10 @@ def bytes_free(device: torch.device) -> float:
         return torch.cuda.mem_get_info(device)[0] + held
     free = [float("inf")]
     with suppress(OSError, IndexError):
-        free.append(
-            1024 * int(re.findall(r"MemAvailable:\s+(\d+)", Path("/proc/meminfo").read_text())[0])
-        )
+        kilobytes = _first_match(r"MemAvailable:\s+(\d+)", Path("/proc/meminfo"))
+        free.append(1024 * int(kilobytes))
     with suppress(OSError, IndexError):
-        group = Path(
-            "/sys/fs/cgroup",
-            re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0],
-        )
+        group = Path("/sys/fs/cgroup", _first_match(r"^0::/(.*)", Path("/proc/self/cgroup")))
         free += [_free_in_group(folder) for folder in (group, *group.parents)]
     return min(free)
 
@@ -68,6 +61,10 @@ def bytes_free(device: torch.device) -> float:
 def _free_in_group(folder: Path) -> float:
     """Cached files do not count as used, since the system gives their memory back."""
     with suppress(OSError, ValueError, IndexError):
-        used = re.findall(r"^anon (\d+)", (folder / "memory.stat").read_text(), re.MULTILINE)[0]
+        used = _first_match(r"^anon (\d+)", folder / "memory.stat")
         return int((folder / "memory.max").read_text()) - int(used)
     return float("inf")
+
+
+def _first_match(pattern: str, file: Path) -> str:
+    return re.findall(pattern, file.read_text(), re.MULTILINE)[0]

@@ -86,14 +86,18 @@ def users_part(kind: str, name: str, options: Mapping[str, Any] | None) -> Any:
         hint = nearest(name, [*BUILT_IN[kind], *_registered[kind]])
         raise UserError(f"unknown {kind} {name!r}; {hint}\n{HOW_TO_SUPPLY}")
     part = _registered[kind][name]
-    parameters = inspect.signature(part).parameters
-    if not any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
-        for key in set(options or ()) - parameters.keys():
-            with_default = [
-                other for other, given in parameters.items() if given.default is not given.empty
-            ]
-            raise UserError(f"unknown key {kind}_options.{key}; {nearest(key, with_default)}")
+    _check_options(kind, part, options or {})
     return partial(part, **(options or {}))
+
+
+def _check_options(kind: str, part: Callable, options: Mapping[str, Any]) -> None:
+    parameters = inspect.signature(part).parameters
+    if any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
+        return
+    valid = [name for name, given in parameters.items() if given.default is not given.empty]
+    for key in options:
+        if key not in parameters:
+            raise UserError(f"unknown key {kind}_options.{key}; {nearest(key, valid)}")
 
 
 @cache

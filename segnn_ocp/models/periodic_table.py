@@ -1,6 +1,4 @@
-"""An element's place in the periodic table and its size, as inputs that let it learn from its
-neighbours there.
-"""
+"""An element's place in the periodic table and its size, so that similar ones learn together."""
 
 import numpy as np
 import torch
@@ -15,14 +13,13 @@ _OWN_SHARE = 0.3
 
 
 def properties() -> np.ndarray:
-    """`[atomic numbers, properties]`: smooth functions of the group and of the period, and the
-    covalent radius.
-    """
+    """`[atomic numbers, properties]`: smooth functions of group and period, and the radius."""
     numbers = np.arange(MAX_ATOMIC_NUMBER + 1).clip(min=1)
     periods = np.searchsorted(_PERIOD_ENDS, numbers)
     from_left = numbers - _PERIOD_ENDS[periods - 1]
     from_right = _PERIOD_ENDS[periods] - numbers
-    groups = np.where((from_left <= 2) & (numbers != 2), from_left, np.maximum(18 - from_right, 3))
+    is_in_s_block = (from_left <= 2) & (numbers != 2)
+    groups = np.where(is_in_s_block, from_left, np.maximum(18 - from_right, 3))  # the f block in 3
     by_group = np.exp(-0.5 * ((groups[:, None] - np.arange(1, 19, 1.5)) / 1.2) ** 2)
     by_period = np.exp(-0.5 * ((periods[:, None] - np.arange(1, 8)) / 0.7) ** 2)
     table = np.hstack([by_group, by_period, (covalent_radii[numbers, None] - 1.4) / 0.3])

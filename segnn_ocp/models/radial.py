@@ -5,14 +5,11 @@ from torch import Tensor
 
 
 def gaussian_basis(lengths: Tensor, cutoff: float, count: int) -> Tensor:
-    """`[edges]` in Å to `[edges, count]`: Gaussians from 0 to the cutoff, as wide as
-    their spacing.
-    """
+    """`[edges, count]`, for lengths in Å: Gaussians up to the cutoff, as wide as their spacing."""
     centres = torch.linspace(0, cutoff, count, dtype=lengths.dtype, device=lengths.device)
+    in_widths = (lengths[:, None] - centres) * (count / cutoff)
     # The clamp keeps far tails from becoming subnormal numbers, which are slow on CPUs.
-    return torch.exp(
-        -0.5 * ((lengths[:, None] - centres) * (count / cutoff)).square().clamp(max=50)
-    )
+    return torch.exp(-0.5 * in_widths.square().clamp(max=50))
 
 
 def envelope(lengths: Tensor, cutoff: float) -> Tensor:

@@ -22,17 +22,15 @@ class Scale(nn.Module):
     ) -> None:
         super().__init__()
         given = torch.as_tensor(references, dtype=torch.float64)[: MAX_ATOMIC_NUMBER + 1]
-        self.register_buffer(
-            "references",
-            nn.functional.pad(given, (0, MAX_ATOMIC_NUMBER + 1 - len(given))),
-            persistent,
-        )
+        for_all_elements = nn.functional.pad(given, (0, MAX_ATOMIC_NUMBER + 1 - len(given)))
+        self.register_buffer("references", for_all_elements, persistent)
         self.register_buffer("shift", torch.tensor(shift, dtype=torch.float64), persistent)
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64), persistent)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "Scale":
-        """Follows the model to a device, but stays in float64: float32 would round total energies
-        by several meV.
+        """Follows the model to a device, but stays in float64.
+
+        In float32, total energies would be rounded by several meV.
         """
         device = fn(self.scale.new_zeros(0, dtype=torch.float32)).device
         if device.type != "mps":  # which has no float64
@@ -42,27 +40,21 @@ class Scale(nn.Module):
 
     def of_systems(self, values: Tensor, numbers: Tensor, systems: Tensor) -> Tensor:
         """Scalars `[systems]`, in float64. `numbers` and `systems` are `[atoms]`."""
-        values, numbers, systems = (
-            tensor.to(self.scale.device) for tensor in (values, numbers, systems)
-        )
-        return (values.double() * self.scale + self.shift).index_add(
-            0, systems, self.references[numbers]
-        )
+        device = self.scale.device
+        totals = values.to(device).double() * self.scale + self.shift
+        return totals.index_add(0, systems.to(device), self.references[numbers.to(device)])
 
     def of_shares(
         self, shares: Tensor, numbers: Tensor, systems: Tensor, count: int
     ) -> tuple[Tensor, Tensor]:
-        """From the atoms' shares `[atoms]`: the systems' values and those shares, summed in
-        float64.
-        """
-        shares, numbers, systems = (
-            tensor.to(self.scale.device) for tensor in (shares, numbers, systems)
-        )
+        """The values of `count` systems, and their atoms' `shares` of them, all in float64."""
+        device = self.scale.device
+        systems = systems.to(device)
+        shares = shares.to(device).double()
         zeros = self.scale.new_zeros(count)
-        sizes = zeros.index_add(0, systems, torch.ones_like(shares, dtype=torch.float64))
-        shares = (
-            shares.double() * self.scale + self.references[numbers] + self.shift / sizes[systems]
-        )
+        atom_counts = zeros.index_add(0, systems, torch.ones_like(shares))
+        references = self.references[numbers.to(device)]
+        shares = shares * self.scale + references + self.shift / atom_counts[systems]
         return zeros.index_add(0, systems, shares), shares
 
 

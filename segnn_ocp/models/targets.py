@@ -1,4 +1,4 @@
-"""What a model predicts, described by its kind, and the head that predicts any of these kinds."""
+"""What a model predicts, described by its kind, and pooling its atoms' shares."""
 
 import re
 from collections.abc import Mapping
@@ -30,6 +30,10 @@ class Target:
     key: str | None = None  # of its labels in the files, if that is not its name
 
     @property
+    def is_one_number(self) -> bool:
+        return self.level == "system" and self.type == "scalar"
+
+    @property
     def components(self) -> int:
         return {"scalar": 1, "vector": 3, "tensor": 9}[self.type]
 
@@ -51,13 +55,15 @@ def checked_targets(settings: Mapping[str, Mapping[str, Any]] | None) -> dict[st
     targets = {}
     for name, given in (settings or {}).items():
         check_name(name)
-        target = targets[name] = Target(**given)
+        target = Target(**given)
         if target.level not in ("system", "atom") or target.type not in ("scalar", "vector"):
             raise ValueError(f"{name} must be a scalar or a vector, for each system or atom")
-        if target.pooling not in (("sum", "mean") if target.level == "system" else (None,)):
+        poolings = ("sum", "mean") if target.level == "system" else (None,)
+        if target.pooling not in poolings:
             raise ValueError(
                 f"{name} takes pooling: sum or mean if its level is system, and otherwise none"
             )
+        targets[name] = target
     return targets
 
 
@@ -80,9 +86,7 @@ def check_name(name: str) -> None:
 def pool(
     values: Tensor, systems: Tensor, count: int, pooling: Pooling, weights: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """From `[atoms, components]`: each system's value `[count, components]`, and each atom's share
-    of it.
-    """
+    """Each system's value `[count, components]`, and each atom's share `[atoms, components]`."""
     if pooling == "mean":
         weights = torch.ones_like(values[:, 0]) if weights is None else weights
         totals = weights.new_zeros(count).index_add(0, systems, weights)

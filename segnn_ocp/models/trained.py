@@ -167,7 +167,7 @@ class Model(TrainedModule):
                 outputs["energy"], outputs["energies"] = scale.of_shares(
                     shares, batch.numbers, batch.systems, values.shape[0]
                 )
-            elif target.level == "system" and target.type == "scalar":
+            elif target.is_one_number:
                 outputs[name] = scale.of_systems(values, batch.numbers, batch.systems)
             else:
                 outputs[name] = values * scale.scale.to(values.dtype) + scale.shift.to(values.dtype)

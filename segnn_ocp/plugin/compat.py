@@ -19,9 +19,7 @@ skip_bundled_models(registry)
 
 
 def registered(kind: str, name: str) -> Any:
-    """The model, dataset, trainer or logger of that name: ours, an installed adapter's, or
-    fairchem's.
-    """
+    """The model, dataset, trainer or logger of that name: ours, an adapter's or fairchem's."""
     known = registry.mapping[f"{kind}_name_mapping"]
     if name in known:
         return known[name]

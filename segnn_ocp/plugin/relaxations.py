@@ -134,25 +134,25 @@ def _conclude(job: Job, pairs: list[tuple[Structure, Structure]]) -> None:
 def _scores(pairs: list[tuple[Structure, Structure]]) -> dict[str, float]:
     scores: dict[str, Any] = {}
     if all(start.label is not None for start, _ in pairs):
-        true, found = (
+        true, predicted = (
             torch.tensor([s.label for s in side]).double()[:, None]
             for side in zip(*pairs, strict=True)
         )
-        metrics = Evaluator(task="is2re").eval({"energy": found}, {"energy": true}, {})
+        metrics = Evaluator(task="is2re").eval({"energy": predicted}, {"energy": true}, {})
         scores |= {f"is2re_{name}": score for name, score in plain_metrics(metrics).items()}
     if all(start.relaxed_positions is not None for start, _ in pairs):
         # Differences to the nearest image, so that the metrics need no cell.
         errors = [
             wrap_offsets(s, end.positions - s.relaxed_positions)[~s.fixed] for s, end in pairs
         ]
-        found = torch.from_numpy(np.concatenate(errors))
+        predicted = torch.from_numpy(np.concatenate(errors))
         shared = {"natoms": torch.tensor(list(map(len, errors)))}
         shared |= {
             "cell": 1e6 * torch.eye(3).expand(len(pairs), 3, 3),
             "pbc": torch.zeros(3, dtype=torch.bool),
         }
         metrics = Evaluator(task="is2rs").eval(
-            {"positions": found, **shared}, {"positions": 0 * found, **shared}, {}
+            {"positions": predicted, **shared}, {"positions": 0 * predicted, **shared}, {}
         )
         scores |= {f"is2rs_{name}": score for name, score in plain_metrics(metrics).items()}
     return scores

@@ -130,8 +130,9 @@ def _report(trainer: OCPTrainer) -> None:
 def _translate(arguments: dict[str, Any], samples: int) -> None:
     """Turn what only our trainer understands, such as fractional schedules, into its keys."""
     optim = arguments["optimizer"]
-    for key in optim.keys() & {"freeze_layers", "eval_amp"}:
-        raise UserError(f"optim.{key} needs `trainer: segnn`.")
+    for key in ("freeze_layers", "eval_amp"):
+        if key in optim:
+            raise UserError(f"optim.{key} needs `trainer: segnn`.")
     evaluation = arguments["evaluation_metrics"]
     if any("rmse" in names for names in evaluation["metrics"].values()):
         log.warning("fairchem's rmse is a mean distance, so its trainer reports the mse instead.")

@@ -111,9 +111,7 @@ class SEGNNTrainer(OCPTrainer):
             self.scaler = torch.GradScaler(enabled=False) if self._serves_calculator else None
 
     def load_model(self) -> None:
-        """Some settings follow from the data, and weights must be frozen before the ranks share
-        their gradients.
-        """
+        """Fits the settings that follow from the data, and freezes weights before DDP sees them."""
         self._datasets = {} if self._serves_calculator else self._open_datasets()
         if "train" in self._datasets:
             self.config["model"] = on_master(
@@ -160,30 +158,21 @@ class SEGNNTrainer(OCPTrainer):
             super().load_optimizer()
 
     def load_datasets(self) -> None:
-        """fairchem's loaders count padded samples twice, and cannot build graphs by the model's
-        rule.
-        """
-        config = self.config
-        optim = self.optim
+        """fairchem's loaders count padded samples twice, and know nothing of the model's graph."""
+        seed = self.config["cmd"]["seed"] or 0
         for split, dataset in self._datasets.items():
-            seed = config["cmd"]["seed"] or 0
-            training = split == "train"
-            if split != "test" and config["dataset"]:
-                self.state.data[split] = on_master(lambda: data_fingerprint(dataset))  # noqa: B023
+            if split != "test" and self.config["dataset"]:
+                self.state.data[split] = on_master(partial(data_fingerprint, dataset))
             dataset.attach(self._unwrapped_model, seed)
-            size = (
-                optim["batch_size"]
-                if training
-                else optim.get("eval_batch_size", optim["batch_size"])
-            )
-            sampler = RankSampler(dataset, size, rank(), world_size(), seed if training else None)
+            if split == "train":
+                sampler = RankSampler(dataset, self.optim["batch_size"], rank(), world_size(), seed)
+            else:
+                size = self.optim.get("eval_batch_size", self.optim["batch_size"])
+                sampler = RankSampler(dataset, size, rank(), world_size(), seed=None)
+            loader = BatchLoader(sampler, self.optim.get("num_workers", 0), pin_memory=not self.cpu)
             setattr(self, f"{split}_dataset", dataset)
             setattr(self, f"{split}_sampler", sampler)
-            setattr(
-                self,
-                f"{split}_loader",
-                BatchLoader(sampler, optim.get("num_workers", 0), not self.cpu),
-            )
+            setattr(self, f"{split}_loader", loader)
 
     def load_references_and_normalizers(self) -> None:
         """Fitted by default and in float64, and read from files without running code."""
@@ -217,13 +206,11 @@ class SEGNNTrainer(OCPTrainer):
         self.scheduler = StepScheduler(self.optimizer, optim, self.total_steps)
         self.clip_grad_norm = optim.get("clip_grad_norm")
         decay = optim.get("ema_decay")
-        with thawed(self._frozen):
-            # the average covers all weights, so that checkpoints do not depend on freezing
-            self.ema = (
-                ExponentialMovingAverage(self.model.parameters(), decay, use_num_updates=True)
-                if decay
-                else None
-            )
+        self.ema = None
+        if decay:
+            with thawed(self._frozen):  # so that checkpoints do not depend on freezing
+                weights = self.model.parameters()
+                self.ema = ExponentialMovingAverage(weights, decay, use_num_updates=True)
 
     def train(self, disable_eval_tqdm: bool = False) -> None:
         """Runs fairchem's loop so that a signal saves, and the last step is validated and saved."""
@@ -257,28 +244,24 @@ class SEGNNTrainer(OCPTrainer):
         """As fairchem's, but it keeps auxiliary outputs and never waits for the device."""
         self._batch = batch
         self._ids = system_ids(batch) if "sid" in batch else []
-        asked = self.optim.get("eval_amp") or self.train_loader is None
-        fast = (
-            self.scaler is not None
-            if self._serves_calculator
-            else self.model.training or bool(asked)
-        )
-        with self._explaining_memory(), self.precision.forward(fast):
-            options = (
-                {"return_features": True}
-                if self.calibration and not self._serves_calculator
-                else {}
-            )
+        needs_features = self.calibration is not None and not self._serves_calculator
+        options = {"return_features": True} if needs_features else {}
+        with self._explaining_memory(), self.precision.forward(self._may_round()):
             out = self.model(batch.to(self.device, non_blocking=True), **options)
         for name, target in self.output_targets.items():
             if name not in out:
                 raise UserError(
                     f"the config's outputs name {name!r}, but the model predicts {some(out)}."
                 )
-            out[name] = out[name].reshape(
-                len(batch.fixed if target["level"] == "atom" else batch.natoms), -1
-            )
+            rows = len(batch.fixed) if target["level"] == "atom" else len(batch.natoms)
+            out[name] = out[name].reshape(rows, -1)
         return out
+
+    def _may_round(self) -> bool:
+        """Whether --amp and --tf32 apply. Unless asked, they spare a training run's validation."""
+        if self._serves_calculator:
+            return self.scaler is not None
+        return bool(self.model.training or self.optim.get("eval_amp") or self.train_loader is None)
 
     def _compute_loss(self, out: dict[str, Tensor], batch: Data) -> Tensor:
         """fairchem's would wait for the device, and count a NaN prediction as zero."""
@@ -287,19 +270,16 @@ class SEGNNTrainer(OCPTrainer):
         for name, term in self.loss_functions:
             output = self.output_targets[name]
             predicted = out[name]
-            target = self._in_model_units(name, batch[name].view_as(predicted), batch).to(
-                predicted.dtype
-            )
+            label = self._in_model_units(name, batch[name].view_as(predicted), batch)
+            label = label.to(predicted.dtype)
             rows = losses.counted_rows(batch, name, output, predicted, "train_on_free_atoms")
-            loss = loss + losses.loss_term(
-                term, predicted, target, rows, batch.natoms, batch.get(f"{name}_weight")
-            )
-            differences = (predicted.detach() - target).sum(1).to(errors.dtype)
-            errors = (
-                errors.index_add(0, batch.batch, differences)
-                if output["level"] == "atom"
-                else errors + differences
-            )
+            weights = batch.get(f"{name}_weight")
+            loss = loss + losses.loss_term(term, predicted, label, rows, batch.natoms, weights)
+            differences = (predicted.detach() - label).sum(1).to(errors.dtype)
+            if output["level"] == "atom":
+                errors = errors.index_add(0, batch.batch, differences)
+            else:
+                errors = errors + differences
         if "displacement" in out and "displacement" in batch:
             start, end = self.optim.get("relaxed_position_weight", (15.0, 1.0))
             term, labelled = losses.relaxed_position_loss(out["displacement"], batch)
@@ -329,12 +309,10 @@ class SEGNNTrainer(OCPTrainer):
 
     def _backward(self, loss: Tensor) -> None:
         """The last thing that the loop lets a trainer do in each step."""
-        has_forces = getattr(self._unwrapped_model, "forces", None) == "gradient"
-        pruned = (
-            backward_only_to(loss, [p for p in self.model.parameters() if p.requires_grad])
-            if has_forces
-            else nullcontext()
-        )
+        pruned: AbstractContextManager = nullcontext()
+        if getattr(self._unwrapped_model, "forces", None) == "gradient":
+            weights = [weight for weight in self.model.parameters() if weight.requires_grad]
+            pruned = backward_only_to(loss, weights)
         with self._explaining_memory(), self.precision.products(fast=True), pruned:
             super()._backward(loss)
         if self._progress is not None:
@@ -344,9 +322,8 @@ class SEGNNTrainer(OCPTrainer):
         self, split: str = "val", disable_tqdm: bool = False
     ) -> dict[str, dict[str, float]]:
         """Each sample counts once, in float64."""
-        return self.outcomes(self.val_loader if split == "val" else self.test_loader).metrics(
-            self.evaluator
-        )
+        loader = self.val_loader if split == "val" else self.test_loader
+        return self.outcomes(loader).metrics(self.evaluator)
 
     def predict(
         self,
@@ -355,9 +332,7 @@ class SEGNNTrainer(OCPTrainer):
         results_file: str | None = None,
         disable_tqdm: bool = False,
     ) -> dict[str, Any]:
-        """In float32 and in input order, where fairchem's rounds to float16 and drops
-        repeated ids.
-        """
+        """In float32 and input order. fairchem's rounds to float16 and drops repeated ids."""
         if not isinstance(data_loader, BatchLoader):  # a batch from fairchem's calculator
             if isinstance(data_loader, Data) and "atomic_numbers" in data_loader:
                 self.element_watch.check(data_loader.atomic_numbers.long().tolist(), "Atoms")
@@ -501,26 +476,17 @@ class SEGNNTrainer(OCPTrainer):
         every = optim.get("checkpoint_every", optim["eval_every"])
         saves = step % (self.state.steps_per_epoch if every == -1 else every) == 0
         logs = step % self.config["cmd"]["print_every"] == 0
-        stop = overdue = 0
         self.pace.count_step(self.train_loader)
-        if (
-            logs
-            or step % self.monitor.every == 0
-            or (self.stop_request.signal_number and world_size() == 1)
-        ):
-            overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
-            stop, overdue, pace_is_due = self._fetch(
-                self.stop_request.signal_number, overdue, self.pace.is_due()
-            )
-            if pace_is_due:
-                (waited,) = largest([self.pace.percent_waited(self.train_loader)], self.device)
-                self.pace.report(self.train_loader, waited, self.total_steps - step, rank() == 0)
+        is_signalled_alone = self.stop_request.signal_number and world_size() == 1
+        stop = 0
+        overdue = 0
+        if logs or step % self.monitor.every == 0 or is_signalled_alone:
+            stop, overdue = self._agree_with_other_ranks()
         if logs and self.logger is not None:
             self.logger.log(self.monitor.take_metrics(), step=step, split="train")
         if self._progress is not None:
-            self._progress.update(
-                step, f"loss {self._mean_loss():.4g}" if self.state.loss_count else ""
-            )
+            status = f"loss {self._mean_loss():.4g}" if self.state.loss_count else ""
+            self._progress.update(step, status)
         if stop:
             raise Stopped(stop)
         if step % optim["eval_every"] == 0:
@@ -530,6 +496,16 @@ class SEGNNTrainer(OCPTrainer):
         if saves or overdue:
             self.save()
             self._saved_at = time.monotonic()
+
+    def _agree_with_other_ranks(self) -> tuple[int, int]:
+        """The signal that any rank has got, and whether a checkpoint is overdue on any."""
+        overdue = time.monotonic() - self._saved_at > CHECKPOINT_SECONDS
+        flags = self.stop_request.signal_number, overdue, self.pace.is_due()
+        signal_number, any_overdue, pace_is_due = self._fetch(*flags)
+        if pace_is_due:
+            (waited,) = largest([self.pace.percent_waited(self.train_loader)], self.device)
+            self.pace.report(self.train_loader, waited, self.total_steps - self.step, rank() == 0)
+        return signal_number, any_overdue
 
     def after_validation(self, metrics: dict[str, dict[str, float]]) -> None:
         """Hook: keeps the history and the best checkpoint."""
@@ -582,11 +558,8 @@ class SEGNNTrainer(OCPTrainer):
 
     def _denorm_preds(self, target_key: str, prediction: Tensor, batch: Data) -> Tensor:
         """fairchem's references are in float32, and wait for the device to count the atoms."""
-        prediction = (
-            self.normalizers[target_key](prediction)
-            if target_key in self.normalizers
-            else prediction
-        )
+        if target_key in self.normalizers:
+            prediction = self.normalizers[target_key](prediction)
         return self._with_references(target_key, prediction, batch, 1)
 
     def _in_model_units(self, name: str, label: Tensor, batch: Data) -> Tensor:
@@ -631,9 +604,7 @@ class SEGNNTrainer(OCPTrainer):
         return agreed
 
     def _validate_if_missed(self) -> None:
-        """Also after the last step, and on resuming a run that was stopped before it
-        had validated.
-        """
+        """Also after the last step, and on resuming a run that stopped before it validated."""
         validated_at = self.state.history[-1]["epoch"] if self.state.history else 0
         if self.val_loader is not None and validated_at != self.epoch:
             self._fetch()
@@ -643,7 +614,7 @@ class SEGNNTrainer(OCPTrainer):
         name = self.primary_metric or ""
         limit = self.optim.get("early_stopping")
         sign = -1 if name.endswith(_HIGHER_IS_BETTER) else 1
-        scores = [sign * row[name] for row in self.state.history if name in row]
+        scores = [sign * score for score in self._past_scores()]
         if limit and len(scores) > limit and min(scores[-limit:]) >= min(scores[:-limit]):
             raise _Stalled(
                 f"The last {limit} validations brought no better {name}, so training ends at "
@@ -651,11 +622,12 @@ class SEGNNTrainer(OCPTrainer):
             )
 
     def _set_rate(self) -> None:
+        watches_scores = self.scheduler.schedule.kind == "plateau"
+        self.scheduler.move_to(self.step, self._past_scores() if watches_scores else ())
+
+    def _past_scores(self) -> list[float]:
         name = self.primary_metric or ""
-        watches = self.scheduler.schedule.kind == "plateau"
-        self.scheduler.move_to(
-            self.step, [row[name] for row in self.state.history if name in row] if watches else ()
-        )
+        return [row[name] for row in self.state.history if name in row]
 
     def _mean_loss(self) -> float:
         return self.state.loss_sum / max(self.state.loss_count, 1)

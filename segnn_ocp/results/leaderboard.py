@@ -83,12 +83,12 @@ def _even_if_refused(
 
     def predict(structures: list[Structure]) -> list[tuple[Prediction, UserError | None]]:
         try:
-            found = (
+            predictions = (
                 _after_relaxing(predictor, structures)
                 if predictor.has_forces
                 else predictor.predict(structures)
             )
-            return [(prediction, None) for prediction in found]
+            return [(prediction, None) for prediction in predictions]
         except UserError as error:
             if len(structures) > 1:
                 return predict(structures[: len(structures) // 2]) + predict(

@@ -45,7 +45,7 @@ class Overview:
         self._draw_ranking(figure.add_subplot(1, panels, 1))
         if panels == 2:
             self._draw_pairs(figure.add_subplot(1, 2, 2))
-        every = [lowest for own in self._lowest.values() for lowest in own.values()]
+        every = [lowest for by_surface in self._lowest.values() for lowest in by_surface.values()]
         notes = {
             "Bars are 90% intervals.": any(lowest.uncertainty for lowest in every),
             "Open circles have flags: do not trust them.": any(
@@ -59,8 +59,8 @@ class Overview:
     def _draw_ranking(self, axes: Axes) -> None:
         first = next(iter(self._lowest.values()))
         order = sorted(first, key=lambda surface: first[surface].energy)
-        for number, (molecule, own) in enumerate(self._lowest.items()):
-            energies, widths, flagged = np.array([own[surface] for surface in order]).T
+        for number, (molecule, by_surface) in enumerate(self._lowest.items()):
+            energies, widths, flagged = np.array([by_surface[surface] for surface in order]).T
             rows = np.arange(len(order)) + 0.4 * (number + 0.5) / len(self._lowest) - 0.2
             _draw_points(axes, energies, rows, flagged, f"C{number}", xerr=widths)
             axes.plot([], [], "o", color=f"C{number}", label=molecule.replace("$", r"\$"))
@@ -73,13 +73,19 @@ class Overview:
     def _draw_pairs(self, axes: Axes) -> None:
         (x_name, first), (y_name, second), *_ = self._lowest.items()
         (x, x_widths, x_flagged), (y, y_widths, y_flagged) = (
-            np.array(list(own.values())).T for own in (first, second)
+            np.array(list(by_surface.values())).T for by_surface in (first, second)
         )
         _draw_points(axes, x, y, x_flagged + y_flagged, "black", xerr=x_widths, yerr=y_widths)
-        for name, *point in zip(self.surfaces, x, y, strict=True) if len(x) <= _MOST_NAMES else ():
-            axes.annotate(
-                name, (*point,), xytext=(5, 5), textcoords="offset points", size=9, parse_math=False
-            )
+        if len(x) <= _MOST_NAMES:
+            for name, *point in zip(self.surfaces, x, y, strict=True):
+                axes.annotate(
+                    name,
+                    (*point,),
+                    xytext=(5, 5),
+                    textcoords="offset points",
+                    size=9,
+                    parse_math=False,
+                )
         axes.set_xlabel(f"{x_name} on its best site (eV)", parse_math=False)
         axes.set_ylabel(f"{y_name} on its best site (eV)", parse_math=False)
 

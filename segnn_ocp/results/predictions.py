@@ -137,15 +137,15 @@ def as_arrays(predictions: Sequence[Prediction], predictor: Predictor) -> dict[s
     """An array with a row per structure, or a list of each structure's array with a row
     per atom.
     """
-    found: dict[str, Any] = {}
+    arrays: dict[str, Any] = {}
     for name in predictions[0].results:
         if name != "stress":
             values = [prediction.results[name] for prediction in predictions]
-            found[name] = values if predictor.is_per_atom(name) else np.array(values)
+            arrays[name] = values if predictor.is_per_atom(name) else np.array(values)
     if predictor.has_stress:
-        found["stress"] = np.array(
+        arrays["stress"] = np.array(
             [p.results.get("stress", np.full(6, np.nan)) for p in predictions]
         )
     for name in _NAMES:
-        found[name] = np.array([getattr(prediction.structure, name) for prediction in predictions])
-    return found
+        arrays[name] = np.array([getattr(prediction.structure, name) for prediction in predictions])
+    return arrays

@@ -87,16 +87,16 @@ def find_results(run: Path) -> Path:
     """
     folder = (run.parent if run.is_file() else run).absolute()
     candidates = [folder, results_folder(folder / "checkpoint.pt"), Path("results") / run]
-    found = next(([c] for c in candidates if (c / "run.json").is_file()), None)
-    found = found or sorted(path.parent for path in folder.glob("results/*/run.json"))
-    if len(found) > 1:
-        raise UserError(f"{run} holds several runs; name one of {some(found)}.")
-    if not found:
+    folders = next(([c] for c in candidates if (c / "run.json").is_file()), None)
+    folders = folders or sorted(path.parent for path in folder.glob("results/*/run.json"))
+    if len(folders) > 1:
+        raise UserError(f"{run} holds several runs; name one of {some(folders)}.")
+    if not folders:
         raise UserError(
             f"{run} holds no finished run. Give the results/<id> folder that training printed at "
             "its end."
         )
-    return found[0]
+    return folders[0]
 
 
 def read_results(folder: Path) -> RunResults:

@@ -67,10 +67,10 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
         min(110, 110 * (16 / (high - low).max()) ** 2) if isinstance(surface, Particle) else 110
     )
     for kind, marker in MARKERS.items():
-        if found := [
+        if of_kind := [
             (*(frame @ site.centre)[:2], energy) for site, energy in facing if site.kind == kind
         ]:
-            x, y, values = zip(*found, strict=True)
+            x, y, values = zip(*of_kind, strict=True)
             points = axes.scatter(x, y, c=values, marker=marker, **style)
             axes.plot([], [], marker, color="white", markeredgecolor="black", label=kind)
     best = (frame @ ranking.candidates[0].sites[0].centre)[:2]

@@ -6,7 +6,7 @@ import numpy as np
 from ase.data import covalent_radii
 
 from ..errors import UserError
-from .neighbors import find_neighbors, wrap_offsets
+from .neighbors import edge_lengths, find_neighbors, wrap_offsets
 from .roles import Selection, with_roles
 from .roles.chemistry import BOND_STRETCH, Contacts
 from .structure import ADSORBATE, Structure
@@ -32,23 +32,26 @@ def known_adsorbate(structure: Structure) -> np.ndarray | None:
 
 
 def anomalies(start: Structure, end: Structure, adsorbate: np.ndarray) -> list[str]:
-    before = _bonds(start, BOND_STRETCH)
-    after = _bonds(end, _BOUND)
-    broken = any(adsorbate[i] and adsorbate[j] for i, j in before - after)
-    molecules = Contacts(start).fragments(adsorbate).label
-    held = {molecules[i] for i, j in after if adsorbate[i] and not adsorbate[j]}
-    faults = {"desorbed": bool(set(molecules[adsorbate]) - held), "dissociated": broken}
-    return [name for name, has_happened in faults.items() if has_happened]
+    """The flags `desorbed` and `dissociated`, where they apply. `adsorbate` is its atoms' mask."""
+    bonds_before = _bonds(start, BOND_STRETCH)
+    bonds_after = _bonds(end, _BOUND)
+    molecule_of = Contacts(start).fragments(adsorbate).label
+    held = {molecule_of[i] for i, j in bonds_after if adsorbate[i] and not adsorbate[j]}
+    flags = []
+    if set(molecule_of[adsorbate]) - held:
+        flags.append("desorbed")
+    if any(adsorbate[i] and adsorbate[j] for i, j in bonds_before - bonds_after):
+        flags.append("dissociated")
+    return flags
 
 
 def _bonds(structure: Structure, stretch: float) -> set[tuple[int, int]]:
     radii = stretch * covalent_radii[structure.numbers]
-    i, j, shifts, _ = find_neighbors(structure, 2 * radii.max())
-    lengths = np.linalg.norm(
-        structure.positions[j] - structure.positions[i] + shifts @ structure.cell, axis=1
-    )
-    near = lengths < radii[i] + radii[j]
-    return set(zip(i[near].tolist(), j[near].tolist(), strict=True))
+    edges = find_neighbors(structure, 2 * radii.max())
+    is_bond = edge_lengths(structure, edges) < radii[edges.receivers] + radii[edges.senders]
+    first = edges.receivers[is_bond].tolist()
+    second = edges.senders[is_bond].tolist()
+    return set(zip(first, second, strict=True))
 
 
 def faults_of_relaxation(structure: Structure) -> list[str]:
@@ -61,7 +64,8 @@ def faults_of_relaxation(structure: Structure) -> list[str]:
         return []
     end = replace(structure, positions=structure.relaxed_positions, perturbed=True)
     faults = anomalies(structure, end, adsorbate)
-    was_inside, is_inside = (Contacts(state).enclosed_by(~adsorbate) for state in (structure, end))
+    was_inside = Contacts(structure).enclosed_by(~adsorbate)
+    is_inside = Contacts(end).enclosed_by(~adsorbate)
     if (adsorbate & is_inside & ~was_inside).any():
         faults.append("subsurface")
     moves = wrap_offsets(structure, end.positions - structure.positions)[~adsorbate]

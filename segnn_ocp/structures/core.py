@@ -1,6 +1,4 @@
-"""For each pair of elements, the distance below which a potential has seen nothing and its atoms
-only repel.
-"""
+"""The core of a pair of elements: the distances that no training saw, where atoms only repel."""
 
 from collections.abc import Mapping
 from functools import lru_cache
@@ -26,12 +24,11 @@ def pair_name(first: int, second: int) -> str:
 
 
 def frozen(closest: Mapping[str, float]) -> Closest:
+    """Checked, and in a form that can be hashed."""
     for name, distance in closest.items():
-        if (
-            len(name.split("-")) != 2
-            or not set(name.split("-")) <= atomic_numbers.keys()
-            or not distance > 0
-        ):
+        symbols = name.split("-")
+        is_pair = len(symbols) == 2 and all(symbol in atomic_numbers for symbol in symbols)
+        if not (is_pair and distance > 0):
             raise ValueError(
                 f"closest needs pairs such as C-H, each with a distance in Å, not {name}: "
                 f"{distance}"
@@ -48,5 +45,6 @@ def core_radii(closest: Closest) -> np.ndarray:
     for name, distance in closest:
         first, second = (atomic_numbers[symbol] for symbol in name.split("-"))
         longest = max(bonds[first, second], _SMALL_CONTACT)
-        table[first, second] = table[second, first] = MARGIN * min(distance, longest)
+        table[first, second] = MARGIN * min(distance, longest)
+        table[second, first] = table[first, second]
     return table.astype(np.float32)

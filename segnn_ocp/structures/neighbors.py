@@ -26,6 +26,15 @@ class Neighbors(NamedTuple):
     shifts: np.ndarray
     num_atoms: int
 
+    def only(self, edges: np.ndarray) -> "Neighbors":
+        """The edges of these numbers."""
+        return Neighbors(
+            self.receivers.take(edges),
+            self.senders.take(edges),
+            self.shifts.take(edges, axis=0),
+            self.num_atoms,
+        )
+
     def among(self, atoms: np.ndarray) -> "Neighbors":
         """The edges between these atoms, which are given in rising order and numbered anew."""
         if len(atoms) == self.num_atoms:
@@ -53,27 +62,37 @@ def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
     else:
         _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
         search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
-        *pairs, shifts, distances = search.compute(
-            positions, search_box(structure), structure.pbc.tolist(), "ijSd"
+        box = search_box(structure)
+        receivers, senders, shifts, distances = search.compute(
+            positions, box, structure.pbc.tolist(), "ijSd"
         )
-        receivers, senders = (indices.astype(np.int64) for indices in pairs)
-    return checked_neighbors(
-        structure, Neighbors(receivers, senders, shifts, len(positions)), distances, cutoff
-    )
+        receivers = receivers.astype(np.int64)
+        senders = senders.astype(np.int64)
+    edges = Neighbors(receivers, senders, shifts, len(positions))
+    return checked_neighbors(structure, edges, distances, cutoff)
 
 
 def checked_neighbors(
     structure: Structure, found: Neighbors, distances: np.ndarray, cutoff: float
 ) -> Neighbors:
-    if len(distances):
-        closest = distances.argmin()
-        if distances[closest] < MIN_DISTANCE and not structure.perturbed:
-            raise structure.error(
-                f"atoms {found.receivers[closest]} and {found.senders[closest]} are on top of "
-                f"each other ({distances[closest]:.3f} Å apart); remove or move one."
-            )
-        _check_crowding(structure, cutoff, len(distances) / found.num_atoms)
+    """What a search has `found`, unless atoms lie on top of each other or are too crowded."""
+    if not len(distances):
+        return found
+    closest = distances.argmin()
+    if distances[closest] < MIN_DISTANCE and not structure.perturbed:
+        raise structure.error(
+            f"atoms {found.receivers[closest]} and {found.senders[closest]} are on top of "
+            f"each other ({distances[closest]:.3f} Å apart); remove or move one."
+        )
+    _check_crowding(structure, cutoff, len(distances) / found.num_atoms)
     return found
+
+
+def edge_vectors(structure: Structure, edges: Neighbors) -> np.ndarray:
+    """From each receiver to its sender's image, in Å and in the precision of the positions."""
+    positions = structure.positions
+    offsets = positions.take(edges.senders, axis=0) - positions.take(edges.receivers, axis=0)
+    return offsets + edges.shifts @ structure.cell
 
 
 def edge_lengths(structure: Structure, edges: Neighbors) -> np.ndarray:
@@ -95,18 +114,12 @@ def _all_pairs_within(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray,
     squares = np.einsum("ijk,ijk->ij", offsets, offsets)
     np.fill_diagonal(squares, np.inf)
     receivers, senders = np.nonzero(squares < cutoff**2)
-    return (
-        receivers,
-        senders,
-        np.zeros((len(senders), 3), np.int32),
-        np.sqrt(squares[receivers, senders]),
-    )
+    shifts = np.zeros((len(senders), 3), np.int32)
+    return receivers, senders, shifts, np.sqrt(squares[receivers, senders])
 
 
 def search_box(structure: Structure) -> np.ndarray:
-    """The cell with its non-periodic vectors, which may be anything, replaced by
-    independent ones.
-    """
+    """The cell, with independent vectors in place of the non-periodic ones, which may be zero."""
     periodic = np.where(structure.pbc[:, None], structure.cell, 0.0).astype(np.float64)
     if np.count_nonzero(structure.pbc) == 2:  # every slab comes here, and ASE's general way is slow
         axis = int(structure.pbc.argmin())
@@ -127,12 +140,11 @@ def wrap_offsets(structure: Structure, offsets: np.ndarray) -> np.ndarray:
 
 
 def _estimate_neighbors(structure: Structure, cutoff: float) -> float:
-    """A rough count per atom, quick enough to refuse a structure before a search exhausts the
-    memory.
-    """
+    """A quick count per atom, to refuse a structure before a search exhausts the memory."""
     positions = structure.positions
-    pbc = structure.pbc
-    images = float(np.prod(np.maximum(cutoff / structure.cell_heights(), 1))) if pbc.any() else 1.0
+    images = 1.0
+    if structure.pbc.any():
+        images = float(np.prod(np.maximum(cutoff / structure.cell_heights(), 1)))
     if len(positions) * images <= MAX_NEIGHBORS:
         return 0.0
     counts = []

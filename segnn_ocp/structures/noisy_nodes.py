@@ -23,9 +23,7 @@ def displacements(structure: Structure) -> np.ndarray:
 def perturb(
     structure: Structure, probability: float, sigma: float, rng: np.random.Generator
 ) -> Structure:
-    """With that probability, move each moving atom part of the way to relaxed, plus noise of
-    `sigma` Å.
-    """
+    """With that probability, moves atoms part of the way to relaxed, with noise of `sigma` Å."""
     if structure.relaxed_positions is None or rng.random() >= probability:
         return structure
     count = len(structure.numbers)

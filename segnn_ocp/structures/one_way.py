@@ -12,24 +12,20 @@ import numpy as np
 from .neighbors import Neighbors, Search
 from .structure import ADSORBATE, Structure
 
-# adsorbate atoms; the search also finds the pairs between them, which are of no use
+# How many adsorbate atoms one search takes. It also finds their pairs, which are of no use.
 _SEARCHED_TOGETHER = 32
+_SUPPORT = -1  # in place of the structure that an atom belongs to
 
 
 def one_way_edges(structure: Structure, edges: Neighbors) -> Neighbors:
     is_adsorbate = structure.tags == ADSORBATE
     if not is_adsorbate.any():
         raise structure.error("no atom has the tag 2, but the model needs an adsorbate.")
-    kept = is_adsorbate[edges.receivers] | ~is_adsorbate[edges.senders]
-    return Neighbors(
-        edges.receivers[kept], edges.senders[kept], edges.shifts[kept], edges.num_atoms
-    )
+    return edges.only(np.flatnonzero(is_adsorbate[edges.receivers] | ~is_adsorbate[edges.senders]))
 
 
 def runs_on_one_support(structures: Sequence[Structure]) -> Iterator[list[Structure]]:
-    """Those that follow each other with exactly the same support, and with their adsorbate's atoms
-    last.
-    """
+    """Those in a row that have exactly the same support, and their adsorbate's atoms last."""
     run: list[Structure] = []
     previous = None
     for structure in structures:
@@ -53,31 +49,35 @@ def _support_bytes(structure: Structure) -> bytes | None:
 def shared_graph(
     run: list[Structure], cutoff: float | None, search: Search
 ) -> tuple[np.ndarray, Neighbors]:
-    """The first one's support and all adsorbates, counted through the whole run, and the edges
-    among those atoms.
+    """The first structure's support and all adsorbates, and the edges among those atoms.
+
+    The atoms are counted through the whole run. No edge joins two structures' adsorbates.
     """
-    numbers, positions, tags = (
-        np.concatenate([getattr(s, name) for s in run]) for name in ("numbers", "positions", "tags")
-    )
-    owners = np.repeat(np.arange(len(run)), [len(s.numbers) for s in run])
-    atoms = np.flatnonzero((owners == 0) | (tags == ADSORBATE))
-    numbers = numbers[atoms]
-    positions = positions[atoms]
-    owners = np.where(tags == ADSORBATE, owners, -1)[atoms]
-    support = np.flatnonzero(owners < 0)
+    owners = np.repeat(np.arange(len(run)), [len(structure.numbers) for structure in run])
+    is_adsorbate = np.concatenate([structure.tags for structure in run]) == ADSORBATE
+    atoms = np.flatnonzero((owners == 0) | is_adsorbate)
+    numbers = np.concatenate([structure.numbers for structure in run])[atoms]
+    positions = np.concatenate([structure.positions for structure in run])[atoms]
+    owners = np.where(is_adsorbate, owners, _SUPPORT)[atoms]
+    support = np.flatnonzero(owners == _SUPPORT)
     # Each search takes the support and some whole adsorbates.
-    searches = np.searchsorted(owners, owners) - len(support)
-    searches //= max(_SEARCHED_TOGETHER, len(support))
-    found = []
-    for number in np.unique(searches[len(support) :]):
-        nodes = np.concatenate([support, np.flatnonzero(searches == number)])
+    search_of = np.searchsorted(owners, owners) - len(support)
+    search_of //= max(_SEARCHED_TOGETHER, len(support))
+    all_receivers = []
+    all_senders = []
+    all_shifts = []
+    for number in np.unique(search_of[len(support) :]):
+        nodes = np.concatenate([support, np.flatnonzero(search_of == number)])
         crowd = replace(run[0], numbers=numbers[nodes], positions=positions[nodes], perturbed=True)
-        receivers, senders, shifts, _ = search(crowd, cutoff)
-        receivers = nodes[receivers]
-        senders = nodes[senders]
-        kept = (owners[senders] < 0) | (owners[senders] == owners[receivers])
-        if number:
-            kept &= owners[receivers] >= 0
-        found.append((receivers[kept], senders[kept], shifts[kept]))
-    receivers, senders, shifts = map(np.concatenate, zip(*found, strict=True))
-    return atoms, Neighbors(receivers, senders, shifts, len(atoms))
+        edges = search(crowd, cutoff)
+        receivers = nodes[edges.receivers]
+        senders = nodes[edges.senders]
+        kept = (owners[senders] == _SUPPORT) | (owners[senders] == owners[receivers])
+        if number > 0:  # the first search has given the edges within the support
+            kept &= owners[receivers] != _SUPPORT
+        all_receivers.append(receivers[kept])
+        all_senders.append(senders[kept])
+        all_shifts.append(edges.shifts[kept])
+    receivers = np.concatenate(all_receivers)
+    senders = np.concatenate(all_senders)
+    return atoms, Neighbors(receivers, senders, np.concatenate(all_shifts), len(atoms))

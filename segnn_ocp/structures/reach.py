@@ -10,13 +10,14 @@ import numpy as np
 from torch import Tensor
 
 from ..errors import UserError
-from .neighbors import Neighbors, Search, search_box
+from .neighbors import Neighbors, Search, edge_vectors, search_box
 from .structure import ADSORBATE, Structure
 
 # Where each weight falls from 1 to 0, in shares of the reach.
 _LISTENS = 0.6, 0.77
 _SENDS = 0.77, 1.0
 _LINKS = 0.78, 1.1
+_PAIRS_AT_ONCE = 1_000_000
 
 
 class Presence(NamedTuple):
@@ -29,8 +30,7 @@ class Presence(NamedTuple):
 def presence(
     vectors: Tensor, senders: Tensor, receivers: Tensor, is_adsorbate: Tensor, reach: float
 ) -> Presence:
-    """For edge `vectors` `[edges, 3]` in Å, among which are all that an adsorbate atom sends within
-    the reach.
+    """The edge `vectors`, `[edges, 3]` in Å, include all that the adsorbate sends within reach.
 
     An atom near the adsorbate gathers messages and adds to the energy. One further out only sends
     messages, until it fades too. An edge also fades where its ends belong to adsorbates that are
@@ -39,25 +39,24 @@ def presence(
     """
     squares = vectors.square().sum(1)
     from_adsorbate = is_adsorbate.index_select(0, senders)
-    own = is_adsorbate.to(vectors.dtype)
-    listening, sending = (
-        _fading(squares, shares, reach) * from_adsorbate for shares in (_LISTENS, _SENDS)
-    )
-    listens, sends = (
-        own.scatter_reduce(0, receivers, weights, "amax") for weights in (listening, sending)
-    )
+    of_adsorbate = is_adsorbate.to(vectors.dtype)
+    # By each edge from the adsorbate, and then for each atom by the shortest such edge.
+    listening = _fading(squares, _LISTENS, reach) * from_adsorbate
+    sending = _fading(squares, _SENDS, reach) * from_adsorbate
+    listens = of_adsorbate.scatter_reduce(0, receivers, listening, "amax")
+    sends = of_adsorbate.scatter_reduce(0, receivers, sending, "amax")
+
     # From each atom to the centre of the adsorbate atoms that reach it.
-    to_centre = vectors.new_zeros(own.shape[0], 3).index_add(
-        0, receivers, sending[:, None] * vectors
-    )
-    to_centre = to_centre / own.index_add(0, receivers, sending).clamp(min=1e-12)[:, None]
+    zeros = vectors.new_zeros(of_adsorbate.shape[0], 3)
+    weighted_sums = zeros.index_add(0, receivers, sending[:, None] * vectors)
+    total_weights = of_adsorbate.index_add(0, receivers, sending).clamp(min=1e-12)
+    to_centre = weighted_sums / total_weights[:, None]
     between_centres = (
         vectors + to_centre.index_select(0, senders) - to_centre.index_select(0, receivers)
     )
     links = _fading(between_centres.square().sum(1), _LINKS, reach)
-    return Presence(
-        listens, links * sends.index_select(0, senders) * listens.index_select(0, receivers)
-    )
+    of_edges = links * sends.index_select(0, senders) * listens.index_select(0, receivers)
+    return Presence(nodes=listens, edges=of_edges)
 
 
 def _fading(squares: Tensor, shares: tuple[float, float], reach: float) -> Tensor:
@@ -73,9 +72,7 @@ def _fading(squares: Tensor, shares: tuple[float, float], reach: float) -> Tenso
 def around_adsorbate(
     structure: Structure, cutoff: float, reach: float, search: Search
 ) -> tuple[np.ndarray, Neighbors]:
-    """The atoms within reach, and among them the edges within the cutoff and all that the adsorbate
-    sends.
-    """
+    """The atoms within reach, and their edges: the adsorbate's, and all within the cutoff."""
     is_adsorbate = structure.tags == ADSORBATE
     if not is_adsorbate.any():
         raise structure.error("no atom has the tag 2, but the model needs an adsorbate.")
@@ -84,35 +81,27 @@ def around_adsorbate(
         structure, numbers=structure.numbers[atoms], positions=structure.positions[atoms]
     )
     try:
-        receivers, senders, shifts, count = search(part, max(cutoff, reach))
+        edges = search(part, max(cutoff, reach))
     except UserError:
         search(structure, max(cutoff, reach))  # its message has the right indices
         raise
-    vectors = (
-        part.positions.take(senders, axis=0)
-        - part.positions.take(receivers, axis=0)
-        + shifts @ part.cell
-    )
+    vectors = edge_vectors(part, edges)
     squares = np.einsum("ij,ij->i", vectors, vectors)
-    reaches = is_adsorbate[atoms][senders] & (squares < reach**2)
-    reached = np.union1d(receivers[reaches], np.flatnonzero(is_adsorbate[atoms]))
+    reaches = is_adsorbate[atoms][edges.senders] & (squares < reach**2)
+    reached = np.union1d(edges.receivers[reaches], np.flatnonzero(is_adsorbate[atoms]))
     kept = np.flatnonzero(reaches | (squares < cutoff**2))
-    return atoms[reached], Neighbors(receivers[kept], senders[kept], shifts[kept], count).among(
-        reached
-    )
+    return atoms[reached], edges.only(kept).among(reached)
 
 
 def _candidates(structure: Structure, is_adsorbate: np.ndarray, reach: float) -> np.ndarray:
-    """All atoms within reach and some more: those that are that near along the normal of each of
-    the cell's faces.
-    """
+    """All atoms within reach and some more: those that near along the normal of each cell face."""
     inverse = np.linalg.inv(search_box(structure)) if structure.pbc.any() else np.eye(3)
     fractions = structure.positions @ inverse
-    near = np.zeros_like(is_adsorbate)
     limits = (reach + 1e-3) * np.sqrt((inverse * inverse).sum(0))
-    for own in np.array_split(
-        fractions[is_adsorbate], 1 + is_adsorbate.sum() * len(near) // 1_000_000
-    ):
-        offsets = fractions - own[:, None]
-        near |= (np.abs(offsets - np.round(offsets) * structure.pbc) < limits).all(2).any(0)
-    return np.flatnonzero(near)
+    is_near = np.zeros_like(is_adsorbate)
+    portions = 1 + is_adsorbate.sum() * len(fractions) // _PAIRS_AT_ONCE
+    for adsorbed in np.array_split(fractions[is_adsorbate], portions):
+        offsets = fractions - adsorbed[:, None]
+        offsets -= np.round(offsets) * structure.pbc
+        is_near |= (np.abs(offsets) < limits).all(2).any(0)
+    return np.flatnonzero(is_near)

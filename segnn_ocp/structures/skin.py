@@ -1,6 +1,4 @@
-"""A neighbour search for dynamics, which reuses its list for as long as no pair can have entered
-the cutoff.
-"""
+"""A neighbour search for dynamics, which keeps its list until a new pair may be in the cutoff."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -28,24 +26,24 @@ class SkinnedSearch:
     def __call__(self, structure: Structure, cutoff: float | None) -> Neighbors:
         if cutoff is None or not self.skin:
             return find_neighbors(structure, cutoff)
-        if cutoff not in self._kept or not self._holds(
-            self._kept[cutoff].structure, structure, cutoff
-        ):
+        kept = self._kept.get(cutoff)
+        if kept is None or not self._holds(kept.structure, structure, cutoff):
             try:
                 candidates = find_neighbors(structure, cutoff + self.skin)
             except UserError:  # perhaps only the longer reach is beyond a limit
                 return find_neighbors(structure, cutoff)
-            copied = {
-                name: getattr(structure, name).copy() for name in ("positions", "cell", "pbc")
-            }
-            self._kept[cutoff] = _Kept(replace(structure, **copied), candidates)
+            snapshot = replace(
+                structure,
+                positions=structure.positions.copy(),
+                cell=structure.cell.copy(),
+                pbc=structure.pbc.copy(),
+            )
+            kept = _Kept(snapshot, candidates)
+            self._kept[cutoff] = kept
             self.searches += 1
-        candidates = self._kept[cutoff].candidates
-        lengths = edge_lengths(structure, candidates)
+        lengths = edge_lengths(structure, kept.candidates)
         inside = np.flatnonzero(lengths < cutoff)
-        receivers, senders, shifts = (column.take(inside, axis=0) for column in candidates[:3])
-        found = Neighbors(receivers, senders, shifts, candidates.num_atoms)
-        return checked_neighbors(structure, found, lengths[inside], cutoff)
+        return checked_neighbors(structure, kept.candidates.only(inside), lengths[inside], cutoff)
 
     def _holds(self, before: Structure, now: Structure, cutoff: float) -> bool:
         """Whether every pair that was beyond the list's reach is still beyond the cutoff."""

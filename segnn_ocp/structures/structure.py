@@ -54,16 +54,6 @@ class Structure:
 
     @classmethod
     def from_atoms(cls, atoms: Atoms, **fields: Any) -> "Structure":
-        # along the Cartesian axes, and along the cell's
-        held = np.zeros((len(atoms), 2, 3), dtype=bool)
-        for constraint in atoms.constraints:
-            if isinstance(constraint, FixAtoms):
-                held[constraint.index] = True
-            elif isinstance(constraint, FixCartesian | FixScaled):
-                held[constraint.index, int(isinstance(constraint, FixScaled))] |= np.asarray(
-                    constraint.mask, bool
-                )
-        fixed = held.all(2).any(1)
         fields = {"constraints": atoms.constraints, **fields}
         return cls(
             atoms.numbers,
@@ -71,7 +61,7 @@ class Structure:
             atoms.cell.array,
             atoms.pbc,
             atoms.get_tags(),
-            fixed,
+            _fixed_atoms(atoms),
             **fields,
         )
 
@@ -98,24 +88,20 @@ class Structure:
 
     @property
     def formula(self) -> str:
-        counts = Counter(self.numbers.tolist())
-        return Formula.from_dict(
-            {chemical_symbols[z]: count for z, count in counts.items()}
-        ).format("hill")
+        return formula_of(self.numbers)
 
     def roles_may_differ(self, other: "Structure") -> bool:
         """Of two structures with the same atoms and positions."""
         return bool((self.tags != other.tags).any() or (self.fixed != other.fixed).any())
 
     def error(self, problem: str) -> UserError:
-        return UserError(
-            f"{self.source}, record {self.index}{f' (id {self.id})' if self.id else ''}: {problem}"
-        )
+        name = f" (id {self.id})" if self.id else ""
+        return UserError(f"{self.source}, record {self.index}{name}: {problem}")
 
     def cell_heights(self) -> np.ndarray:
         """The spacing of lattice planes along each periodic direction, in Å."""
         if self.pbc.all():
-            # for every frame that is read, and LAPACK takes far longer for so small a matrix
+            # By hand: every frame comes here, and LAPACK is slow for so small a matrix.
             rows = self.cell.tolist()
             normals = [_cross(rows[axis - 2], rows[axis - 1]) for axis in range(3)]
             volume = abs(sum(a * b for a, b in zip(rows[0], normals[0], strict=True)))
@@ -137,18 +123,10 @@ class Structure:
             raise self.error(
                 f"atomic numbers must lie in 1 to {MAX_ATOMIC_NUMBER}; remove dummy atoms."
             )
-        for name, positions in (
-            ("position", self.positions),
-            ("relaxed position", self.relaxed_positions),
-        ):
-            if positions is not None and not np.abs(positions).max() < MAX_COORDINATE:
-                atom = int(np.argmin((np.abs(positions) < MAX_COORDINATE).all(1)))
-                raise self.error(
-                    f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å."
-                )
-        if self.pbc.any() and not (
-            np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT
-        ):
+        self._check_positions(self.positions, "position")
+        if self.relaxed_positions is not None:
+            self._check_positions(self.relaxed_positions, "relaxed position")
+        if self.pbc.any() and not self._has_usable_cell():
             raise self.error(
                 "the cell is zero or degenerate along a periodic direction; set the cell, or "
                 "turn pbc off."
@@ -156,19 +134,47 @@ class Structure:
         if self.label is not None and not np.isfinite(self.label):
             raise self.error(f"its label is {self.label}, not a finite number.")
 
+    def _check_positions(self, positions: np.ndarray, name: str) -> None:
+        if not np.abs(positions).max() < MAX_COORDINATE:
+            atom = int(np.argmin((np.abs(positions) < MAX_COORDINATE).all(1)))
+            raise self.error(
+                f"the {name} of atom {atom} is NaN, infinite or beyond {MAX_COORDINATE:,.0f} Å."
+            )
+
+    def _has_usable_cell(self) -> bool:
+        return bool(np.isfinite(self.cell).all() and self.cell_heights().min() >= MIN_CELL_HEIGHT)
+
     def check_tags(self) -> None:
         """For tags that are taken as they are."""
         if self.tags.min() < 0 or not 0 < self.tags.max() <= ADSORBATE:
-            found = (
-                f"its tags run from {self.tags.min()} to {self.tags.max()}"
-                if self.tags.any()
-                else "it has no tags"
-            )
+            problem = "it has no tags"
+            if self.tags.any():
+                problem = f"its tags run from {self.tags.min()} to {self.tags.max()}"
             raise self.error(
-                f"{found}, but tags are trusted here and must be 0 (subsurface), 1 (surface) or 2 "
-                "(adsorbate). Tag the atoms, or name the adsorbate (--adsorbate; in training "
+                f"{problem}, but tags are trusted here and must be 0 (subsurface), 1 (surface) or "
+                "2 (adsorbate). Tag the atoms, or name the adsorbate (--adsorbate; in training "
                 "dataset.train.adsorbate)."
             )
+
+
+def formula_of(numbers: np.ndarray | Sequence[int]) -> str:
+    """In Hill's order, such as CH4O."""
+    counts = Counter(chemical_symbols[z] for z in np.asarray(numbers, dtype=int).tolist())
+    return Formula.from_dict(counts).format("hill")
+
+
+def _fixed_atoms(atoms: Atoms) -> np.ndarray:
+    """The mask of those that ASE's constraints hold in all three directions."""
+    along_axes = np.zeros((len(atoms), 3), dtype=bool)
+    along_cell = np.zeros((len(atoms), 3), dtype=bool)
+    for constraint in atoms.constraints:
+        if isinstance(constraint, FixAtoms):
+            along_axes[constraint.index] = True
+        elif isinstance(constraint, FixCartesian):
+            along_axes[constraint.index] |= np.asarray(constraint.mask, bool)
+        elif isinstance(constraint, FixScaled):
+            along_cell[constraint.index] |= np.asarray(constraint.mask, bool)
+    return along_axes.all(1) | along_cell.all(1)
 
 
 def _cross(a: list[float], b: list[float]) -> tuple[float, float, float]:

@@ -41,15 +41,17 @@ class FurtherTargets:
         return np.concatenate([self._rows(index, target).ravel() for index in indices])
 
     def labelled(self, indices: np.ndarray, target: str) -> np.ndarray:
-        found = np.array([index for index in indices.tolist() if len(self._rows(index, target))])
-        if not len(found):
+        with_label = np.array(
+            [index for index in indices.tolist() if len(self._rows(index, target))]
+        )
+        if not len(with_label):
             first = self.structure(int(indices[0]))
             raise first.error(
                 "neither it nor any other record has the label "
                 f"{self.targets[target].key or target} (its keys: {keys_of(first)}). Name the "
                 f"right one with --targets.{target}.key."
             )
-        return found
+        return with_label
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """A shift would neither turn with a vector nor grow with a sum."""

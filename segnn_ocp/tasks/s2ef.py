@@ -150,11 +150,11 @@ class S2efDataset(StructureDataset):
         key = structure.source, structure.index, cutoff
         if key in self._edges:
             return self._edges[key]
-        found = super().search(structure, cutoff)
+        edges = super().search(structure, cutoff)
         if self._edges_kept < MAX_KEPT_EDGES:
-            self._edges[key] = found
-            self._edges_kept += len(found.senders)
-        return found
+            self._edges[key] = edges
+            self._edges_kept += len(edges.senders)
+        return edges
 
     def held_out(self, indices: np.ndarray, count: int) -> np.ndarray:
         """Whole trajectories, since a frame's neighbours would give its labels away."""
@@ -179,15 +179,15 @@ class S2efDataset(StructureDataset):
             raise UserError(
                 f"{self.options.name} is too large to split by trajectory; set --dataset.val.src."
             )
-        found = trajectories(
+        trajectory_of = trajectories(
             (self.collection[index] for index in range(count)), self.options.trajectory_key
         )
-        if len(set(found)) == 1 and self.options.split == "val":
+        if len(set(trajectory_of)) == 1 and self.options.split == "val":
             log.warning(
                 "%s is one trajectory, so its last frames validate, which flatters.",
                 self.options.name,
             )
-        return np.array(found)
+        return np.array(trajectory_of)
 
     def collate(self, structures: list[Structure], rule: InputRule | None) -> Data:
         """A label that is missing is zero, and its `<target>_known` false."""
@@ -237,14 +237,14 @@ class S2efDataset(StructureDataset):
         return energies
 
     def labelled(self, indices: np.ndarray, target: str) -> np.ndarray:
-        found = [index for index in indices.tolist() if self._frame(index).weight_of(target)]
-        if not found and target == "stress":
+        with_label = [index for index in indices.tolist() if self._frame(index).weight_of(target)]
+        if not with_label and target == "stress":
             raise UserError(
                 f"{self.options.name} has no stress; name its key, or take it out of outputs."
             )
-        if not found:
+        if not with_label:
             raise self.labeller.missing(self._frame(int(indices[0])), target)
-        return np.array(found)
+        return np.array(with_label)
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         indices = self.labelled(np.asarray(indices), target).tolist()

@@ -1,3 +1,1 @@
-"""What any host needs in order to train: optimisers, losses, statistics, freezing and agreement
-between ranks.
-"""
+"""What any host needs to train: a model's start from its data, optimisers, losses and freezing."""

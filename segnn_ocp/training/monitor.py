@@ -81,7 +81,7 @@ class StepMonitor:
         return {name: total / count for name, (total, count) in totals.items() if count}
 
     def _first_failure(self, failed: list[_Step]) -> NonFiniteLoss:
-        found = []
+        on_this_rank = []
         for step in failed[:1]:
             # All of the batch is suspect if only the loss overflowed.
             suspects = [
@@ -89,8 +89,8 @@ class StepMonitor:
                 for name, good in zip(step.ids, step.errors.isfinite().tolist(), strict=True)
                 if not good
             ]
-            found = [(step.number, suspects or step.ids)]
-        everywhere = [entry for of_rank in from_all_ranks(found) for entry in of_rank]
+            on_this_rank = [(step.number, suspects or step.ids)]
+        everywhere = [entry for of_rank in from_all_ranks(on_this_rank) for entry in of_rank]
         first = min(number for number, _ in everywhere)
         return NonFiniteLoss(
             first, [name for number, names in everywhere if number == first for name in names]

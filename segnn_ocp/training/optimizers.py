@@ -8,6 +8,8 @@ from .soap import SOAP
 
 
 def optimizer_classes() -> dict[str, type]:
-    of_torch = {name: found for name, found in vars(torch.optim).items() if inspect.isclass(found)}
+    of_torch = {
+        name: member for name, member in vars(torch.optim).items() if inspect.isclass(member)
+    }
     del of_torch["Optimizer"]
     return {**of_torch, "SOAP": SOAP}

@@ -1,6 +1,4 @@
-"""Fitting a reference value for each element, and knowing which compositions the fit says nothing
-about.
-"""
+"""Fitting a reference value for each element, and knowing the compositions that it settles."""
 
 from collections.abc import Iterable
 from typing import NamedTuple
@@ -24,14 +22,13 @@ class Compositions(NamedTuple):
     @classmethod
     def of(cls, samples: Iterable[tuple[int, np.ndarray, float]]) -> "Compositions":
         """From each sample's index, atomic numbers and label."""
-        found: dict[bytes, list] = {}
+        by_counts: dict[bytes, tuple[float, int, int]] = {}
         for index, numbers, label in samples:
-            entry = found.setdefault(
-                np.bincount(numbers, minlength=ELEMENTS).astype(np.int32).tobytes(), [0.0, 0, index]
-            )
-            entry[0], entry[1] = entry[0] + label, entry[1] + 1
-        counts = np.frombuffer(b"".join(found), np.int32).reshape(-1, ELEMENTS)
-        totals, frames, examples = zip(*found.values(), strict=True)
+            key = np.bincount(numbers, minlength=ELEMENTS).astype(np.int32).tobytes()
+            total, frame_count, example = by_counts.get(key, (0.0, 0, index))
+            by_counts[key] = total + label, frame_count + 1, example
+        counts = np.frombuffer(b"".join(by_counts), np.int32).reshape(-1, ELEMENTS)
+        totals, frames, examples = zip(*by_counts.values(), strict=True)
         return cls(counts, np.divide(totals, frames), np.array(frames), list(examples))
 
     def fitted(self, given: np.ndarray) -> np.ndarray:

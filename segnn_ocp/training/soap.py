@@ -68,8 +68,8 @@ class SOAP(torch.optim.Optimizer):
         spans = defaultdict(list)
         start = 0
         for weight in self._weights:
-            own = [tuple(weight.shape) if weight.ndim == 2 else (weight.numel(), 1)]
-            for rows, columns in (shapes or {}).get(weight, own):
+            plain_shape = [tuple(weight.shape) if weight.ndim == 2 else (weight.numel(), 1)]
+            for rows, columns in (shapes or {}).get(weight, plain_shape):
                 shape = (rows, columns) if min(rows, columns) > 1 else (1, 1)
                 spans[shape].append(torch.arange(start, start + rows * columns))
                 start += rows * columns

@@ -1,6 +1,4 @@
-"""The shift, scale and element references that lie between a task's labels and the
-model's output.
-"""
+"""What the training labels say about the shift, scale and element references of each target."""
 
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -55,13 +53,13 @@ class LabelStatistics:
         references, spans = _references(
             dataset, refused=vectors | {name for name in levels if levels[name] == "atom"}
         )
-        found = cls(
+        statistics = cls(
             label_fingerprint(dataset, list(targets)), {}, {}, references, set(stated), spans
         )
         for target in targets:
             sample = labelled_sample(dataset, target, STATISTICS_SAMPLES)
             labels = dataset.labels_of(target).labels(sample, target)
-            found.medians[target] = 0.0 if target in vectors else float(np.median(labels))
+            statistics.medians[target] = 0.0 if target in vectors else float(np.median(labels))
             if target in references:
                 labels = labels - compositions(dataset, sample) @ references[target]
             shift, scale = dataset.labels_of(target).fit_normalizer(labels, target)
@@ -76,8 +74,8 @@ class LabelStatistics:
                     )
                 shift = 0.0
                 scale = float(np.sqrt(np.mean(labels**2)))
-            found.normalizers[target] = shift, scale if scale > 1e-12 else 1.0
-        return found
+            statistics.normalizers[target] = shift, scale if scale > 1e-12 else 1.0
+        return statistics
 
     def scaling(self) -> LabelScaling:
         """That of a new model."""
@@ -89,11 +87,11 @@ def labelled_sample(dataset: LabelledData, target: str, limit: int) -> list[int]
     if len(dataset.selected()) > max(limit, _SEARCHED_FOR_LABELS):
         # where most have one, few need be read
         with suppress(UserError):
-            found = dataset.labels_of(target).labelled(
+            with_label = dataset.labels_of(target).labelled(
                 np.array(evenly_spaced(dataset.selected(), limit)), target
             )
-            if len(found) > limit // 2:
-                return found.tolist()
+            if len(with_label) > limit // 2:
+                return with_label.tolist()
     candidates = np.array(evenly_spaced(dataset.selected(), max(limit, _SEARCHED_FOR_LABELS)))
     return evenly_spaced(dataset.labels_of(target).labelled(candidates, target), limit)
 
@@ -146,27 +144,28 @@ def _references(
     settings = transforms.element_references or ElementReferences(fit=Fit(targets=usual))
     files = settings.model_extra or {}
     fitted = set(settings.fit.targets if settings.fit else ()) - files.keys()
-    for name in (fitted | files.keys()) & (refused | (further.keys() - set(summed))):
+    if unsuited := (fitted | files.keys()) & (refused | (further.keys() - set(summed))):
         raise UserError(
-            f"{name} cannot have element references: they suit only a scalar that is summed over "
-            "atoms."
+            f"{min(unsuited)} cannot have element references: they suit only a scalar that is "
+            "summed over atoms."
         )
-    found = {}
+    references = {}
     spans = {}
     for name in fitted | files.keys():
         given = (
             read_references(Path(files[name].file)) if name in files else np.full(ELEMENTS, np.nan)
         )
-        for element, energy in dataset.isolated_atoms().items() if name == "energy" else ():
-            given[element] = energy if np.isnan(given[element]) else given[element]
+        if name == "energy":
+            for element, energy in dataset.isolated_atoms().items():
+                given[element] = energy if np.isnan(given[element]) else given[element]
         if np.isnan(given).any():
             present = compositions_of(dataset, name)
-            found[name] = present.fitted(given)
+            references[name] = present.fitted(given)
             spans[name] = span_of(present.counts, np.eye(ELEMENTS)[~np.isnan(given)])
         else:
-            found[name] = given
+            references[name] = given
             spans[name] = np.eye(ELEMENTS)
-    return found, spans
+    return references, spans
 
 
 def compositions_of(dataset: Any, target: str) -> Compositions:
@@ -197,9 +196,7 @@ def refit_sample(dataset: Any, target: str, per_element: bool) -> list[int]:
 
 
 def fit_adsorbate_offsets(model: Any, dataset: Any, sample: list[int], errors: np.ndarray) -> None:
-    """Removes what it can of these normalised errors, by an additive model's constants for the
-    adsorbate's atoms.
-    """
+    """Changes an additive model's offsets, so as to remove most of these normalised errors."""
     structures = map(partial(_example, dataset), sample)
     counts = np.array(
         [np.bincount(s.numbers[s.tags == ADSORBATE], minlength=ELEMENTS) for s in structures]
@@ -221,9 +218,7 @@ def settled_compositions(
 
 
 def fitted_model_settings(settings: dict[str, Any], dataset: Any) -> dict[str, Any]:
-    """With what follows from the training data, from all of them or from evenly spaced samples of a
-    large set.
-    """
+    """With what follows from the training data, or from evenly spaced samples of a large set."""
     if not (needs_fitting(settings) and hasattr(dataset, "structure")):
         return settings
     return with_fitted(

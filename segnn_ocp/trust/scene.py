@@ -4,13 +4,12 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 from ase.data import chemical_symbols, covalent_radii
-from ase.formula import Formula
 
 from ..structures.anomalies import known_adsorbate
 from ..structures.groups import linked_groups
 from ..structures.neighbors import Neighbors, edge_lengths, find_neighbors
 from ..structures.roles.chemistry import BOND_STRETCH, atom_diameter
-from ..structures.structure import Structure
+from ..structures.structure import Structure, formula_of
 
 TOUCHING = 4.5  # Å; a physisorbed molecule lies nearer
 OVERLAP = 0.6  # of the sum of the covalent radii
@@ -73,7 +72,7 @@ def scene_of(structure: Structure) -> Scene:
     for label, atoms in enumerate(molecules):
         labels[atoms] = label
     scene.labels = labels[is_adsorbate]
-    scene.formulas = [_formula(structure.numbers[atoms]) for atoms in molecules]
+    scene.formulas = [formula_of(structure.numbers[atoms]) for atoms in molecules]
     scene.binding_elements = [chemical_symbols[z] for z in structure.numbers[binding_atoms]]
     scene.support_elements = set(structure.numbers[~is_adsorbate].tolist())
     scene.any_detached = any(np.isinf(gap_to_support[atoms]).all() for atoms in heaps)
@@ -92,10 +91,6 @@ def _linked_atoms(
     first = np.searchsorted(atoms, edges.receivers[links]).tolist()
     second = np.searchsorted(atoms, edges.senders[links]).tolist()
     return [atoms[group] for group in linked_groups(len(atoms), zip(first, second, strict=True))]
-
-
-def _formula(numbers: np.ndarray) -> str:
-    return Formula.from_list([chemical_symbols[z] for z in numbers]).format("hill")
 
 
 def _lowest_coordination(

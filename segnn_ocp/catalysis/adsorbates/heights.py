@@ -10,7 +10,7 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from ...structures.anomalies import known_adsorbate
-from ...structures.neighbors import find_neighbors
+from ...structures.neighbors import edge_vectors, find_neighbors
 from ...structures.structure import Structure
 
 # By the binding element and its count of surface neighbours, as in "N 3": the height and the bond
@@ -23,40 +23,43 @@ _LOWEST = 0.8  # Å
 
 def measure_heights(structures: Iterable[Structure]) -> dict[str, list[float]]:
     """Medians, for the adsorbate atom that is nearest to the surface."""
-    found = defaultdict(list)
+    measured = defaultdict(list)
     for structure in structures:
         adsorbate = known_adsorbate(structure)
         if adsorbate is None:
             continue
-        i, j, shifts, _ = find_neighbors(structure, _REACH)
-        across = adsorbate[i] & ~adsorbate[j]
-        if not across.any():
+        edges = find_neighbors(structure, _REACH)
+        edges = edges.only(np.flatnonzero(adsorbate[edges.receivers] & ~adsorbate[edges.senders]))
+        if not len(edges.senders):
             continue
-        vectors = (structure.positions[j] - structure.positions[i] + shifts @ structure.cell)[
-            across
-        ]
-        lengths = np.linalg.norm(vectors, axis=1)
-        owners = i[across]
-        binding = owners[lengths.argmin()]
-        shell = (owners == binding) & (lengths < _FIRST_SHELL * lengths.min())
-        key = f"{chemical_symbols[structure.numbers[binding]]} {shell.sum()}"
-        found[key].append([np.linalg.norm(vectors[shell].mean(0)), lengths[shell].mean()])
-    return {key: np.median(values, axis=0).tolist() for key, values in found.items()}
+        to_surface = edge_vectors(structure, edges)
+        lengths = np.linalg.norm(to_surface, axis=1)
+        binding_atom = edges.receivers[lengths.argmin()]
+        is_bond = (edges.receivers == binding_atom) & (lengths < _FIRST_SHELL * lengths.min())
+        key = f"{chemical_symbols[structure.numbers[binding_atom]]} {is_bond.sum()}"
+        height = np.linalg.norm(to_surface[is_bond].mean(0))
+        measured[key].append([height, lengths[is_bond].mean()])
+    return {key: np.median(values, axis=0).tolist() for key, values in measured.items()}
 
 
 def start_height(
     heights: Heights, element: int, count: int, radius: float, usual_bond: float
 ) -> float:
-    """Above `count` atoms at `radius` from their centre: as in training, or else with the nearest
-    known bond length.
+    """Above a site of `count` atoms at `radius` from its centre.
+
+    It is as in training, or else follows from the bond length on the most similar site there.
     """
     prefix = f"{chemical_symbols[element]} "
-    known = {
+    by_count = {
         int(key.removeprefix(prefix)): values
         for key, values in heights.items()
         if key.startswith(prefix)
     }
-    if count in known:
-        return known[count][0]
-    bond = known[min(known, key=lambda other: abs(other - count))][1] if known else usual_bond
+    if count in by_count:
+        height, _ = by_count[count]
+        return height
+    bond = usual_bond
+    if by_count:
+        most_similar = min(by_count, key=lambda other: abs(other - count))
+        _, bond = by_count[most_similar]
     return max(bond**2 - radius**2, _LOWEST**2) ** 0.5

@@ -2,7 +2,7 @@
 
 import logging
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import product
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ log = logging.getLogger(__name__)
 
 _VALENCES = {1: 1, 5: 3, 6: 4, 7: 3, 8: 2, 14: 4, 15: 3, 16: 2}
 _SMILES = "smiles:"
+_X, _Y, _Z = range(3)
 
 
 class Molecule(NamedTuple):
@@ -44,11 +45,9 @@ class Pose(NamedTuple):
 
     @property
     def binding_atoms(self) -> list[int]:
-        return (
-            [self.binding_atom]
-            if self.second_atom is None
-            else [self.binding_atom, self.second_atom]
-        )
+        if self.second_atom is None:
+            return [self.binding_atom]
+        return [self.binding_atom, self.second_atom]
 
 
 def molecule_named(name: str) -> Molecule:
@@ -80,13 +79,13 @@ def molecule_named(name: str) -> Molecule:
 def _known(name: str) -> Molecule | None:
     from ase.collections import g2
 
-    own = intermediates.OTHER_NAMES.get(name, name)
     if name in atomic_numbers and name != "X":
         return Molecule(name, np.array([atomic_numbers[name]]), np.zeros((1, 3)))
-    if own in intermediates.NAMES:
-        return Molecule(
-            name, *intermediates.intermediate(own), intermediates.THROUGH_TWO_ATOMS.get(own, (0,))
-        )
+    usual_name = intermediates.OTHER_NAMES.get(name, name)
+    if usual_name in intermediates.NAMES:
+        numbers, positions = intermediates.intermediate(usual_name)
+        binding = intermediates.THROUGH_TWO_ATOMS.get(usual_name, (0,))
+        return Molecule(name, numbers, positions, binding)
     if name in g2.names:
         atoms = g2[name]
         return Molecule(name, atoms.numbers, atoms.positions)
@@ -94,9 +93,7 @@ def _known(name: str) -> Molecule | None:
 
 
 def _starred(text: str) -> Molecule:
-    """Chemists write *OH for adsorbed hydroxyl, but SMILES leave hydrogens out, so that there *O is
-    hydroxyl.
-    """
+    """Chemists write *OH for adsorbed hydroxyl. SMILES leave hydrogens out, and write *O."""
     bare = text.strip("*")
     molecule = _known(bare) if text.count("*") == 1 else None
     if molecule and re.search(r"H|\d", bare):  # which is no valid SMILES
@@ -111,15 +108,10 @@ def _starred(text: str) -> Molecule:
 
 def _of_smiles(text: str) -> Molecule:
     molecule = Molecule(text, *from_smiles(text))
-    through = " and ".join(
-        chemical_symbols[z] for z in molecule.numbers[list(_anchors(molecule, ())[0])]
-    )
-    log.info(
-        "The SMILES %s is %s, bound through %s.",
-        text,
-        Symbols(molecule.numbers).get_chemical_formula(),
-        through,
-    )
+    binding = _anchors(molecule, ())[0]
+    through = " and ".join(chemical_symbols[molecule.numbers[atom]] for atom in binding)
+    formula = Symbols(molecule.numbers).get_chemical_formula()
+    log.info("The SMILES %s is %s, bound through %s.", text, formula, through)
     return molecule
 
 
@@ -131,9 +123,7 @@ def _is_formula_of(name: str, molecule: Molecule) -> bool:
 
 
 def _has_one_reading(name: str, molecule: Molecule) -> bool:
-    """OC is CO and OH2 is water, but HNC is not HCN, and beyond three atoms the spelling may mean
-    any isomer.
-    """
+    """OC is CO and OH2 is water. But HNC is not HCN, and longer names may mean any isomer."""
     count = len(molecule.numbers)
     elements = len(set(molecule.numbers.tolist()))
     return count == 2 or (count == 3 and (elements < 3 or name == molecule.name[::-1]))
@@ -159,15 +149,14 @@ def _atoms_called(molecule: Molecule, name: str) -> list[int]:
 
 
 def _least_saturated_first(molecule: Molecule) -> list[int]:
+    """By their missing bonds. Among equals, atoms with lone pairs go first and hydrogen last."""
     numbers = molecule.numbers
-    positions = molecule.positions
+    distances = np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2)
     reach = BOND_STRETCH * covalent_radii[numbers]
-    bonds = (np.linalg.norm(positions[:, None] - positions, axis=2) < reach[:, None] + reach).sum(
-        1
-    ) - 1
-    free = np.array([_VALENCES.get(z, 1) for z in numbers.tolist()]) - bonds
-    # then lone pairs
-    return np.lexsort((numbers == 1, ~np.isin(numbers, (7, 8, 15, 16)), -free)).tolist()
+    bond_counts = (distances < reach[:, None] + reach).sum(1) - 1
+    missing_bonds = np.array([_VALENCES.get(z, 1) for z in numbers.tolist()]) - bond_counts
+    has_lone_pair = np.isin(numbers, (7, 8, 15, 16))
+    return np.lexsort((numbers == 1, ~has_lone_pair, -missing_bonds)).tolist()
 
 
 def poses(
@@ -180,36 +169,46 @@ def poses(
 
     Poses that coincide come once.
     """
-    found: list[Pose] = []
-    for atom, *second in _anchors(molecule, binding):
-        offsets = molecule.positions - molecule.positions[[atom, *second]].mean(0)
-        if second:
-            upright = _standing_on_both(offsets, offsets[second[0]])
-        else:
-            upright = _upright(
-                offsets, _bond_directions(molecule, atom) if molecule.binding else offsets
-            )
-        count = 2 * turns if second and turns % 2 else turns  # the two may swap places
-        for tilt in tilts:
-            tilted = upright @ _rotation(tilt, 2, 1 if second else 0).T
-            for turn in np.arange(count) * 360 / count:
-                positions = tilted @ _rotation(turn, 0, 1).T
-                if not any(
-                    _coincide(positions, other.positions, molecule.numbers) for other in found
-                ):
-                    found.append(Pose(atom, tilt, float(turn), positions, *second))
-    return found
+    distinct: list[Pose] = []
+    for anchor in _anchors(molecule, binding):
+        for pose in _poses_on(molecule, anchor, turns, tilts):
+            earlier = (other.positions for other in distinct)
+            if not any(_coincide(pose.positions, other, molecule.numbers) for other in earlier):
+                distinct.append(pose)
+    return distinct
+
+
+def _poses_on(
+    molecule: Molecule, anchor: tuple[int, ...], turns: int, tilts: Sequence[float]
+) -> Iterator[Pose]:
+    atom = anchor[0]
+    second_atom = anchor[1] if len(anchor) == 2 else None
+    offsets = molecule.positions - molecule.positions[list(anchor)].mean(0)
+    if second_atom is None:
+        raised = _bond_directions(molecule, atom) if molecule.binding else offsets
+        upright = _upright(offsets, raised)
+        leans_towards = _X
+    else:
+        upright = _standing_on_both(offsets, offsets[second_atom])
+        leans_towards = _Y
+        if turns % 2:  # the two atoms must also swap places
+            turns *= 2
+    for tilt in tilts:
+        tilted = upright @ _rotation(tilt, _Z, leans_towards).T
+        for turn in np.arange(turns) * 360 / turns:
+            yield Pose(atom, tilt, float(turn), tilted @ _rotation(turn, _X, _Y).T, second_atom)
 
 
 def _anchors(molecule: Molecule, asked: Sequence[str | int]) -> list[tuple[int, ...]]:
     """Each is one binding atom, or two where they were asked for as in `0+2` or `C+O`."""
     if not asked:
         return [molecule.binding or tuple(binding_atoms(molecule, ()))]
-    pairs = [pair for name in map(str, asked) if "+" in name and (pair := _pair(molecule, name))]
-    singles = [name for name in asked if "+" not in str(name)]
-    if pairs and not any(_atoms_called(molecule, str(name)) for name in singles):
+    names = [str(name) for name in asked]
+    pairs = list(filter(None, (_pair(molecule, name) for name in names if "+" in name)))
+    if pairs and not any(_atoms_called(molecule, name) for name in names):
         return pairs
-    return [*((atom,) for atom in binding_atoms(molecule, asked)), *pairs]
+    singles = [(atom,) for atom in binding_atoms(molecule, asked)]
+    return [*singles, *pairs]
 
 
 def _pair(molecule: Molecule, name: str) -> tuple[int, ...] | None:
@@ -219,11 +218,19 @@ def _pair(molecule: Molecule, name: str) -> tuple[int, ...] | None:
 
 
 def _standing_on_both(offsets: np.ndarray, along: np.ndarray) -> np.ndarray:
-    along = along / np.linalg.norm(along)
+    """`along` comes to point along x, and the rest of the molecule up."""
+    along = _unit(along)
     up = offsets.sum(0) - (offsets.sum(0) @ along) * along
-    up = up if np.linalg.norm(up) > 0.1 else np.cross(along, np.eye(3)[np.abs(along).argmin()])
-    up = up / np.linalg.norm(up)
+    up = _unit(up if np.linalg.norm(up) > 0.1 else _at_right_angles_to(along))
     return offsets @ np.stack([along, np.cross(up, along), up]).T
+
+
+def _unit(vector: np.ndarray) -> np.ndarray:
+    return vector / np.linalg.norm(vector)
+
+
+def _at_right_angles_to(vector: np.ndarray) -> np.ndarray:
+    return np.cross(vector, np.eye(3)[np.abs(vector).argmin()])
 
 
 def _bond_directions(molecule: Molecule, atom: int) -> np.ndarray:
@@ -236,24 +243,23 @@ def _bond_directions(molecule: Molecule, atom: int) -> np.ndarray:
 
 def _upright(offsets: np.ndarray, raised: np.ndarray) -> np.ndarray:
     """The sum of the vectors `raised` comes to point along z."""
-    flat = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
-    # CO2 on its carbon lies down
-    up = raised.sum(0) if np.linalg.norm(raised.sum(0)) > 0.3 else flat
-    up = up / np.linalg.norm(up)
+    up = raised.sum(0)
+    if np.linalg.norm(up) <= 0.3:  # as for CO2 on its carbon, which then lies down
+        _, principal_axes = np.linalg.eigh(offsets.T @ offsets)
+        up = principal_axes[:, 0]
+    up = _unit(up)
     sideways = offsets - np.outer(offsets @ up, up)
     widest = sideways[np.round(np.linalg.norm(sideways, axis=1), 3).argmax()]
-    ahead = (
-        widest if np.linalg.norm(widest) > 1e-3 else np.cross(up, np.eye(3)[np.abs(up).argmin()])
-    )
-    ahead = ahead / np.linalg.norm(ahead)
+    ahead = _unit(widest if np.linalg.norm(widest) > 1e-3 else _at_right_angles_to(up))
     return offsets @ np.stack([ahead, np.cross(up, ahead), up]).T
 
 
 def _rotation(degrees: float, start: int, towards: int) -> np.ndarray:
-    matrix = np.eye(3)
+    """It turns the axis `start` towards the other."""
     cos = np.cos(np.radians(degrees))
     sin = np.sin(np.radians(degrees))
-    matrix[[start, start, towards, towards], [start, towards, start, towards]] = cos, -sin, sin, cos
+    matrix = np.eye(3)
+    matrix[np.ix_([start, towards], [start, towards])] = [[cos, -sin], [sin, cos]]
     return matrix
 
 

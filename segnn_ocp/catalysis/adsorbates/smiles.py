@@ -27,9 +27,8 @@ def from_smiles(text: str) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
             )
         molecule = Chem.AddHs(parsed)
         stars = [atom for atom in molecule.GetAtoms() if not atom.GetAtomicNum()]
-        binding = list(
-            dict.fromkeys(other.GetIdx() for star in stars for other in star.GetNeighbors())
-        )
+        bound_to_stars = [other.GetIdx() for star in stars for other in star.GetNeighbors()]
+        binding = list(dict.fromkeys(bound_to_stars))
         numbers = np.array([atom.GetAtomicNum() for atom in molecule.GetAtoms()])
         if len(Chem.GetMolFrags(molecule)) > 1 or Chem.GetFormalCharge(molecule):
             raise UserError(f"the SMILES {text!r} must be one molecule with no net charge.")
@@ -41,19 +40,17 @@ def from_smiles(text: str) -> tuple[np.ndarray, np.ndarray, tuple[int, ...]]:
             star.SetNoImplicit(True)
         with suppress(RuntimeError, ValueError):
             Chem.SanitizeMol(molecule)
-            rdDistGeom.EmbedMultipleConfs(
-                molecule, _CONFORMERS if len(binding) == 2 else 1, randomSeed=1
-            )
+            attempts = _CONFORMERS if len(binding) == 2 else 1
+            rdDistGeom.EmbedMultipleConfs(molecule, attempts, randomSeed=1)
     shapes = [conformer.GetPositions() for conformer in molecule.GetConformers()]
     if not shapes:
         raise UserError(
             f"RDKit finds no shape for the SMILES {text!r}; give the molecule as a file."
         )
+    is_star = numbers == 0
     best = shapes[0]
     if len(binding) == 2:  # both bonds to the surface must end on neighbouring atoms of it
-        best = min(
-            shapes,
-            key=lambda shape: abs(np.linalg.norm(np.ptp(shape[numbers == 0], axis=0)) - _BRIDGE),
-        )
-    places = (numbers > 0).cumsum() - 1
-    return numbers[numbers > 0], best[numbers > 0], tuple(places[binding].tolist())
+        spans = [np.linalg.norm(np.ptp(shape[is_star], axis=0)) for shape in shapes]
+        best = shapes[np.abs(np.array(spans) - _BRIDGE).argmin()]
+    new_indices = (~is_star).cumsum() - 1
+    return numbers[~is_star], best[~is_star], tuple(new_indices[binding].tolist())

@@ -1,6 +1,4 @@
-"""Crystals from files, elements and formulas, each in the conventional cell that Miller indices
-refer to.
-"""
+"""Crystals from files, elements and formulas. Miller indices refer to their conventional cells."""
 
 import logging
 import math
@@ -42,13 +40,13 @@ def read_bulk(source: Source) -> Bulk:
     path = Path(source).expanduser()
     if not path.is_file():
         return _of_formula(str(source))
-    found = list(read_structures(path, frames=True))
-    if any(not np.array_equal(frame.numbers, found[0].numbers) for frame in found):
+    frames = list(read_structures(path, frames=True))
+    if any(not np.array_equal(frame.numbers, frames[0].numbers) for frame in frames):
         raise UserError(
             f"{source} holds different structures, but a bulk's file must hold one, or its "
             "relaxation."
         )
-    return _standardised(system_name(path), found[-1])
+    return _standardised(system_name(path), frames[-1])
 
 
 def _of_formula(text: str) -> Bulk:
@@ -64,33 +62,29 @@ def _of_formula(text: str) -> Bulk:
     if len(counts) == 1 and unknown:
         return _natural(unknown[0])
     if unknown or sorted(counts.values()) not in ([1], [1, 1], [1, 3]):
-        cause = (
-            f"no lattice constant is known for {unknown[0]}"
-            if unknown
-            else "only A, AB and A3B are built"
-        )
+        cause = "only A, AB and A3B are built"
+        if unknown:
+            cause = f"no lattice constant is known for {unknown[0]}"
         raise UserError(
             f"--bulk {text}: {cause}. Give the crystal as a file, such as a CIF or POSCAR."
         )
     a, c = lattice_constants(counts, fit)
-    symbols = [
-        name for name, count in counts.items() for _ in range(4 * count // sum(counts.values()))
-    ]
-    if len(counts) == 1:
-        natural = (reference_states[atomic_numbers[symbols[0]]] or {}).get("symmetry")
-        remark = "" if natural == "fcc" else f" In nature it is {natural}; for that, give a file."
-        log.info("%s is built as fcc, with a = %.3f Å.%s", text, a, remark)
-    elif 3 in counts.values():
-        log.info("%s is built as the ordered alloy L12, with a = %.3f Å (estimated).", text, a)
-    else:
-        log.info(
-            "%s is built as the ordered alloy L10, with a = %.3f and c = %.3f Å (estimated).",
-            text,
-            a,
-            c,
-        )
+    log.info("%s is built as %s", text, _described(counts, a, c))
+    repeats = len(_FCC) // sum(counts.values())
+    symbols = [name for name, count in counts.items() for _ in range(count * repeats)]
     cube = Atoms(symbols, scaled_positions=_FCC, cell=[a, a, c], pbc=True)
     return Bulk(text, cube, _cell_of(cube, primitive=True))
+
+
+def _described(counts: dict[str, int], a: float, c: float) -> str:
+    if 3 in counts.values():
+        return f"the ordered alloy L12, with a = {a:.3f} Å (estimated)."
+    if len(counts) == 2:
+        return f"the ordered alloy L10, with a = {a:.3f} and c = {c:.3f} Å (estimated)."
+    (element,) = counts
+    natural = (reference_states[atomic_numbers[element]] or {}).get("symmetry")
+    remark = "" if natural == "fcc" else f" In nature it is {natural}; for that, give a file."
+    return f"fcc, with a = {a:.3f} Å.{remark}"
 
 
 def _natural(element: str) -> Bulk:
@@ -119,12 +113,8 @@ def _standardised(name: str, structure: Structure) -> Bulk:
     shapes = [np.sort(atoms.cell.cellpar().reshape(2, 3), axis=1) for atoms in (given, standard)]
     if not np.allclose(shapes[0], shapes[1], rtol=0.005):
         lengths = ", ".join(f"{length:.3f}" for length in standard.cell.lengths())
-        log.info(
-            "%s: Miller indices refer to its conventional cell, of %d atoms and %s Å.",
-            name,
-            len(standard),
-            lengths,
-        )
+        message = "%s: Miller indices refer to its conventional cell, of %d atoms and %s Å."
+        log.info(message, name, len(standard), lengths)
         given = standard
     return Bulk(name, given, _cell_of(given, primitive=True))
 
@@ -135,8 +125,8 @@ def _cell_of(atoms: Atoms, primitive: bool) -> Atoms:
     crystal = atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DeprecationWarning)  # of how spglib will report failures
-        found = spglib.standardize_cell(
+        standardised = spglib.standardize_cell(
             crystal, to_primitive=primitive, no_idealize=primitive, symprec=_TOLERANCE
         )
-    cell, fractions, numbers = found or crystal
+    cell, fractions, numbers = standardised or crystal
     return Atoms(numbers, scaled_positions=fractions, cell=cell, pbc=True)

@@ -31,12 +31,10 @@ def parse_miller(given: Any) -> Miller:
     is_listed = isinstance(given, list | tuple | np.ndarray)
     text = " ".join(map(str, given)) if is_listed else str(given)
     words = text.replace("−", "-").strip("()[]{} ").replace(",", " ").split()
-    words = re.findall(r"-?.", words[0]) if len(words) == 1 else words
-    indices = (
-        [int(word) for word in words]
-        if all(re.fullmatch(r"-?[0-9]+", word) for word in words)
-        else []
-    )
+    if len(words) == 1:  # each digit is an index
+        words = re.findall(r"-?.", words[0])
+    are_numbers = all(re.fullmatch(r"-?[0-9]+", word) for word in words)
+    indices = [int(word) for word in words] if are_numbers else []
     if len(indices) == 4 and sum(indices[:3]) == 0:
         del indices[2]
     if len(indices) != 3 or not 0 < max(map(abs, indices)) <= _HIGHEST_INDEX:
@@ -48,21 +46,16 @@ def parse_miller(given: Any) -> Miller:
 def slabs_of(
     bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing: float = DILUTE
 ) -> Iterator[Structure]:
-    """The facet faces +z. Molecules on it are at least `spacing` distances between neighbours from
-    their images.
-    """
+    """The facet faces +z. Molecules on it are at least `spacing` bonds from their images."""
     crystal = Structure.from_atoms(bulk.primitive)
     bond = float(edge_lengths(crystal, find_neighbors(crystal, 6.0)).min(initial=6.0))
-    extent = max(
-        np.linalg.norm(m.positions[:, None] - m.positions, axis=2).max() for m in molecules
-    )
+    extent = max(map(_extent, molecules))
     width = max(0.98 * spacing * bond, extent + _CLEARANCE)
     terminations = _terminations(bulk, miller, max(_THICKNESS * bond, _THINNEST))
-    indices = ("" if max(map(abs, miller)) < 10 else ",").join(map(str, miller))
-    tops = [
-        slab[slab.positions[:, 2] > -0.25 * bond].get_chemical_formula(empirical=True)
-        for slab in terminations
-    ]
+    separator = "" if max(map(abs, miller)) < 10 else ","
+    indices = separator.join(map(str, miller))
+    top_layers = [slab[slab.positions[:, 2] > -0.25 * bond] for slab in terminations]
+    tops = [layer.get_chemical_formula(empirical=True) for layer in top_layers]
     for number, (slab, top) in enumerate(zip(terminations, tops, strict=True)):
         repeats = np.ceil(width / slab.cell.lengths()[:2]).astype(int)
         slab = slab * (*repeats, 1)
@@ -77,13 +70,19 @@ def slabs_of(
         )
 
 
+def _extent(molecule: Molecule) -> float:
+    """The largest distance between two of its atoms."""
+    return np.linalg.norm(molecule.positions[:, None] - molecule.positions, axis=2).max()
+
+
 def _basis(bulk: Bulk, miller: Miller) -> tuple[np.ndarray, np.ndarray]:
-    """The facet's outward normal, and lattice vectors: the two shortest in it, and one to the next
-    such plane.
+    """The facet's outward normal, and three lattice vectors.
+
+    These are the two shortest in the facet, and one that leads to the next such plane.
     """
     normal = np.array(miller) @ bulk.conventional.cell.reciprocal()
     vectors = bulk.primitive.cell.array.copy()
-    # that each crosses; centred cells give thirds and halves
+    # How many planes each vector crosses, in sixths, since centred cells give thirds and halves.
     planes = np.round(6 * vectors @ normal).astype(int)
     while np.count_nonzero(planes) > 1:  # Euclid's algorithm
         smaller, larger = np.abs(planes).argsort()[1:]
@@ -93,9 +92,8 @@ def _basis(bulk: Bulk, miller: Miller) -> tuple[np.ndarray, np.ndarray]:
     first, second, across = vectors[np.abs(planes).argsort()]
     first, second, _ = minkowski_reduce([first, second, normal], [True, True, False])[0]
     second *= np.sign(np.cross(first, second) @ normal)
-    return normal / np.linalg.norm(normal), np.array(
-        [first, second, across * np.sign(across @ normal)]
-    )
+    across *= np.sign(across @ normal)
+    return normal / np.linalg.norm(normal), np.array([first, second, across])
 
 
 def _terminations(bulk: Bulk, miller: Miller, thickness: float) -> list[Atoms]:
@@ -115,18 +113,19 @@ def _terminations(bulk: Bulk, miller: Miller, thickness: float) -> list[Atoms]:
     stack = layer * (1, 1, periods + 3)
     stack.cell[2] = 0, 0, 1e3
     heights = stack.positions[:, 2]
-    found = []
-    prints: list[np.ndarray] = []
     planes = np.sort(heights)[::-1]
     planes = planes[np.concatenate([[True], -np.diff(planes) > _SAME_PLANE])]
-    for top in planes[planes > planes[0] - period + 1e-3] - period:
+    tops = planes[planes > planes[0] - period + 1e-3] - period  # the planes of one period
+    distinct = []
+    fingerprints: list[np.ndarray] = []
+    for top in tops:
         slab = stack[(heights < top + 1e-3) & (heights > top + 1e-3 - periods * period)]
         slab = Atoms(slab.numbers, slab.positions - (0, 0, top), cell=slab.cell, pbc=True)
-        own_print = _fingerprint(slab)
-        if not any(np.allclose(own_print, other, rtol=1e-3) for other in prints):
-            found.append(slab[slab.positions[:, 2].argsort(kind="stable")])
-            prints.append(own_print)
-    return found
+        fingerprint = _fingerprint(slab)
+        if not any(np.allclose(fingerprint, other, rtol=1e-3) for other in fingerprints):
+            distinct.append(slab[slab.positions[:, 2].argsort(kind="stable")])
+            fingerprints.append(fingerprint)
+    return distinct
 
 
 def _fingerprint(slab: Atoms) -> np.ndarray:
@@ -136,10 +135,10 @@ def _fingerprint(slab: Atoms) -> np.ndarray:
     """
     structure = Structure.from_atoms(slab)
     edges = find_neighbors(structure, 6.0)
-    weights = np.exp(slab.positions[:, 2] / 3)
-    fading = (1 - edge_lengths(structure, edges) / 6.0) ** 2
-    kinds = [weights * (1.5 + np.sin(k * slab.numbers)) for k in (1, 2, 3)]
-    return np.array(
-        [own.sum() for own in kinds]
-        + [own[edges.receivers] * own[edges.senders] @ fading for own in kinds]
-    )
+    by_depth = np.exp(slab.positions[:, 2] / 3)
+    by_length = (1 - edge_lengths(structure, edges) / 6.0) ** 2
+    sums = []
+    for k in (1, 2, 3):  # three ways to tell the elements apart
+        weights = by_depth * (1.5 + np.sin(k * slab.numbers))
+        sums += [weights.sum(), weights[edges.receivers] * weights[edges.senders] @ by_length]
+    return np.array(sums)

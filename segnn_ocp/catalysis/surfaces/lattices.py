@@ -1,6 +1,4 @@
-"""Lattice constants of 37 metals and their ordered alloys, from a small fit to those of the shipped
-model's data.
-"""
+"""Lattice constants of 37 metals and their ordered alloys, fitted to the shipped model's data."""
 
 import json
 from collections.abc import Mapping

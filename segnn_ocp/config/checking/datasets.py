@@ -80,10 +80,11 @@ def _resolve_paths(options: Any, folder: Path, reads_references: bool) -> None:
         elif given:
             setattr(options, key, str(data_path(given, folder)))
     references = options.transforms.element_references
-    for entry in references.model_extra.values() if references else ():
-        entry.file = str(data_path(entry.file, folder))
-        if reads_references:
-            read_references(Path(entry.file))
+    if references:
+        for entry in references.model_extra.values():
+            entry.file = str(data_path(entry.file, folder))
+            if reads_references:
+                read_references(Path(entry.file))
 
 
 def check_transforms(config: Config) -> None:
@@ -94,8 +95,10 @@ def check_transforms(config: Config) -> None:
         *references.pop("fit", {}).get("targets", []),
         *references,
     ]
-    for name in set(names) - {"fit", "file", *config["outputs"]}:
-        raise UserError(f"dataset.train.transforms names {name!r}, which is not in outputs.")
+    if unknown := set(names) - {"fit", "file", *config["outputs"]}:
+        raise UserError(
+            f"dataset.train.transforms names {min(unknown)!r}, which is not in outputs."
+        )
 
 
 def checked_relaxation(config: Config, folder: Path) -> Config:

@@ -85,7 +85,8 @@ def check_optimizer(optim: Config, catalogue: Catalogue) -> None:
         )
     constructor = classes[optim["optimizer"]]
     valid = set(inspect.signature(constructor).parameters) - {"params", "lr", "shapes"}
-    for key in optim["optimizer_params"].keys() - valid:
+    if unknown := optim["optimizer_params"].keys() - valid:
+        key = min(unknown)
         raise UserError(f"unknown key optim.optimizer_params.{key}; {nearest(key, valid)}")
     try:
         constructor(

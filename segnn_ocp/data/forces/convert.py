@@ -41,10 +41,10 @@ def convert_frames(
         )
     paths = output_paths(out, split, overwrite)
     frames, problems = read_frames(sources, options)
-    for path in {path.resolve() for path in paths.values()} & {
-        Path(frame.source).resolve() for frame in frames
-    }:
-        raise UserError(f"{path} is also an input; choose another name for it.")
+    inputs = {Path(frame.source).resolve() for frame in frames}
+    for path in paths.values():
+        if path.resolve() in inputs:
+            raise UserError(f"{path.resolve()} is also an input; choose another name for it.")
     if problems and not (skip_bad and frames):
         raise refusal(problems, len(frames))
     for phrase in left_out(frames):
@@ -60,12 +60,12 @@ def convert_frames(
         groups = [group_of(frame, split.key) for frame in frames] if split.key else runs
         destinations = split.assign(list(map(str, groups)))
     for name, path in paths.items():
-        own = [
+        of_split = [
             as_atoms(frame, run)
             for frame, run, to in zip(frames, runs, destinations, strict=True)
             if to == name
         ]
-        _write(path, own)
+        _write(path, of_split)
     if skip_bad:
         problems.list_beside(out)
     return {path: destinations.count(name) for name, path in paths.items()}

@@ -283,17 +283,17 @@ class FrameLabeller:
         """None also for a label that is NaN. Only forces may be known in part."""
         by_key = {key: _as_numbers(frame, key, sizes) for key in self.keys_of(frame, kind)}
         is_missing = np.all if kind == "forces" else np.any
-        found = {key: values for key, values in by_key.items() if not is_missing(np.isnan(values))}
-        if not found:
+        usable = {key: values for key, values in by_key.items() if not is_missing(np.isnan(values))}
+        if not usable:
             return None
         first, *others = (
-            _as_matrix(values) if len(sizes) > 1 else values for values in found.values()
+            _as_matrix(values) if len(sizes) > 1 else values for values in usable.values()
         )
         if any(not np.allclose(other, first, 0, 1e-5, equal_nan=True) for other in others):
             raise frame.error(
-                f"its {' and '.join(found)} differ; choose one with --dataset.train.{kind}_key."
+                f"its {' and '.join(usable)} differ; choose one with --dataset.train.{kind}_key."
             )
-        return next(iter(found.values()))
+        return next(iter(usable.values()))
 
 
 def zeroed_by_constraints(frame: Structure, forces: np.ndarray) -> np.ndarray:

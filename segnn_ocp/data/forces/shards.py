@@ -77,7 +77,7 @@ def convert_to_shards(
         work / f"{start // size:03d}.lmdb": files[start : start + size]
         for start in range(0, len(files), size)
     }
-    pending = [(shard, own) for shard, own in shards.items() if not shard.exists()]
+    pending = [(shard, inputs) for shard, inputs in shards.items() if not shard.exists()]
     if len(pending) < len(shards):
         log.info("%d of %d shards were converted before.", len(shards) - len(pending), len(shards))
     for problems in in_parallel(

@@ -39,7 +39,7 @@ def find_suspects(frames: Sequence[Structure]) -> list[Suspects]:
     with_forces = [
         frame for frame in frames if frame.forces is not None and frame.known_forces().any()
     ]
-    found = [
+    suspects_by_kind = [
         *_disagreements(frames),
         Suspects(
             "have forces that are far from summing to zero",
@@ -52,7 +52,7 @@ def find_suspects(frames: Sequence[Structure]) -> list[Suspects]:
         Suspects("have an energy per atom far from all others", _energy_outliers(frames)),
         *_duplicates(frames),
     ]
-    return [suspects for suspects in found if suspects.frames]
+    return [suspects for suspects in suspects_by_kind if suspects.frames]
 
 
 def is_isolated_atom(frame: Structure) -> bool:
@@ -126,7 +126,8 @@ def _energy_outliers(frames: Sequence[Structure]) -> list[Structure]:
         [np.bincount(frame.numbers, minlength=MAX_ATOMIC_NUMBER + 1) for frame in labelled],
         np.float32,
     )
-    counts, sizes = counts[:, counts.any(0)].astype(float), counts.sum(1).astype(float)
+    sizes = counts.sum(1).astype(float)
+    counts = counts[:, counts.any(0)].astype(float)
     shares = counts / sizes[:, None]
     energies = np.array([frame.label for frame in labelled]) / sizes
     weights = np.ones(len(labelled))

@@ -21,7 +21,7 @@ def trajectories(frames: Iterable[Structure], key: str | None = None) -> list[in
     atoms move on.
     """
     numbers: dict[Any, int] = {}
-    found: list[int] = []
+    trajectory_of: list[int] = []
     before = None
     for frame in frames:
         named = key or next((name for name in _TRAJECTORY_KEYS if name in frame.info), None)
@@ -30,12 +30,12 @@ def trajectories(frames: Iterable[Structure], key: str | None = None) -> list[in
         continues = (
             before is not None and named in (None, "sid") and not key and _continues(before, frame)
         )
-        number = numbers.get(name, found[-1] if continues else len(found))
+        number = numbers.get(name, trajectory_of[-1] if continues else len(trajectory_of))
         if name is not None:
             numbers[name] = number
-        found.append(number)
+        trajectory_of.append(number)
         before = frame
-    return found
+    return trajectory_of
 
 
 def _continues(before: Structure, frame: Structure) -> bool:

@@ -31,19 +31,19 @@ def fault_of(text: str) -> str | None:
 
 def settings_in(text: str) -> dict[str, str]:
     text = last_run(text)
-    found = {}
+    stated = {}
     if match := re.search(r"Exchange-correlation\s*=[^(]*\(([-\d\s]+)\)", text):
-        found["the functional"] = "with the indices " + re.sub(
+        stated["the functional"] = "with the indices " + re.sub(
             r"( 0)+$", "", " ".join(match[1].split())
         )
     if match := re.search(r"kinetic-energy cutoff\s*=\s*([\d.]+)", text):
-        found["the cutoff"] = f"{float(match[1]):g} Ry"
+        stated["the cutoff"] = f"{float(match[1]):g} Ry"
     if match := re.search(r"charge density cutoff\s*=\s*([\d.]+)", text):
-        found["the density's cutoff"] = f"{float(match[1]):g} Ry"
+        stated["the density's cutoff"] = f"{float(match[1]):g} Ry"
     dispersion = re.search(r"DFT-D3|Grimme-D2|Dispersion XDM|Dispersion T-S", text)
-    found["the dispersion correction"] = dispersion[0] if dispersion else "none"
+    stated["the dispersion correction"] = dispersion[0] if dispersion else "none"
     for element, path in re.findall(
         r"PseudoPot\. #\s*\d+ for (\w+)\s+read from file:?\s+(\S+)", text
     ):
-        found[f"the pseudopotential of {element}"] = path.rsplit("/", 1)[-1]
-    return found
+        stated[f"the pseudopotential of {element}"] = path.rsplit("/", 1)[-1]
+    return stated

@@ -49,12 +49,12 @@ _SPELLINGS = {
 
 def unit_named_in(text: str) -> str | None:
     """The unit in a column's title or a key, such as `E (kJ/mol)` or `energy_Ha`."""
-    found = (
+    named = (
         unit
         for unit, spelt in _SPELLINGS.items()
         if re.search(rf"(?<![a-z])({spelt})(?![a-z])", text.lower())
     )
-    return next(found, None)
+    return next(named, None)
 
 
 def parse_unit(text: str | None, where: str = "--energy-unit") -> str | None:
@@ -86,11 +86,11 @@ def _energy_over_length(text: str, power: int, where: str) -> float | None:
     if text.strip().lower() in ("au", "a.u.", "a.u"):
         return units.Hartree / units.Bohr**power
     exponent = r"(?:\^|\*\*)?3|³" if power == 3 else ""
-    found = re.fullmatch(
+    parts = re.fullmatch(
         rf"(.+)(?:/|[ _]per[ _])\s*(.+?)(?:{exponent})", text.strip(), re.IGNORECASE
     )
-    energy = unit_named_in(f"({found[1].strip()})") if found else None
-    return IN_EV[energy] / length_factor(found[2], where) ** power if found and energy else None
+    energy = unit_named_in(f"({parts[1].strip()})") if parts else None
+    return IN_EV[energy] / length_factor(parts[2], where) ** power if parts and energy else None
 
 
 def force_factor(text: str, where: str) -> float:
@@ -120,7 +120,7 @@ def stated_units(info: dict[str, Any]) -> dict[str, str]:
     """By quantity, from keys such as `energy_unit`, `Force-Units` or `unit_of_length`, or a
     dictionary `units`.
     """
-    found = {}
+    stated = {}
     for key, value in info.items():
         if "unit" not in key.lower():
             continue
@@ -136,8 +136,8 @@ def stated_units(info: dict[str, Any]) -> dict[str, str]:
         )
         for name, unit in entries:
             if str(name).lower() in _QUANTITIES and isinstance(unit, str):
-                found[_QUANTITIES[str(name).lower()]] = unit
-    return found
+                stated[_QUANTITIES[str(name).lower()]] = unit
+    return stated
 
 
 def _quantity_of(unit: Any) -> str:

@@ -68,7 +68,8 @@ class FrameMessages:
         vectors = edges.edge_attribute.directions
         assert vectors is not None
         if not edges.ends_apart and not (has_frame := (vectors * vectors).sum(1) > 0).all():
-            edges, rest = on_edges(edges, has_frame), on_edges(edges, ~has_frame)
+            rest = on_edges(edges, ~has_frame)
+            edges = on_edges(edges, has_frame)
         per_node = self.lmax < 2 or len(edges.senders) >= PER_NODE_DEGREE * num_nodes
 
         def make(span: slice, whole: bool) -> FrameTile:

@@ -43,10 +43,10 @@ def _tables(
 
     def piece(m: int, ir_in: Irrep, rows: int, ir_out: Irrep, columns: int) -> Tensor:
         entries = pole.new_zeros(2, depth, rows, columns)
-        if (found := sources_of.get((str(ir_in), str(ir_out)))) is not None:
+        if (block_sources := sources_of.get((str(ir_in), str(ir_out)))) is not None:
             basis = coupling_basis(irreps_attr, ir_in, ir_out).to(pole)
-            entries[:, : len(found)] = table(
-                found, (pole @ basis[:, :, ir_out.l + m, ir_in.l + m])[:, None, None]
+            entries[:, : len(block_sources)] = table(
+                block_sources, (pole @ basis[:, :, ir_out.l + m, ir_in.l + m])[:, None, None]
             )
         return entries
 

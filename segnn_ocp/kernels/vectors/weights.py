@@ -74,7 +74,8 @@ class _Tables(NamedTuple):
 def _tables(shapes: tuple[StageShape, ...], scalar_attribute: float) -> list[_Tables]:
     layers = []
     start = 0
-    scalar_gain, vector_gain = (1.0, 1.0)
+    scalar_gain = 1.0
+    vector_gain = 1.0
     for shape in shapes:
         blocks = [
             (shape.scalars_in, shape.scalars_out, scalar_gain * scalar_attribute),

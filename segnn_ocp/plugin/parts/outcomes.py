@@ -11,9 +11,7 @@ from ...training.collective import from_all_ranks
 
 
 class Chunk(NamedTuple):
-    """One batch, on the CPU. `values` has a row per system, or per atom if its name is in
-    `per_atom`.
-    """
+    """One batch, on the CPU. `values` have a row per system, or per atom if in `per_atom`."""
 
     sample_numbers: Tensor
     ids: list[str]
@@ -24,9 +22,7 @@ class Chunk(NamedTuple):
 
 
 class Outcomes:
-    """`values` holds `predicted/<target>` and, with labels, `true/<target>` and
-    `baseline/<target>`.
-    """
+    """`values` holds `predicted/<target>`, and with labels `true/` and `baseline/<target>`."""
 
     def __init__(self, chunks: list[Chunk]) -> None:
         chunks = [chunk for of_rank in from_all_ranks(chunks) for chunk in of_rank]
@@ -54,7 +50,7 @@ class Outcomes:
 
     def metrics(self, evaluator: Evaluator, kind: str = "predicted") -> dict[str, dict[str, float]]:
         """In fairchem's form; empty without labels. A stress is scored wherever there is one."""
-        found: dict[str, dict[str, float]] = {}
+        scores: dict[str, dict[str, float]] = {}
         for target, names in {**evaluator.target_metrics, **self._unasked(evaluator)}.items():
             for name in names:
                 needed = (
@@ -73,12 +69,12 @@ class Outcomes:
                 )
                 if name == "rmse":  # fairchem's metric of this name is a mean distance
                     error = (guesses[target] - truths[target]).square().mean().sqrt()
-                    found[f"{target}_rmse"] = {"metric": float(error)}
+                    scores[f"{target}_rmse"] = {"metric": float(error)}
                 else:
-                    found |= Evaluator(eval_metrics={target: [name]}).eval(
+                    scores |= Evaluator(eval_metrics={target: [name]}).eval(
                         guesses, {**truths, "natoms": natoms}, {}
                     )
-        return found
+        return scores
 
     def _unasked(self, evaluator: Evaluator) -> dict[str, list[str]]:
         return (

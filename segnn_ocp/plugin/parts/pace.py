@@ -1,6 +1,4 @@
-"""The first minutes of a run: how fast it goes, what holds it up, and whether it will
-end in time.
-"""
+"""The first minutes of a run: its speed, what holds it up, and whether it will end in time."""
 
 import logging
 import os

@@ -6,20 +6,19 @@ from dataclasses import replace
 from typing import Literal
 
 import numpy as np
-from ase.formula import Formula
-from ase.symbols import Symbols
 
 from ...errors import some
-from ..structure import ADSORBATE, SURFACE, Structure
+from ..structure import ADSORBATE, SURFACE, Structure, formula_of
 from .companions import beyond_shared_support
 from .finder import AmbiguousAdsorbateError, NoAdsorbateError, find_adsorbate, select_adsorbate
 from .selection import Selection
 from .slab import Slab
 from .tags import carries_adsorbate, tagged_adsorbate
 
-# Weights depend on these rules, so a changed rule needs a new name. geometry: the surface is the
-# top layers. tags: the file's, unchecked. legacy: the file's tags, or else its free atoms, where
-# the adsorbate lies on those; otherwise as geometry.
+# Weights depend on these rules, so a changed rule needs a new name. The surface is:
+#   geometry: the top layers.
+#   tags: what the file's tags say, unchecked.
+#   legacy: that, or else the free atoms, if the adsorbate lies on those; otherwise the top layers.
 RoleRule = Literal["geometry", "tags", "legacy"]
 FROM_TAGS = "from the tags"
 FROM_USER = "as named"
@@ -43,21 +42,20 @@ def with_roles(
 
 
 def for_storage(structure: Structure, selection: Selection | None = None) -> Structure:
-    """With no model at hand: roles that the file or the user state are kept, and no adsorbate is no
-    fault.
-    """
+    """For a file, with no model at hand. Stated roles are kept, and no adsorbate is no fault."""
     try:
-        stated = structure.fixed.any() if selection else tagged_adsorbate(structure) is not None
-        return with_roles(structure, "legacy" if stated else "geometry", selection)
+        if selection:
+            are_stated = bool(structure.fixed.any())
+        else:
+            are_stated = tagged_adsorbate(structure) is not None
+        return with_roles(structure, "legacy" if are_stated else "geometry", selection)
     except NoAdsorbateError as error:
         valid = structure.tags.min() >= 0 and structure.tags.max() < ADSORBATE
         return replace(structure, tags=structure.tags * valid, roles_from=error.kind)
 
 
 def without_foreign_tags(structure: Structure) -> Structure:
-    """For a model that needs no roles: tags still say which atoms relax, unless they mean something
-    else.
-    """
+    """For a model without roles. Tags still say which atoms relax, if they are OC20's kind."""
     if structure.tags.any():
         structure.check()
         if tagged_adsorbate(structure) is None:
@@ -66,6 +64,7 @@ def without_foreign_tags(structure: Structure) -> Structure:
 
 
 def _adsorbate(structure: Structure, selection: Selection | None) -> tuple[np.ndarray, Slab, str]:
+    """Its mask, the slab under it, and how it was found."""
     if selection is not None:
         adsorbate = select_adsorbate(structure, selection)
         return adsorbate, Slab(structure, ~adsorbate), FROM_USER
@@ -83,8 +82,10 @@ def _adsorbate(structure: Structure, selection: Selection | None) -> tuple[np.nd
 
 def _top_layers(adsorbate: np.ndarray, slab: Slab) -> np.ndarray:
     """Only a slab has a far side to leave out."""
-    surface = np.full(len(adsorbate), slab.axis is None)
-    for face in slab.faces_under(adsorbate) if slab.axis is not None else ():
+    if slab.axis is None:
+        return np.ones(len(adsorbate), bool)
+    surface = np.zeros(len(adsorbate), bool)
+    for face in slab.faces_under(adsorbate):
         surface[slab.surface(face)] = True
     return surface
 
@@ -114,6 +115,6 @@ class RoleTally:
     def __str__(self) -> str:
         groups: dict[str, list[str]] = {}
         for (origin, numbers), count in self._counts.most_common():
-            formula = Formula.from_list(list(Symbols(np.array(numbers, dtype=int)))).format("hill")
+            formula = formula_of(numbers)
             groups.setdefault(origin, []).append(f"{formula or 'none'} in {count:,}")
         return "; ".join(f"{some(entries, 6)} ({origin})" for origin, entries in groups.items())

@@ -3,33 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from ase.data import atomic_numbers, covalent_radii
+from ase.data import covalent_radii
+from ase.symbols import symbols2numbers
 
-from ..neighbors import find_neighbors
+from ..neighbors import edge_vectors, find_neighbors
 from ..structure import MAX_ATOMIC_NUMBER, Structure
 
 # Adsorbates are made of these. All other elements, metalloids included, count as metals here.
-_NONMETALS = (
-    "H",
-    "C",
-    "N",
-    "O",
-    "F",
-    "P",
-    "S",
-    "Cl",
-    "Se",
-    "Br",
-    "I",
-    "He",
-    "Ne",
-    "Ar",
-    "Kr",
-    "Xe",
-)
-IS_NONMETAL = np.isin(
-    np.arange(MAX_ATOMIC_NUMBER + 1), [atomic_numbers[symbol] for symbol in _NONMETALS]
-)
+_NONMETALS = "H C N O F P S Cl Se Br I He Ne Ar Kr Xe"
+IS_NONMETAL = np.isin(np.arange(MAX_ATOMIC_NUMBER + 1), symbols2numbers(_NONMETALS.split()))
 
 BOND_STRETCH = 1.25  # times the sum of the covalent radii
 _REACH = 5.0  # Å, within which atoms can enclose another
@@ -55,18 +37,20 @@ class Fragments(NamedTuple):
 
 
 class Contacts:
-    """All pairs of atoms that are near each other, in both directions."""
+    """All pairs of atoms `i` and `j` that are near each other, in both directions."""
 
     def __init__(self, structure: Structure) -> None:
         radii = covalent_radii[structure.numbers]
         reach = max(_REACH, 2 * BOND_STRETCH * radii.max())
-        self.i, self.j, self.shifts, self.count = find_neighbors(structure, reach)
-        vectors = (
-            structure.positions[self.j] - structure.positions[self.i] + self.shifts @ structure.cell
-        )
-        self.lengths = lengths = np.linalg.norm(vectors, axis=1)
-        self.directions = vectors / lengths[:, None]
-        self.bonded = lengths < BOND_STRETCH * (radii[self.i] + radii[self.j])
+        edges = find_neighbors(structure, reach)
+        self.i = edges.receivers
+        self.j = edges.senders
+        self.shifts = edges.shifts
+        self.count = edges.num_atoms
+        vectors = edge_vectors(structure, edges)
+        self.lengths = np.linalg.norm(vectors, axis=1)
+        self.directions = vectors / self.lengths[:, None]
+        self.bonded = self.lengths < BOND_STRETCH * (radii[self.i] + radii[self.j])
 
     def bonds_to(self, atoms: np.ndarray) -> np.ndarray:
         """For every atom, how many bonds it has to those of the mask."""
@@ -84,16 +68,19 @@ class Contacts:
         """The atoms that still meet one of the mask when they look away from them."""
         owners = self.i[atoms[self.j]]
         directions = self.directions[atoms[self.j]]
-        away = -np.stack(
-            [np.bincount(owners, column, self.count) for column in directions.T], axis=1
-        )
+        sums = [np.bincount(owners, component, self.count) for component in directions.T]
+        away = -np.stack(sums, axis=1)
         size = np.linalg.norm(away, axis=1)
-        # there is no way "away"
+        # Where the directions cancel, no way leads away.
         surrounded = size < 0.15 * np.bincount(owners, minlength=self.count)
         blocked = (directions * away[owners]).sum(1) > _OPEN_CONE * size[owners]
         return surrounded | (np.bincount(owners[blocked], minlength=self.count) > 0)
 
     def fragments(self, nonmetal: np.ndarray) -> Fragments:
+        """Of the atoms in this mask. A walk along the bonds notes the cell in which it meets each.
+
+        A group is endless if the walk meets one atom in two cells.
+        """
         inner = self.bonded & nonmetal[self.i] & nonmetal[self.j]
         starts = np.searchsorted(self.i[inner], np.arange(self.count + 1)).tolist()
         partners = self.j[inner].tolist()

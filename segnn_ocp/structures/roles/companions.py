@@ -1,6 +1,4 @@
-"""The support that a set of structures shares, for those whose geometry alone leaves the adsorbate
-open.
-"""
+"""The support that a set of structures shares, which may show what is the adsorbate of each."""
 
 from itertools import islice
 
@@ -11,14 +9,13 @@ from .finder import is_plain_addition
 from .matching import distances
 
 _SAME_PLACE = 0.7  # Å
+_SAME_CELL = 0.05  # Å
 _MOST_COMPARED = 20
 _MOST_ATOMS = 2_000
 
 
 def beyond_shared_support(structure: Structure) -> np.ndarray | None:
-    """What another structure of its set lacks, if that can only be an adsorbate and all such
-    readings agree.
-    """
+    """What another structure of its set lacks, if exactly one such reading is an adsorbate."""
     if structure.companions is None or len(structure.numbers) > _MOST_ATOMS:
         return None
     alike = (other for other in structure.companions if _has_same_cell(other, structure))
@@ -29,11 +26,11 @@ def beyond_shared_support(structure: Structure) -> np.ndarray | None:
 
 
 def _has_same_cell(other: Structure, structure: Structure) -> bool:
-    return len(other.numbers) <= _MOST_ATOMS and bool(
-        np.abs(other.cell - structure.cell).max() < 0.05
-    )
+    cell_difference = np.abs(other.cell - structure.cell).max()
+    return len(other.numbers) <= _MOST_ATOMS and bool(cell_difference < _SAME_CELL)
 
 
 def _lacking(other: Structure, structure: Structure) -> np.ndarray:
+    """The mask of the structure's atoms for which the other has none of that element nearby."""
     near = distances(structure, structure.positions, other.positions) < _SAME_PLACE
     return ~(near & (structure.numbers[:, None] == other.numbers)).any(1)

@@ -1,6 +1,4 @@
-"""Which of a structure's atoms are those of a bare slab, however they were relaxed, ordered,
-shifted or wrapped.
-"""
+"""Which atoms are those of a bare slab, however they were relaxed, ordered, shifted or wrapped."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -21,10 +19,12 @@ def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
 
     Of several slabs that fit, the largest is taken.
     """
-    readings = (
-        left_over(bare, structure) for slab in slabs if (bare := in_cell_of(slab, structure))
-    )
-    fitting = [mask for mask in readings if mask is not None]
+    fitting = []
+    for slab in slabs:
+        bare = in_cell_of(slab, structure)
+        mask = left_over(bare, structure) if bare else None
+        if mask is not None:
+            fitting.append(mask)
     if not fitting:
         raise structure.error(
             f"it does not contain the slab of {slabs[0].source}: the cell must be the same or a "
@@ -35,10 +35,11 @@ def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
 
 
 def in_cell_of(slab: Structure, structure: Structure) -> Structure | None:
-    """Repeated as far as that takes. Only the vacuum may differ."""
+    """The slab, repeated to fill the structure's cell, if it can. Only the vacuum may differ."""
     if not structure.pbc.any():
         return slab
-    lengths, wanted = (np.linalg.norm(s.cell, axis=1) for s in (slab, structure))
+    lengths = np.linalg.norm(slab.cell, axis=1)
+    wanted = np.linalg.norm(structure.cell, axis=1)
     repeats = np.maximum(np.round(wanted / np.maximum(lengths, 0.1)), 1).astype(int)
     agrees = np.linalg.norm(repeats[:, None] * slab.cell - structure.cell, axis=1) <= 0.03 * wanted
     if np.count_nonzero(agrees & structure.pbc) < min(np.count_nonzero(structure.pbc), 2):
@@ -63,63 +64,53 @@ def left_over(bare: Structure, structure: Structure) -> np.ndarray | None:
     None if it is not contained.
     """
     elements, counts = np.unique(bare.numbers, return_counts=True)
-    if any(
-        np.count_nonzero(structure.numbers == z) < count
-        for z, count in zip(elements, counts, strict=True)
-    ):
-        return None
+    for element, needed in zip(elements, counts, strict=True):
+        if np.count_nonzero(structure.numbers == element) < needed:
+            return None
     count = len(bare.numbers)
     if np.array_equal(structure.numbers[:count], bare.numbers):  # as the structure was built
-        moves = np.linalg.norm(
-            wrap_offsets(structure, structure.positions[:count] - bare.positions), axis=1
-        )
-        if moves.max() < _TYPICAL_MOVE:
+        moves = wrap_offsets(structure, structure.positions[:count] - bare.positions)
+        if np.linalg.norm(moves, axis=1).max() < _TYPICAL_MOVE:
             return np.arange(len(structure.numbers)) >= count
-    readings = (
-        _assigned(bare, structure, shift)
-        for shift in _shifts(bare, structure, elements[counts.argmin()])
-    )
-    return next((mask for mask in readings if mask is not None), None)
+    for shift in _shifts(bare, structure, rarest=elements[counts.argmin()]):
+        mask = _assigned(bare, structure, shift)
+        if mask is not None:
+            return mask
+    return None
 
 
 def _shifts(bare: Structure, structure: Structure, rarest: int) -> Iterator[np.ndarray]:
     """None at first, and then each that takes one atom of the slab onto an atom of its element."""
     yield np.zeros(3)
-    yield from (
-        structure.positions[structure.numbers == rarest] - bare.positions[bare.numbers == rarest][0]
-    )
+    anchor = bare.positions[bare.numbers == rarest][0]
+    yield from structure.positions[structure.numbers == rarest] - anchor
 
 
 def _assigned(bare: Structure, structure: Structure, shift: np.ndarray) -> np.ndarray | None:
+    """Gives each place in the shifted slab the atom that fits best, and returns those left over."""
     from scipy.optimize import linear_sum_assignment
 
     probes = bare.positions[:: 1 + len(bare.numbers) // 16] + shift
     if distances(structure, probes, structure.positions).min(1).max() > _LARGEST_MOVE:
         return None
-    left_over = np.ones(len(structure.numbers), bool)
+    is_left_over = np.ones(len(structure.numbers), bool)
     moves = []
-    doubts = []
+    doubts = []  # pairs of atoms that fit one place about as well
     for element in np.unique(bare.numbers):
         atoms = np.flatnonzero(structure.numbers == element)
-        table = distances(
-            structure, bare.positions[bare.numbers == element] + shift, structure.positions[atoms]
-        )
+        wanted = bare.positions[bare.numbers == element] + shift
+        table = distances(structure, wanted, structure.positions[atoms])
         places, taken = linear_sum_assignment(table**2)
-        left_over[atoms[taken]] = False
-        moves.append(table[places, taken])
-        rivals = (table < moves[-1][:, None] + _TOO_CLOSE_TO_CALL) & left_over[atoms]
-        doubts += [
-            (atoms[taken[place]], atoms[rival])
-            for place, rival in zip(*rivals.nonzero(), strict=True)
-        ]
-    if (
-        np.concatenate(moves).max() > _LARGEST_MOVE
-        or np.median(np.concatenate(moves)) > _TYPICAL_MOVE
-    ):
+        is_left_over[atoms[taken]] = False
+        moved = table[places, taken]
+        moves.extend(moved)
+        is_rival = (table < moved[:, None] + _TOO_CLOSE_TO_CALL) & is_left_over[atoms]
+        doubts += [(atoms[taken[place]], atoms[rival]) for place, rival in np.argwhere(is_rival)]
+    if max(moves) > _LARGEST_MOVE or np.median(moves) > _TYPICAL_MOVE:
         return None
     if doubts:
         first, second = doubts[0]
         raise structure.error(
             f"atom {first} or {second} may be the slab's. Name the adsorbate with --adsorbate."
         )
-    return left_over
+    return is_left_over

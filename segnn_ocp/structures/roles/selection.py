@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,7 @@ from .matching import lacking_in
 
 @dataclass(frozen=True)
 class Selection:
-    """One of: atomic numbers, atom indices from 0, a count of last atoms, or whatever a bare slab
-    lacks.
-    """
+    """One of: atomic numbers, indices from 0, a count of last atoms, or what a bare slab lacks."""
 
     elements: tuple[int, ...] = ()
     indices: tuple[int, ...] = ()
@@ -33,15 +32,20 @@ class Selection:
             return lacking_in(self.slabs, structure)
         if self.elements:
             return np.isin(structure.numbers, self.elements)
-        if max(self.indices, default=self.last - 1) >= count:
-            named = (
-                f"its last {self.last} atoms"
-                if self.last
-                else f"atom {max(self.indices)}, counted from 0,"
+        if self.last > count:
+            raise structure.error(
+                f"it has {count} atoms, so its last {self.last} atoms cannot be the adsorbate."
             )
-            raise structure.error(f"it has {count} atoms, so {named} cannot be the adsorbate.")
+        if self.indices and max(self.indices) >= count:
+            raise structure.error(
+                f"it has {count} atoms, so atom {max(self.indices)}, counted from 0, cannot be the "
+                "adsorbate."
+            )
         mask = np.zeros(count, dtype=bool)
-        mask[list(self.indices) or slice(count - self.last, None)] = True
+        if self.indices:
+            mask[list(self.indices)] = True
+        else:
+            mask[count - self.last :] = True
         return mask
 
 
@@ -52,35 +56,33 @@ def parse_selection(given: str | int | Iterable[str | int] | None) -> Selection 
     """
     if given is None:
         return None
-    text = (
-        ",".join(map(str, given))
-        if isinstance(given, Iterable) and not isinstance(given, str)
-        else str(given)
-    )
-    words = text.replace(",", " ").split()
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        text = ",".join(map(str, given))
+    else:
+        text = str(given)
     if last := re.fullmatch(r"\s*last[:= ]*([1-9]\d*)\s*", text, re.IGNORECASE):
         return Selection(last=int(last[1]))
-    spans = [
-        [int(end) for end in word.split("-")] for word in words if re.fullmatch(r"\d+(-\d+)?", word)
-    ]
-    if (
-        words
-        and len(spans) == len(words)
-        and all(span[0] <= span[-1] < MAX_ATOMS for span in spans)
-    ):
-        return Selection(
-            indices=tuple(index for span in spans for index in range(span[0], span[-1] + 1))
-        )
+    words = text.replace(",", " ").split()
+    indices = [_indices(word) for word in words]
+    if words and all(indices):
+        return Selection(indices=tuple(chain(*indices)))
     elements = [_elements(word) for word in words]
     if words and all(elements):
         formula = _formula(words[0]) if len(words) == 1 else ()
-        return Selection(
-            elements=tuple(z for of_word in elements for z in of_word), formula=formula
-        )
+        return Selection(elements=tuple(chain(*elements)), formula=formula)
     raise UserError(
         "--adsorbate takes element symbols (H,C,O), atom indices from 0 (36,37 or 36-40) or "
         f"last:N, not {text!r}."
     )
+
+
+def _indices(word: str) -> range:
+    """Of `36` or `36-40`. Any other word has none."""
+    span = re.fullmatch(r"(\d+)(?:-(\d+))?", word)
+    if span is None:
+        return range(0)
+    last = int(span[2] or span[1])
+    return range(int(span[1]), last + 1) if last < MAX_ATOMS else range(0)
 
 
 def _elements(word: str) -> list[int]:
@@ -93,12 +95,10 @@ def _elements(word: str) -> list[int]:
 
 
 def _formula(word: str) -> tuple[int, ...]:
-    parts = re.findall(r"([A-Z][a-z]?)(\d{0,3})", word)
-    return tuple(
-        sorted(
-            atomic_numbers.get(symbol, 0) for symbol, count in parts for _ in range(int(count or 1))
-        )
-    )
+    numbers = []
+    for symbol, count in re.findall(r"([A-Z][a-z]?)(\d{0,3})", word):
+        numbers += [atomic_numbers.get(symbol, 0)] * int(count or 1)
+    return tuple(sorted(numbers))
 
 
 def as_selection(adsorbate: Selection | list[int] | None) -> Selection | None:

@@ -57,10 +57,10 @@ def read_md17(path: Path, hints: Hints, labelled: bool) -> Iterator[Atoms]:
     positions = arrays["positions"].reshape(-1, arrays["numbers"].shape[-1], 3)
     numbers = np.broadcast_to(arrays["numbers"], positions.shape[:2])
     cells = np.broadcast_to(arrays.get("cell", np.zeros((3, 3))), (len(positions), 3, 3))
-    for frame, own in enumerate(positions):
+    for frame, of_frame in enumerate(positions):
         # sGDML's lattice has a vector in each column.
         cell = cells[frame].T if keys.get("cell") == "lattice" else cells[frame]
-        atoms = Atoms(numbers[frame], own, cell=cell, pbc="cell" in arrays, info=dict(units))
+        atoms = Atoms(numbers[frame], of_frame, cell=cell, pbc="cell" in arrays, info=dict(units))
         if "energy" in arrays:
             atoms.info["energy"] = float(arrays["energy"].reshape(len(positions))[frame])
         if "forces" in arrays:

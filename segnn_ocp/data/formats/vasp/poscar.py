@@ -19,12 +19,12 @@ _DATASET = re.compile(r"\s*(TITEL\s*=|POTCAR:)\s*\S+\s+([A-Z][a-z]?)")
 
 def species_in(lines: Iterable[str]) -> list[str]:
     """From a POTCAR, or from an OUTCAR's echo of it, which lists each data set twice."""
-    found: dict[bool, list[str]] = {True: [], False: []}
+    species: dict[bool, list[str]] = {True: [], False: []}
     for line in takewhile(lambda line: "ions per type" not in line, lines):
         if match := _DATASET.match(line):
-            found[match[1] == "POTCAR:"].append(match[2])
-    echoed = found[True][: len(found[True]) // 2]
-    return found[False] or (echoed if echoed * 2 == found[True] else found[True])
+            species[match[1] == "POTCAR:"].append(match[2])
+    echoed = species[True][: len(species[True]) // 2]
+    return species[False] or (echoed if echoed * 2 == species[True] else species[True])
 
 
 def read_poscar(path: Path, species: list[str] | None = None) -> Atoms:

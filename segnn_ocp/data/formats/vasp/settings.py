@@ -39,19 +39,19 @@ def settings_of(path: Path) -> dict[str, str]:
     gga = (
         switch("GGA") or f" GGA={_OWN_FUNCTIONAL.get(potentials[0][0] if potentials else '', 'PE')}"
     )
-    found = {
+    settings = {
         "the functional": (
             gga + "".join(map(switch, ("METAGGA", "LHFCALC", "LUSE_VDW", "IVDW")))
         ).strip()
     }
     cutoff = "".join(values("ENCUT" if "<modeling>" not in text[:500] else "ENMAX")[:1])
     if re.fullmatch(r"\d+\.?\d*", cutoff):
-        found["the cutoff"] = f"{round(float(cutoff))} eV"
+        settings["the cutoff"] = f"{round(float(cutoff))} eV"
     hubbard = values("LDAUU") if "LDA+U is selected" in text or switch("LDAU") else []
     for number, (family, name, element, date) in enumerate(potentials):
-        found[f"the pseudopotential of {element}"] = f"{family} {name} {date}"
+        settings[f"the pseudopotential of {element}"] = f"{family} {name} {date}"
         value = "".join(hubbard[number : number + 1])
-        found[f"the Hubbard U of {element}"] = (
+        settings[f"the Hubbard U of {element}"] = (
             f"{float(value) if re.fullmatch(r'[-0-9.]+', value) else 0:.1f} eV"
         )
-    return found
+    return settings
