@@ -52,6 +52,7 @@ nav:
       - Commands: reference/commands.md
       - Config keys: reference/config.md
       - Files: formats.md
+      - Changelog: changelog.md
   - Explanation:
       - The network: network.md
       - Results: results.md

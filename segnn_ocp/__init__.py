@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from .library.training import train
     from .models.parts import register
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 __all__ = [
     "SEGNNCalculator",
     "UserError",

@@ -25,6 +25,7 @@ TOY_SIZE = [
     "--model.num_layers=1",
     "--model.width=8",
 ]
+pytestmark = pytest.mark.one_stack
 reference = runpy.run_path(ROOT / "docs/tools/reference.py")
 
 
@@ -125,6 +126,14 @@ def test_every_flag_key_and_public_name_is_described():
             assert not is_own or not (found.__doc__ or f"{name}(").startswith(f"{name}("), name
 
 
+def test_the_manual_names_the_public_packages():
+    section = (ROOT / "docs/development.md").read_text().split("## What is public")[1]
+    named = set(re.findall(r"`(segnn_ocp[.\w]*)`", section.split("\n## ")[0]))
+    assert named == {*reference["PACKAGES"], "segnn_ocp.plugin", "segnn_ocp.fairchem2"}
+    for package in named:
+        assert "__all__ = [" in Path(ROOT, *package.split("."), "__init__.py").read_text()
+
+
 def test_the_reference_pages_are_up_to_date():
     for path, text in reference["pages"]().items():
         assert path.read_text(encoding="utf-8") == text, "run `make docs`"
@@ -136,6 +145,8 @@ def test_the_version_and_the_citation(capsys):
     with pytest.raises(SystemExit, match="0"):
         main(["--version"])
     assert capsys.readouterr().out == f"segnn-ocp {segnn_ocp.__version__}\n"
+    release = segnn_ocp.__version__.rpartition(".")[0]
+    assert (ROOT / "docs/changelog.md").read_text().startswith(f"# Changelog\n\n## {release}\n")
     assert (
         "2110.02905" in yaml.safe_load((ROOT / "CITATION.cff").read_text())["references"][0]["url"]
     )

@@ -59,7 +59,7 @@ Top level:
   relaxed_position_head: A second head predicts the way to `pos_relaxed`, which also helps to learn the energy.
   kernels: &kernels With `false`, everything runs as it is written in `nn`. This changes only the [speed](../performance.md#options).
   edge_frames: &frames With `false`, only the messages do.
-  compile: &compile Hands the kernels' edge gates to `torch.compile`.
+  compile: &compile Has no effect, and gives a warning that says so.
   otf_graph: fairchem sets it. Graphs are always built from the positions.
 
 "`model` with `name: nbody_segnn`":

@@ -27,6 +27,7 @@ from segnn_ocp.tasks.is2re import NoisyNodes
 FOLDER = Path(__file__).parents[1] / "reference"
 PACKAGES = (
     "segnn_ocp",
+    "segnn_ocp.catalysis",
     "segnn_ocp.nn",
     "segnn_ocp.testing",
     "segnn_ocp.tasks",

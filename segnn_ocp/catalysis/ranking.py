@@ -27,6 +27,8 @@ log = logging.getLogger(__name__)
 
 
 class Candidate(NamedTuple):
+    """One pose of a molecule on one kind of site, with its predicted energy."""
+
     energy: float  # eV
     spread: float  # over an ensemble
     sites: list[Site]  # equivalent ones; the molecule was put on the first
@@ -47,6 +49,8 @@ class Candidate(NamedTuple):
 
 
 class Ranking(NamedTuple):
+    """All `candidates` of one `molecule` on one `surface`, the best first."""
+
     surface: Surface
     molecule: Molecule
     candidates: list[Candidate]  # lowest energy first, and relaxations with flags after all others

@@ -37,6 +37,8 @@ Ring = tuple[int, ...]  # the `points` of a site: one for a top, two for a bridg
 
 
 class Site(NamedTuple):
+    """A place on a surface where a molecule may bind. Lengths are in Å, in the slab's frame."""
+
     kind: Kind
     atoms: tuple[int, ...]  # of the slab
     centre: np.ndarray  # of those atoms

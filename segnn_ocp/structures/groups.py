@@ -7,7 +7,7 @@ import numpy as np
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-Pairs = tuple[tuple[int, int], ...]
+Pairs = frozenset[tuple[int, int]]
 
 
 def linked_groups(count: int, links: Iterable[Iterable[int]]) -> list[list[int]]:
@@ -15,7 +15,7 @@ def linked_groups(count: int, links: Iterable[Iterable[int]]) -> list[list[int]]
 
     Each group is in rising order, and so are the groups by their first members.
     """
-    pairs = tuple((first, other) for first, *others in links for other in others)
+    pairs = frozenset((first, other) for first, *others in links for other in others)
     groups: dict[int, list[int]] = {}
     for member, label in enumerate(_labels(count, pairs)):
         groups.setdefault(label, []).append(member)
@@ -24,7 +24,7 @@ def linked_groups(count: int, links: Iterable[Iterable[int]]) -> list[list[int]]
 
 @lru_cache(maxsize=16)  # screening asks about the same molecule on every site
 def _labels(count: int, pairs: Pairs) -> tuple[int, ...]:
-    first, second = np.array(pairs, dtype=np.int32).reshape(-1, 2).T
+    first, second = np.array(list(pairs), dtype=np.int32).reshape(-1, 2).T
     graph = coo_array((np.ones(len(pairs)), (first, second)), shape=(count, count))
     _, labels = connected_components(graph, directed=False)
     return tuple(labels.tolist())

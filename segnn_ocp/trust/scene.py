@@ -63,7 +63,6 @@ def scene_of(structure: Structure) -> Scene:
     to_support = np.flatnonzero(touches & ~is_adsorbate[edges.senders])
     bonds = among_molecules[stretches[among_molecules] < BOND_STRETCH]
     molecules = _linked_atoms(is_adsorbate, edges, bonds)
-    heaps = _linked_atoms(is_adsorbate, edges, among_molecules)  # one may lie on another
     gap_to_support = np.full(len(is_adsorbate), np.inf)
     np.minimum.at(gap_to_support, edges.receivers[to_support], stretches[to_support])
     binding_atoms = [atoms[gap_to_support[atoms].argmin()] for atoms in molecules]
@@ -75,7 +74,9 @@ def scene_of(structure: Structure) -> Scene:
     scene.formulas = [formula_of(structure.numbers[atoms]) for atoms in molecules]
     scene.binding_elements = [chemical_symbols[z] for z in structure.numbers[binding_atoms]]
     scene.support_elements = set(structure.numbers[~is_adsorbate].tolist())
-    scene.any_detached = any(np.isinf(gap_to_support[atoms]).all() for atoms in heaps)
+    if np.isinf(gap_to_support[binding_atoms]).any():  # such a molecule may lie on others
+        heaps = _linked_atoms(is_adsorbate, edges, among_molecules)
+        scene.any_detached = any(np.isinf(gap_to_support[atoms]).all() for atoms in heaps)
     if len(to_support):
         touched = np.unique(edges.senders[to_support])
         scene.coordination, bond = _lowest_coordination(touched, edges, lengths, ~is_adsorbate)

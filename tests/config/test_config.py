@@ -20,7 +20,9 @@ CONFIGS = sorted(
 
 
 @pytest.mark.parametrize("config", CONFIGS)
-@pytest.mark.parametrize("depth", ["one layer", pytest.param("whole", marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "depth", ["one layer", pytest.param("whole", marks=[pytest.mark.slow, pytest.mark.one_stack])]
+)
 def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config, depth):
     if "nbody" in config:
         data = {"samples": 2, "particles": 6}

@@ -10,6 +10,8 @@ from segnn_ocp.config import files, origin
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import ROOT
 
+pytestmark = pytest.mark.one_stack
+
 MODEL = ["--model.num_layers=1", "--model.irreps_hidden=4x0e+2x1o", "--model.width=8"]
 SHIPPED = "--config-yml=configs/is2re/small.yml"
 

@@ -12,6 +12,8 @@ from segnn_ocp import UserError
 from segnn_ocp.data import download, oc20
 from tests.data.server import serving
 
+pytestmark = pytest.mark.one_stack
+
 CONTENT = np.random.default_rng(0).bytes(500_000)
 MD5 = hashlib.md5(CONTENT).hexdigest()
 

@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from e3nn import o3
 from e3nn.o3 import Irreps
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -12,7 +13,7 @@ from segnn_ocp.kernels.vectors.tile import VectorTile
 from segnn_ocp.nn import Graph
 from segnn_ocp.testing import ReferenceSEGNN, assert_matches_oracle
 from tests.nn.clouds import cloud
-from tests.nn.oracle import FRAMES, VECTORS, build, tiles_used
+from tests.nn.oracle import FRAMES, VECTORS, build, remembered_product, tiles_used
 from tests.support import assert_exact
 
 both_paths = pytest.mark.parametrize("path", [VECTORS, FRAMES], ids=["vectors", "frames"])
@@ -42,6 +43,13 @@ variants = st.fixed_dictionaries(
         "node_attribute": st.sampled_from(["mean", "smooth"]),
     }
 )
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _remembered_products():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(o3, "FullyConnectedTensorProduct", remembered_product)
+        yield
 
 
 @given(natural_irreps, st.integers(0, 3), any_irreps, variants)

@@ -9,6 +9,8 @@ import pytest
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.support import TINY, slabs, wait_for, write_extxyz
 
+pytestmark = pytest.mark.one_stack
+
 OWN = [
     "--mode=train",
     *TINY,

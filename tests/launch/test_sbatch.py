@@ -12,7 +12,7 @@ from segnn_ocp.launch.cluster import Partition, minutes_of
 from segnn_ocp.launch.sbatch import GIGABYTES_PER_RANK
 from tests.support import ROOT
 
-pytestmark = pytest.mark.usefixtures("_no_slurm")
+pytestmark = [pytest.mark.usefixtures("_no_slurm"), pytest.mark.one_stack]
 
 
 def test_without_slurm_nothing_runs(refused, tiny):

@@ -14,7 +14,7 @@ from segnn_ocp.storage.checkpoint import read_checkpoint
 from tests.launch.clusters import QUIET, SETTINGS, logs, require_slurm, slurm, start_munge
 from tests.support import ROOT, metrics_of, wait_for
 
-pytestmark = pytest.mark.xdist_group("slurm")
+pytestmark = [pytest.mark.xdist_group("slurm"), pytest.mark.one_stack]
 
 ONE_NODE = """
 SlurmctldHost={host}(127.0.0.1)

@@ -1,11 +1,25 @@
 """Small networks that lead to each kernel."""
 
+from functools import cache
+
 import e3nn
 import torch
 
 from segnn_ocp.nn import SEGNN
 
 e3nn.set_optimization_defaults(jit_script_fx=False, optimize_einsums=False)  # quicker to build
+_stock_product = e3nn.o3.FullyConnectedTensorProduct
+
+
+@cache
+def _product_for(dtype, *irreps, **options):
+    return _stock_product(*irreps, **options)
+
+
+def remembered_product(*irreps, **options):
+    """e3nn writes code for each product, which is slow. The oracle's have no weights to share."""
+    return _product_for(torch.get_default_dtype(), *irreps, **options)
+
 
 # Settings that lead to each fast path. The 13 vectors are padded to 16.
 VECTORS = {"hidden": "4x0e+13x1o"}

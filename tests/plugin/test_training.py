@@ -52,7 +52,9 @@ def test_a_healthy_run_is_quiet_and_says_where_its_files_are(start, tiny):
     assert "fairchem.core.models.schnet" not in imported
 
 
-@pytest.mark.parametrize("share", [1 / 3, pytest.param(1, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(
+    "share", [1 / 3, pytest.param(1, marks=[pytest.mark.slow, pytest.mark.one_stack])]
+)
 def test_demo_halves_its_baseline(cli, monkeypatch, share):
     sizes = {name: round(share * size) for name, size in demo.SIZES.items()}
     monkeypatch.setattr(demo, "SIZES", sizes)

@@ -156,6 +156,7 @@ def test_constants_match_the_original_files(real_data):
     assert list(zip(*table, strict=True)) == list(FREE_ATOMS.values())
 
 
+@pytest.mark.one_stack
 def test_the_three_real_sources_agree(real_data):
     if (package := find_spec("qm9pack")) is None:
         pytest.skip("needs the extra qm9pack")

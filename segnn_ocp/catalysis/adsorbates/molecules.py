@@ -24,6 +24,8 @@ _X, _Y, _Z = range(3)
 
 
 class Molecule(NamedTuple):
+    """An adsorbate on its own: its atomic `numbers`, and their `positions` in Å."""
+
     name: str
     numbers: np.ndarray
     positions: np.ndarray
