@@ -6,6 +6,7 @@ tensor fails, and so do NumPy views of it and operators that have no CUDA kernel
 anything about speed.
 """
 
+import atexit
 import sys
 from collections import Counter
 from contextlib import ExitStack, contextmanager
@@ -286,7 +287,8 @@ def emulated_gpus(count=1):
 _lasting = ExitStack()
 
 
-def emulate_two_gpus_from_now_on():
+def emulate_from_now_on(count=2):
     """For a rank's process."""
     load_host()
-    _lasting.enter_context(emulated_gpus(2))
+    _lasting.enter_context(emulated_gpus(count))
+    atexit.register(_lasting.close)

@@ -13,7 +13,7 @@ from segnn_ocp.launch.doctor import has_kernels
 from segnn_ocp.models import atoms as atoms_model
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.gpu.emulation import emulate_two_gpus_from_now_on, emulated_gpus
+from tests.gpu.emulation import emulate_from_now_on, emulated_gpus
 from tests.qm9.samples import write_xyz_folder
 from tests.support import ROOT, energies, metrics_of, slabs, weights_of, write_extxyz
 
@@ -77,7 +77,7 @@ def test_training_resuming_and_predicting_equal_the_cpus(cli, task):
 )
 def test_two_ranks_equal_one(cli, two_ranks, task):
     cli("--mode=train", *task, "--timestamp-id=one", "--cpu")
-    prepare = None if torch.cuda.device_count() > 1 else emulate_two_gpus_from_now_on
+    prepare = None if torch.cuda.device_count() > 1 else emulate_from_now_on
     flags = ["--timestamp-id=two", "--optim.batch_size=2"]
     said = two_ranks("--mode=train", *task, *flags, prepare=prepare)
     assert "on 2 x " in said

@@ -161,8 +161,8 @@ def test_typed_gpus_within_a_partitions_limit(cli, tiny, monkeypatch):
         monkeypatch.setenv(f"SLURM_{name}", value)
     Path("site").mkdir()
     Path("site/sitecustomize.py").write_text(
-        "import os\nfrom tests.gpu.main import emulate\n"
-        "emulate(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\n"
+        "import os\nfrom tests.gpu.emulation import emulate_from_now_on\n"
+        "emulate_from_now_on(len(os.environ['CUDA_VISIBLE_DEVICES'].split(',')))\n"
         # One string, since srun labels each piece that is written.
         "print('It sees %s %s' % (os.environ['CUDA_VISIBLE_DEVICES'], "
         "os.environ.get('SLURM_MEM_PER_CPU')))\n"
