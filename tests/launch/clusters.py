@@ -53,5 +53,13 @@ def slurm(*command):
     return subprocess.run(command, capture_output=True, text=True).stdout.strip()
 
 
+def start_again(job):
+    """SLURM holds a requeued job for two minutes. This cuts that short, but not to nothing.
+
+    A node refuses a job that starts in the same second in which its last attempt was ended.
+    """
+    slurm("scontrol", "update", f"JobId={job}", "StartTime=now+2")
+
+
 def logs():
     return "\n".join(path.read_text() for path in Path("logs").glob("*/*.out"))

@@ -11,7 +11,15 @@ import pytest
 import torch
 
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.launch.clusters import QUIET, SETTINGS, logs, require_slurm, slurm, start_munge
+from tests.launch.clusters import (
+    QUIET,
+    SETTINGS,
+    logs,
+    require_slurm,
+    slurm,
+    start_again,
+    start_munge,
+)
 from tests.support import ROOT, metrics_of, wait_for
 
 pytestmark = [pytest.mark.xdist_group("slurm"), pytest.mark.one_stack]
@@ -88,8 +96,7 @@ def test_a_signalled_job_is_requeued_and_finishes(cli, tiny, cause, ranks):
         slurm("sbatch", "--partition=urgent", "--exclusive", "--output=/dev/null", "--wrap=true")
     wait_for(lambda: slurm("squeue", "-h", "-j", job, "-o", "%T") == "PENDING", 60)
     assert 0 < read_checkpoint("checkpoints/a/checkpoint.pt")["step"] < 90, logs()
-    # SLURM holds a requeued job for two minutes
-    slurm("scontrol", "update", f"JobId={job}", "StartTime=now")
+    start_again(job)
     wait_until_the_queue_is_empty()
 
     assert "JobState=COMPLETED" in slurm("scontrol", "show", "job", job), logs()
