@@ -5,27 +5,29 @@ dataset:
   train:
     src: data/is2re/10k/train/data.lmdb
     holdout: 0.1  # used only if there is no dataset.val.src
-    noisy_nodes: {probability: 0.8, sigma: 0.1}
 
-model:  # that of `metals`, but for the last four keys
+model:  # that of `metals`
   name: segnn
-  cutoff: 4.8
-  num_layers: 3
-  irreps_hidden: 64x0e+16x1o
+  sites: true
+  committee: 4
+  cutoff: 5.2
+  message_cutoff: 3.9
+  num_layers: 2
+  irreps_hidden: 48x0e+16x1o
   l_attributes: 1
+  embedding: density
+  density_order: 2
+  density_channels: 24
+  density_basis: 8
+  density_radial_channels: 24
   norm: null
   element_embedding: 32
   element_properties: true
-  radial_basis: 12
+  radial_basis: 8
   smooth_cutoff: true
-  tag_embedding: true
   node_attribute: smooth
   readout: scalars
   pooling: sum
-  one_way: false
-  adsorbate_reach: 8.0
-  adsorbate_weight: 20
-  relaxed_position_head: true
 
 optim:
   batch_size: 8
@@ -33,8 +35,7 @@ optim:
   max_epochs: 60
   eval_every_epochs: 10
   optimizer: SOAP
-  lr_initial: 5e-3
+  lr_initial: 1e-3
   schedule: {kind: cosine, warmup: 0.05}
   clip_grad_norm: 10
   ema_decay: 0.99
-  relaxed_position_weight: [15, 5]

@@ -1,10 +1,8 @@
-"""Trains the shipped model `metals` from its data, and fits the lattice constants.
-
-A stopped run goes on.
-"""
+"""Trains the shipped model `metals` from its data. A stopped run goes on."""
 
 import argparse
 from pathlib import Path
+from typing import Any
 
 from segnn_ocp.catalysis.surfaces import lattices
 from segnn_ocp.config.files import parse_override
@@ -20,35 +18,36 @@ from .lattices import write_fit
 from .trainer import MetalsTrainer
 
 
+def trained_network(seed: int, overrides: dict[str, Any], out: Path) -> Path:
+    options = RunOptions("train", out.absolute(), timestamp_id=f"seed{seed}", print_every=100)
+    recipe = Path(__file__).with_name("recipe.yml")
+    (job,) = plan_jobs(recipe, {**overrides, "seed": seed}, None, options)
+    trainer = MetalsTrainer(**trainer_arguments(job, 0))
+    if trainer.checkpoint_folder.path(LATEST).exists():
+        trainer.load_checkpoint(str(trainer.checkpoint_folder.path(LATEST)))
+    trainer.train()
+    return trainer.checkpoint_folder.path(BEST)
+
+
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps"
-    )
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=Path("runs/metals"),
-        help="for the run, metals.pt and lattices.json",
-    )
-    parser.add_argument(
-        "--set", action="append", default=[], metavar="KEY=VALUE", help="changes the recipe"
-    )
+    add = parser.add_argument
+    add("data", type=Path, help="the folder that recipes/metals/README.md describes")
+    add("--out", type=Path, default=Path("runs/metals"), help="for the runs and what they make")
+    add("--seeds", type=int, nargs="+", default=[0, 1, 2, 3], help="one for each network")
+    add("--only-train", action="store_true", help="so that several processes can share the seeds")
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="changes the recipe")
     arguments = parser.parse_args(words)
     overrides = {
         key: parse_override(key, text)
         for key, _, text in (pair.partition("=") for pair in arguments.set)
     }
     overrides |= {f"dataset.{split}.src": str(arguments.data) for split in ("train", "val")}
-    options = RunOptions("train", arguments.out.absolute(), timestamp_id="metals", print_every=100)
-    (job,) = plan_jobs(Path(__file__).with_name("recipe.yml"), overrides, None, options)
-    trainer = MetalsTrainer(**trainer_arguments(job, 0))
-    if trainer.checkpoint_folder.path(LATEST).exists():
-        trainer.load_checkpoint(str(trainer.checkpoint_folder.path(LATEST)))
-    trainer.train()
-    surfaces = trainer.train_dataset.surfaces, trainer.val_dataset.surfaces
-    finish(trainer.checkpoint_folder.path(BEST), *surfaces, arguments.out / "metals.pt")
-    write_fit(arguments.data, arguments.out / lattices.FILE)
+    networks = [trained_network(seed, overrides, arguments.out) for seed in arguments.seeds]
+    if arguments.only_train:
+        return
+    finish(networks, arguments.data, arguments.out / "metals.pt")
+    write_fit(arguments.data / "metals", arguments.out / lattices.FILE)
     print(
         f"To ship them, copy metals.pt and {lattices.FILE} from {arguments.out} to "
         "segnn_ocp/models/shipped."

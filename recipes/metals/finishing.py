@@ -1,112 +1,78 @@
-"""From a finished run to the file that ships: what it has seen, its interval, and its card."""
+"""From the trained networks to the file that ships: their committee, its domain and its card."""
 
-from collections.abc import Iterator
+import math
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from torch import Tensor
 
-from segnn_ocp.catalysis.placing import with_molecule
-from segnn_ocp.inference.predictor import Prediction, Predictor
-from segnn_ocp.storage.checkpoint import read_checkpoint, write_checkpoint
+from segnn_ocp.models.loading import read_model
+from segnn_ocp.storage.checkpoint import Checkpoint, read_checkpoint, write_checkpoint
+from segnn_ocp.trust.card import Adsorbate
 from segnn_ocp.trust.domain import describe_domain
-from segnn_ocp.trust.scene import scene_of
-from segnn_ocp.trust.uncertainty import Calibration, Surroundings, surroundings_of
 
-from .surfaces import Group, LabelledSurface
+from .dataset import samples_of
+from .interval import fitted_interval, held_out_cases
+from .samples import Sample, adsorbates_by_kind
+from .sources import AUXILIARY, WITH_FEW_DATA
 
-CARD = {
-    "references": (
-        "metals gives BEEF-vdW energies at a quarter of a monolayer, relative to the bare "
-        "surface and to H2, CH4, H2O, N2 and H2S gas: for OH, that of H2O + * -> OH* + 1/2 H2."
-    ),
-    "credit": (
-        "Trained on MamunHighT2019 of Catalysis-Hub (Mamun, Winther, Boes and Bligaard 2019, "
-        "Scientific Data 6, 76; CC BY 4.0), and on stepped surfaces from WWL-GPR (Andersen et "
-        "al. 2019, Deimel et al. 2020; MIT)."
-    ),
-}
-_GROUPS_PER_SURFACE = 2
+NAME = "metals-2"
+CREDIT = (
+    "Trained on MamunHighT2019, HoffmannFramework2016, PengRole2020 and TangRevised2018 of "
+    "Catalysis-Hub (CC BY 4.0), and on data under the MIT licence by Andersen et al. 2019, Deimel "
+    "et al. 2020, Xu et al. 2022, Esterhuizen et al. 2020 and 2021, Lym et al. 2019, Xu and "
+    "Kitchin 2014, Clausen et al. 2022 and Kavalsky et al. 2023. docs/metals.md has the references."
+)
+_WITH_COVERAGES = ("H", "C", "N", "O", "S", "CH", "CO", "NO")
 
 
-def predicted(predictor: Predictor, surface: LabelledSurface, group: Group) -> list[Prediction]:
-    candidates = (
-        with_molecule(surface.slab, group.molecule, positions) for positions in group.positions
-    )
-    return list(predictor.predict(candidates, trust_tags=True, features=True))
-
-
-def _surroundings(predictor: Predictor, prediction: Prediction) -> Surroundings:
-    structure = prediction.structure
-    return surroundings_of(
-        predictor.members[0].model, structure, prediction.results["features"], scene_of(structure)
-    )
-
-
-def _some_groups(surfaces: list[LabelledSurface]) -> Iterator[tuple[LabelledSurface, Group]]:
-    rng = np.random.default_rng(0)
-    for surface in surfaces:
-        for number in rng.permutation(len(surface.groups))[:_GROUPS_PER_SURFACE]:
-            yield surface, surface.groups[number]
-
-
-def finish(
-    run: Path, training: list[LabelledSurface], validation: list[LabelledSurface], out: Path
-) -> None:
-    """Only the close-packed surfaces count as seen, so steps and CO stay flagged although they were
-    learned.
-    """
-    checkpoint = read_checkpoint(run)
-    checkpoint["segnn_ocp"]["domain"] = {}
+def finish(networks: list[Path], data: Path, out: Path) -> None:
+    checkpoint = committee_of([read_checkpoint(path) for path in networks])
     write_checkpoint(out, checkpoint)
-    predictor = Predictor(out, "cpu")
-    structures = []
-    systems = []
-    errors = []
-    labels = []
-    for surface, group in _some_groups(
-        [surface for surface in training if surface.is_close_packed]
-    ):
-        predictions = predicted(predictor, surface, group)
-        structures += [prediction.structure for prediction in predictions]
-        systems += [_surroundings(predictor, prediction) for prediction in predictions]
-        errors += [
-            min(prediction.value for prediction in predictions) - group.energies.min()
-        ] * len(predictions)
-        labels += group.energies.tolist()
-    calibration = Calibration.of_training(systems, np.array(errors), np.array(labels))
-    _cover_lowest_energies(calibration, predictor, validation)
-    known = {
-        "domain": describe_domain(structures, None),
-        "calibration": calibration.stored(),
-        "card": CARD,
+    known = checkpoint["segnn_ocp"]
+    known["domain"] = _domain(samples_of(data, "train", read_model(out).model.input_rule))
+    # With this card, the uncertainty of a prediction is the networks' disagreement.
+    known["card"] = _card({}, widening=1.0, widest=math.inf)
+    write_checkpoint(out, checkpoint)
+    known["card"] = _card(*fitted_interval(held_out_cases(out, data)))
+    write_checkpoint(out, checkpoint)
+
+
+def committee_of(checkpoints: list[Checkpoint]) -> Checkpoint:
+    """Without the sources' constants, and with nothing of the machine that it was trained on."""
+    weights: dict[str, Tensor] = {}
+    for number, checkpoint in enumerate(checkpoints):
+        network = f"committee.further_networks.{number - 1}." if number else "network."
+        for name, values in checkpoint["state_dict"].items():
+            if name.startswith("network."):
+                weights[network + name.removeprefix("network.")] = values
+            elif name != "constants":
+                weights[name.replace("members.0.", f"members.{number}.")] = values
+    first = checkpoints[0]
+    config = _without_paths(first["config"])
+    config["model"] = {**config["model"], "committee": len(checkpoints)}
+    known = {"elements": first["segnn_ocp"]["elements"], "medians": first["segnn_ocp"]["medians"]}
+    return {**first, "state_dict": weights, "config": config, "segnn_ocp": known}
+
+
+def _domain(samples: list[Sample]) -> dict[str, Any]:
+    """Its spacing is that of the alloys, which sets the size of the cells that `screen` cuts."""
+    examples = [s.example for s in samples if s.systems[0].adsorbates[0] not in AUXILIARY]
+    alloys = [sample.example for sample in samples if sample.groups]
+    spacing = describe_domain(alloys[:: 1 + len(alloys) // 200], None)["spacing"]
+    return describe_domain(examples, None) | {"spacing": spacing}
+
+
+def _card(narrowest: dict[str, float], widening: float, widest: float) -> dict[str, Any]:
+    adsorbates = {
+        kind: Adsorbate(
+            name, narrowest.get(name, 0.0), name in WITH_FEW_DATA, name in _WITH_COVERAGES
+        )._asdict()
+        for kind, name in adsorbates_by_kind().items()
+        if name not in AUXILIARY
     }
-    checkpoint["segnn_ocp"] |= {**known, "started_from": "", "settings_origin": None}
-    checkpoint["config"] = _without_paths(checkpoint["config"])
-    write_checkpoint(out, checkpoint)
-
-
-def _cover_lowest_energies(
-    calibration: Calibration, predictor: Predictor, surfaces: list[LabelledSurface]
-) -> None:
-    """The interval is that of the lowest energy, but no site of an ordinary surface should count as
-    unusual.
-    """
-    every = []
-    lowest = []
-    errors = []
-    for surface in surfaces:
-        for group in surface.groups:
-            predictions = sorted(
-                predicted(predictor, surface, group), key=lambda prediction: prediction.value
-            )
-            every += [_surroundings(predictor, prediction) for prediction in predictions]
-            lowest.append(every[-len(predictions)])
-            errors.append(predictions[0].value - group.energies.min())
-    calibration.set_coverage(every, np.ones(len(every)))
-    limit = calibration.novelty_limit
-    calibration.set_coverage(lowest, np.array(errors))
-    calibration.novelty_limit = limit
+    interval = {"widening": widening, "widest": widest}
+    return {"name": NAME, "credit": CREDIT, "adsorbates": adsorbates, **interval}
 
 
 def _without_paths(config: dict[str, Any]) -> dict[str, Any]:

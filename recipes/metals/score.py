@@ -3,28 +3,22 @@ adsorbate.
 """
 
 import argparse
-import csv
-import io
-import subprocess
-import sys
-import tempfile
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-import ase.io
 import numpy as np
 from ase.formula import Formula
 
-from .surfaces import LabelledSurface, close_packed_surfaces, stepped_surfaces
+from .commands import rows_of
+from .surfaces import EARLY_METALS, AlloySurface, alloy_surfaces
 
 _KINDS = {
-    "early transition metals": "Sc Y La Ti Zr Hf V Nb Ta Cr Mo W Mn Tc Re",
+    "early transition metals": " ".join(EARLY_METALS),
     "main-group metals, Zn, Cd, Hg": "Zn Cd Hg Al Ga In Tl Sn Pb Bi",
 }
-_HALVINGS = 200
 
 
 class Case(NamedTuple):
@@ -37,37 +31,23 @@ class Case(NamedTuple):
     finds_site: bool | None
 
 
-def screened(
-    model: str, surfaces: list[LabelledSurface], from_formulas: bool = False
-) -> list[Case]:
+def screened(model: str, surfaces: list[AlloySurface]) -> list[Case]:
     """Through the command, with every adsorbate on every surface."""
     adsorbates = sorted({name for s in surfaces for name in s.labels})
     by_name = {s.slab.id: s for s in surfaces}
-    with tempfile.TemporaryDirectory() as folder:
-        slabs = [surface.slab.to_atoms() for surface in surfaces]
-        path = Path(folder, "slabs.extxyz")
-        for atoms, name in zip(slabs, by_name, strict=True):
-            atoms.info["id"] = name
-        ase.io.write(path, slabs)
-        sources = [f"--bulk={name}" for name in by_name] if from_formulas else [str(path)]
-        command = [
-            sys.executable,
-            "main.py",
-            "screen",
-            model,
-            *sources,
-            *(f"--molecule={a}" for a in adsorbates),
-        ]
-        started = time.perf_counter()
-        table = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    slabs = [surface.slab.to_atoms() for surface in surfaces]
+    for atoms, name in zip(slabs, by_name, strict=True):
+        atoms.info["id"] = name
+    started = time.perf_counter()
+    rows = rows_of("screen", model, slabs, *(f"--molecule={name}" for name in adsorbates))
     pairs = len(surfaces) * len(adsorbates)
-    print(f"\n{pairs:,} pairs of surface and adsorbate took {time.perf_counter() - started:.0f} s.")
+    print(f"{pairs:,} pairs of surface and adsorbate took {time.perf_counter() - started:.0f} s.")
     cases: dict[tuple[str, str], Case] = {}
-    for row in csv.DictReader(io.StringIO(table)):  # the lowest comes first
-        key = row["slab"].removesuffix("(111)"), row["molecule"]
+    for row in rows:  # the lowest comes first
+        key = row["slab"], row["molecule"]
         if key not in cases and key[1] in by_name[key[0]].labels:
             energy, site = min(by_name[key[0]].labels[key[1]], key=lambda label: label.energy)
-            finds_site = _is_site(row, site) if isinstance(site, str) and site else None
+            finds_site = _is_site(row, site) if site else None
             error = float(row["energy_eV"]) - energy
             cases[key] = Case(
                 *key, error, float(row["uncertainty_eV"] or "nan"), row["flags"], finds_site
@@ -111,45 +91,23 @@ def _kind_of_metals(case: Case) -> str:
     return " + ".join(kind.split()[0] for kind in sorted(kinds)) if len(kinds) > 1 else kinds.pop()
 
 
-def coverage_of_other_half(cases: list[Case]) -> float:
-    """The shipped interval was set on all these cases.
-
-    Here half the pairs of metals set it, and the rest test it.
-    """
-    ratios = np.array([abs(case.error) / case.uncertainty for case in cases])
-    pairs = np.array(["".join(sorted(Formula(case.surface).count())) for case in cases])
-    rng = np.random.default_rng(0)
-    halves = (np.isin(pairs, rng.permutation(np.unique(pairs))[::2]) for _ in range(_HALVINGS))
-    return float(
-        np.mean([np.mean(ratios[~half] <= np.quantile(ratios[half], 0.9)) for half in halves])
-    )
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "data", type=Path, help="the folder with energies.csv.gz, the slabs and the steps"
+        "data", type=Path, help="the folder that recipes/metals/README.md describes"
     )
     parser.add_argument("--model", default="metals")
     arguments = parser.parse_args()
-    surfaces = close_packed_surfaces(arguments.data, "val")
+    surfaces = alloy_surfaces(arguments.data, "val")
     cases = screened(arguments.model, surfaces)
     show("The data's slabs", cases)
     show_groups(cases, lambda case: case.adsorbate)
     show_groups(cases, _kind_of_metals)
+    show_groups(cases, lambda case: "with flags" if case.flags else "without flags")
     named = [case.finds_site for case in cases if case.finds_site is not None]
     print(
         f"The first choice has the atoms of DFT's best site in {np.mean(named):.0%} of "
         f"{len(named)} cases."
-    )
-    print(
-        "Set on half the pairs of metals, the interval covers "
-        f"{coverage_of_other_half(cases):.1%} of the rest."
-    )
-    show("Slabs from --bulk", screened(arguments.model, surfaces, from_formulas=True))
-    steps = screened(arguments.model, stepped_surfaces(arguments.data, "val"))
-    show_groups(
-        steps, lambda case: "CO" if case.adsorbate == "CO" else f"({case.surface.split('_')[1]})"
     )
 
 

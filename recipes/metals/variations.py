@@ -1,16 +1,28 @@
-"""Random changes that leave an adsorption energy as it is, since users' slabs and poses are not the
-data's.
+"""Changes of a slab that truly leave its adsorption energies as they are.
+
+DFT relaxes the top layers whatever their start, and layers far below them hardly count. Strain in
+the plane is no such change.
 """
 
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial.transform import Rotation
+import torch
 
+from segnn_ocp.structures.batch import Batch
 from segnn_ocp.structures.neighbors import wrap_offsets
-from segnn_ocp.structures.structure import Structure
+from segnn_ocp.structures.seats.graph import are_seated, seated_edges
+from segnn_ocp.structures.seats.sizes import RADII
+from segnn_ocp.structures.structure import ADSORBATE, Structure
 
-_LEANING = ("OH", "SH", "H2O")  # these lie nearly flat on some sites
+# Each is a standard deviation, or the largest one.
+_SPACING = 0.015  # of the distances between the layers
+_TOP_LAYER = 0.05  # Å
+_EACH_ATOM = 0.05, 0.05, 0.1  # Å
+_RISE = 3.5  # Å of height for each Å of radius, as when silver is squeezed out of ruthenium
+_HIGHEST_RISE = 0.45  # Å
+_TOUCHING = 2.5  # Å from a seat to the atoms of its site, if these have the usual size
+_SETTLING_STEPS = 4
 
 
 def thickened(slab: Structure, layers: int) -> Structure:
@@ -36,37 +48,50 @@ def thickened(slab: Structure, layers: int) -> Structure:
     return slab
 
 
-def strain_of(size: float, rng: np.random.Generator) -> np.ndarray:
-    """A matrix. Lattice constants differ by about a per cent between functionals."""
-    return np.diag(1 + rng.normal(0, size) + rng.normal(0, size / 2, 3))
+def loosen(batch: Batch, slabs: np.ndarray, share: float, rng: np.random.Generator) -> None:
+    """Moves the atoms of this share of the slabs as a relaxation might. They lie along z.
 
-
-def varied_slab(slab: Structure, strain: np.ndarray, rng: np.random.Generator) -> Structure:
-    """Strained, and at times as a relaxation would leave it: rumpled, with its top layer a little
-    higher or lower.
+    `slabs` has the number of each node's slab.
     """
-    positions = slab.positions @ strain
-    if rng.random() < 0.4:
-        positions[positions[:, 2] > positions[:, 2].max() - 0.5, 2] += rng.normal(0, 0.05)
-        positions += rng.normal(0, 0.03, positions.shape)
-    return replace(slab, positions=positions, cell=slab.cell @ strain)
+    count = slabs.max() + 1
+    is_support = (batch.node_tags != ADSORBATE).numpy()
+    heights = batch.positions[batch.nodes, 2].numpy()
+    tops = np.full(count, -np.inf)
+    np.maximum.at(tops, slabs[is_support], heights[is_support])
+    depths = tops[slabs] - heights
+    is_on_top = is_support & (depths < 0.5)
+    radii = RADII[batch.node_numbers.numpy()]
+    mean_radii = np.bincount(slabs, radii * is_on_top) / np.bincount(slabs, is_on_top)
+    rises = (radii - mean_radii[slabs]) * rng.uniform(0, _RISE, count)[slabs]
+    rises = rises.clip(-_HIGHEST_RISE, _HIGHEST_RISE) + rng.normal(0, _TOP_LAYER, count)[slabs]
+
+    moves = rng.normal(0, _EACH_ATOM, (len(slabs), 3)) * rng.random(count)[slabs, None]
+    moves[:, 2] += depths * rng.normal(0, _SPACING, count)[slabs] + rises * is_on_top
+    moves *= (is_support & (rng.random(count) < share)[slabs])[:, None]
+    moves += _moves_of_seats(batch, moves)
+    batch.positions = batch.positions.index_add(0, batch.nodes, torch.from_numpy(moves).float())
 
 
-def varied_poses(
-    name: str, positions: np.ndarray, strain: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
-    """`[candidates, atoms, 3]`, the binding atom first.
+def _moves_of_seats(batch: Batch, of_atoms: np.ndarray) -> np.ndarray:
+    """Each settles on the atoms of its site again."""
+    vectors = batch.edge_vectors()
+    seated = seated_edges(batch, vectors)
+    is_contact = seated.from_support & (seated.scaled.norm(dim=1) < _TOUCHING)
+    is_contact &= are_seated(batch)[batch.receivers]
+    seats = batch.receivers[is_contact].numpy()
+    to_atoms = (vectors[is_contact] - batch.moves[seats]).numpy()
+    reaches = np.linalg.norm(to_atoms, axis=1, keepdims=True)
+    shifts = of_atoms[batch.senders[is_contact].numpy()]
+    counts = np.bincount(seats, minlength=len(of_atoms)).clip(min=1)[:, None]
 
-    All are turned; some are also moved, tilted and flattened.
-    """
-    count = len(positions)
-    is_varied = (rng.random(count) < 0.4)[:, None]
-    binding = positions[:, 0] @ strain + is_varied * rng.normal(0, [0.07, 0.07, 0.2], (count, 3))
-    if positions.shape[1] == 1:
-        return binding[:, None]
-    rest = (positions - positions[:, :1]) * (1 + rng.normal(0, 0.02, (count, 1, 1)))
-    if name == "CH3":
-        rest[..., 2] *= np.where(is_varied, rng.uniform(0, 1.3, (count, 1)), 1)
-    angles = rng.uniform(0, [360, 80 if name in _LEANING else 25, 360], (count, 3))
-    angles[:, 1] *= is_varied[:, 0]
-    return binding[:, None] + rest @ Rotation.from_euler("zyz", angles, degrees=True).as_matrix()
+    def mean_over_site(values: np.ndarray) -> np.ndarray:
+        sums = np.zeros_like(of_atoms)
+        np.add.at(sums, seats, values)
+        return sums / counts
+
+    moves = mean_over_site(shifts)
+    for _ in range(_SETTLING_STEPS):
+        to_ball = moves[seats] - to_atoms - shifts
+        to_ball *= reaches / np.linalg.norm(to_ball, axis=1, keepdims=True)
+        moves = mean_over_site(to_atoms + shifts + to_ball)
+    return moves

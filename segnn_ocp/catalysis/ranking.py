@@ -21,6 +21,7 @@ from .adsorbates.molecules import Molecule, Pose, poses
 from .particles import Particle, is_particle
 from .placing import place, with_molecule
 from .sites import KINDS, Site, Surface
+from .surfaces.strain import StrainNotes
 from .symmetry import equivalent_sites
 
 log = logging.getLogger(__name__)
@@ -40,7 +41,7 @@ class Candidate(NamedTuple):
     @property
     def rank(self) -> tuple[int, float]:
         """By energy, but sound results first: a relaxation that went wrong can end anywhere."""
-        return severity(self.flags), self.energy
+        return severity(self.flags), math.inf if math.isnan(self.energy) else self.energy
 
     @property
     def position(self) -> np.ndarray:
@@ -58,7 +59,7 @@ class Ranking(NamedTuple):
 
 def rank_sites(
     predictor: Predictor,
-    slabs: Iterable[Structure],
+    slabs: Iterable[Structure | Sequence[Structure]],
     molecules: Sequence[Molecule],
     *,
     binding_atoms: Sequence[str | int] = (),
@@ -70,7 +71,10 @@ def rank_sites(
     relaxation: Settings | None = None,
     batch_atoms: int = BATCH_ATOMS,
 ) -> Iterator[Ranking]:
-    """One for each slab and molecule, as soon as it is known. `screen` describes the options."""
+    """One for each slab and molecule, as soon as it is known. `screen` describes the options.
+
+    In place of a slab there may be one for each molecule.
+    """
     if predictor.target != "energy":
         raise UserError(f"the checkpoint predicts {some(predictor.targets)}, not an energy.")
     if relaxation and not predictor.has_forces:
@@ -87,16 +91,24 @@ def rank_sites(
             "--height sets one."
         )
 
-    def rank_slab(slab: Structure) -> Iterator[Ranking]:
-        surface = _surface_of(slab, face, _adsorbed_on(slab))
-        classes = _classes_of_sites(surface, kinds)
-        for molecule, its_poses in zip(molecules, all_poses, strict=True):
-            unscored = []
-            for pose in its_poses:
-                unscored += _placed(surface, classes, molecule, pose, heights, height)
+    notes = StrainNotes(predictor)
+
+    def rank_slab(given: Structure | Sequence[Structure]) -> Iterator[Ranking]:
+        by_molecule = [given] * len(molecules) if isinstance(given, Structure) else given
+        notes.add(by_molecule[0])
+        prepared: dict[int, tuple[Surface, list[list[Site]]]] = {}
+        for slab, molecule, its_poses in zip(by_molecule, molecules, all_poses, strict=True):
+            if id(slab) not in prepared:
+                surface = _surface_of(slab, face, _adsorbed_on(slab))
+                prepared[id(slab)] = surface, _classes_of_sites(surface, kinds)
+            surface, classes = prepared[id(slab)]
+            unscored = _placed(surface, classes, molecule, its_poses, heights, height)
             if predictor.has_forces:
                 settings = relaxation or Settings()
                 scored = _relaxed(predictor, unscored, molecule, settings, batch_atoms)
+            elif predictor.sees_only_sites and height:  # high above a step, the site is unclear
+                usual = _placed(surface, classes, molecule, its_poses, heights, None)
+                scored = map(_at, _predicted(predictor, usual, surface, batch_atoms), unscored)
             else:
                 scored = _predicted(predictor, unscored, surface, batch_atoms)
             yield Ranking(surface, molecule, sorted(scored, key=lambda candidate: candidate.rank))
@@ -117,17 +129,24 @@ def _placed(
     surface: Surface,
     classes: list[list[Site]],
     molecule: Molecule,
-    pose: Pose,
+    its_poses: list[Pose],
     heights: Heights,
     height: float | None,
 ) -> list[Candidate]:
     """On the first site of each class, and as yet with no energy."""
     firsts = [sites[0] for sites in classes]
-    placed = place(surface, firsts, molecule, pose, heights, height)
     return [
         Candidate(0.0, 0.0, sites, pose, with_molecule(surface.slab, molecule, positions))
-        for sites, positions in zip(classes, placed, strict=True)
+        for pose in its_poses
+        for sites, positions in zip(
+            classes, place(surface, firsts, molecule, pose, heights, height), strict=True
+        )
     ]
+
+
+def _at(scored: Candidate, other: Candidate) -> Candidate:
+    """With the other's positions."""
+    return scored._replace(structure=replace(scored.structure, positions=other.structure.positions))
 
 
 def _surface_of(

@@ -27,6 +27,17 @@ def add_model_arguments(
     add("--device", help=_DEVICE_HELP)
 
 
+def add_reference_argument(parser: Parser) -> None:
+    parser.add_argument(
+        "--reference",
+        dest="references",
+        action="append",
+        default=[],
+        metavar="GAS",
+        help="for metals: give energies relative to CO, CO2, O2, NO or NH3; may be repeated",
+    )
+
+
 def checkpoints_and_sources(
     parser: Parser, arguments: argparse.Namespace
 ) -> tuple[list[str], list[str]]:
@@ -92,6 +103,7 @@ def predict(parser: Parser, words: list[str]) -> None:
         action="store_true",
         help="list the records that cannot be predicted, and predict the rest",
     )
+    add_reference_argument(parser)
     arguments = parser.read(words)
 
     from ..library import prediction

@@ -4,7 +4,7 @@ import sys
 from pathlib import Path
 
 from .data_commands import ADSORBATE_HELP, FILES_HELP, SLAB_HELP
-from .model_commands import add_model_arguments, call_library
+from .model_commands import add_model_arguments, add_reference_argument, call_library
 from .parsing import Parser, positive
 
 
@@ -119,6 +119,7 @@ def screen(parser: Parser, words: list[str]) -> None:
         metavar="F",
         help="a folder (default: sites), or a .png",
     )
+    add_reference_argument(parser)
     arguments = parser.read(words)
 
     from ..library import screening

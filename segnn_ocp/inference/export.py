@@ -15,6 +15,7 @@ from ..models.loading import read_model
 from ..models.trained import Model
 from ..storage.atomic import atomic_path
 from ..structures.batch import Batch
+from ..structures.seats.graph import seat
 
 FORMAT_VERSION = 1
 METADATA_FILE = "segnn_ocp.json"
@@ -45,6 +46,8 @@ def _evaluate(
     vectors = model.edge_vectors(batch).detach()
     in_cutoff = vectors.square().sum(1) < (model.input_rule.cutoff or torch.inf) ** 2
     batch.tags, masks = model.scope.masks(tags, senders, receivers, in_cutoff)
+    if model.committee is not None:
+        seat(batch, vectors, fixed_shapes=True)
     has_gradient_forces = model.forces == "gradient"
     with torch.enable_grad():
         outputs = model.outputs(batch, vectors.requires_grad_(has_gradient_forces), masks=masks)
@@ -104,7 +107,7 @@ def export(checkpoint: Path, out: Path) -> dict:
     units = {name: target.unit for name, target in model.targets.items()}
     metadata = {
         "format_version": FORMAT_VERSION,
-        "cutoff": max(rule.cutoff, rule.adsorbate_reach or 0) if rule.cutoff else None,
+        "cutoff": rule.search_radius and max(rule.search_radius, rule.adsorbate_reach or 0),
         "elements": [chemical_symbols[z] for z in trained.elements],
         "inputs": INPUTS,
         "outputs": list(function(*example)),

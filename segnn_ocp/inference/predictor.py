@@ -1,20 +1,24 @@
 """A stream of structures becomes a stream of predictions, batch by batch."""
 
 import logging
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
+from ..errors import UserError
 from ..models.loading import ModelSource, load
 from ..models.targets import Target
+from ..structures.batch import Batch
 from ..structures.neighbors import Search, check_geometry, find_neighbors
 from ..structures.roles import Selection
-from ..structures.structure import Structure
+from ..structures.seats.report import Seated, seated_molecules
+from ..structures.structure import ADSORBATE, Structure
 from ..trust.judging import Trust
 from ..trust.scene import Scene, scene_of
+from .gases import References
 from .memory import explaining_memory
 
 log = logging.getLogger(__name__)
@@ -50,8 +54,13 @@ class Predictor:
         dtype: str | None = None,
         *,
         trust: bool = True,
+        references: Sequence[str] = (),
     ) -> None:
-        """Without `trust` there are no intervals and flags, which saves time."""
+        """Without `trust` there are no intervals and flags, which saves time.
+
+        `references` are gases that take the place of a shipped model's usual ones.
+        """
+        self.references = References(references)
         self.model = load(checkpoints, device, dtype).requires_grad_(False)
         self.members = list(self.model.members)
         self.targets = self.model.targets
@@ -67,6 +76,14 @@ class Predictor:
         self.has_trust = trust and all_know_their_data
         self._trust = Trust(self.members) if self.has_trust else None
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
+        self.cards = [member.training_data.get("card", {}) for member in self.members]
+        if references and not all(self.cards):
+            raise UserError(
+                "--reference needs a shipped model; yours keeps the references of its own labels."
+            )
+        rules = self.model.rules
+        self._graph_with_seats = next((k for k, rule in enumerate(rules) if rule.has_seats), None)
+        self.sees_only_sites = all(rule.has_seats for rule in rules)
 
     @property
     def is_ensemble(self) -> bool:
@@ -76,14 +93,19 @@ class Predictor:
         target = self.targets.get(result.removesuffix("_spread"))
         if target is not None:
             return target.level == "atom"
-        return result not in ("uncertainty", "flags")
+        return result not in ("uncertainty", "flags", "disagreement")
 
     def say_references(self) -> None:
         """An energy means nothing without them. Only a shipped model knows its own."""
-        cards = [member.training_data.get("card", {}) for member in self.members]
-        for line in dict.fromkeys(card.get("references") for card in cards):
-            if line:
-                log.info("%s", line)
+        has_water = "H2O" in self.references.gases
+        example = " For OH, that is H2O + * -> OH* + 1/2 H2." if has_water else ""
+        for name in dict.fromkeys(card.get("name", "metals-1") for card in self.cards if card):
+            log.info(
+                "%s gives BEEF-vdW energies, relative to the bare surface and to %s.%s",
+                name,
+                self.references,
+                example,
+            )
 
     def check(
         self, structure: Structure, adsorbate: Selection | None = None, trust_tags: bool = False
@@ -110,7 +132,7 @@ class Predictor:
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
-        needs_features = features or bool(self._trust and self._trust.is_calibrated)
+        needs_features = features or bool(self._trust and self._trust.needs_features)
         remedy = "Lower --batch-atoms, or try --device cpu."
         with explaining_memory(lambda: _describe(given), remedy):
             structures, batch = self.model.prepare(
@@ -119,17 +141,28 @@ class Predictor:
             scenes = self._look_at(structures)
             tensors = self.model(batch, needs_features)
             outputs = {name: tensor.cpu().double().numpy() for name, tensor in tensors.items()}
+        seats = self._seats_in(batch)
         predictions = []
         for row, results in enumerate(self._by_structure(outputs, structures)):
             structure = structures[row]
             self._check_finite(structure, results)
             _put_in_ase_form(structure, results)
+            if all(self.cards):
+                adsorbate_numbers = structure.numbers[structure.tags == ADSORBATE]
+                results["energy"] += self.references.shift(adsorbate_numbers)
+            disagreement = results.pop("disagreement", 0.0)
             if self._trust:
-                results |= self._trust.of(structure, scenes[row], results.get("features"))
+                known = structure, scenes[row], results.get("features"), seats[row], disagreement
+                results |= self._trust.of(*known)
             if not features:
                 results.pop("features", None)
             predictions.append(self._prediction(structure, results))
         return predictions
+
+    def _seats_in(self, batch: Batch) -> Sequence[Seated | None]:
+        if self._graph_with_seats is None or not self._trust:
+            return [None] * batch.system_count
+        return seated_molecules(batch.with_graph(self._graph_with_seats))
 
     def _look_at(self, structures: list[Structure]) -> list[Scene]:
         """The scenes, if they are needed.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 from ..data.collection import digests_of_whole_files
 from ..errors import UserError
 from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint
+from ..storage.locations import is_shipped_file
 from ..training.fingerprints import data_fingerprint, label_fingerprint
 from .host import load_host
 from .jobs import Job
@@ -94,6 +95,9 @@ def _require_same_run(job: Job, latest: Path) -> None:
     # A requeued job repeats the --checkpoint that it began with. Older runs did not record theirs.
     origin = checkpoint.get("segnn_ocp", {}).get("started_from")
     if given is None or origin is None or origin == str(given.resolve()):
+        return
+    # The name `metals` moves on to newer models, and a run keeps its own weights in any case.
+    if is_shipped_file(Path(origin)) and is_shipped_file(given.resolve()):
         return
     if job.options.finetune or given.resolve() != latest.resolve():
         raise UserError(

@@ -1,7 +1,7 @@
 """`predict`."""
 
 import logging
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..catalysis.surfaces.strain import StrainNotes
 from ..data.problems import Problems, warn_of_repeated_ids
 from ..data.reader import raising
 from ..data.sources import Companions, Sources, chosen_adsorbate, files_and_structures, records_of
@@ -51,6 +52,7 @@ def predict(
     forces: str | Path | None = None,
     relaxed: str | Path | None = None,
     keep: bool = True,
+    references: str | Sequence[str] = (),
 ) -> dict[str, Any]:
     """Predict all that a model has learned, as `segnn-ocp predict` does.
 
@@ -71,12 +73,14 @@ def predict(
         forces: the same, but it insists on a force model.
         relaxed: an extxyz file for the relaxed-position head's structures.
         keep: False returns an empty dictionary, for more results than fit in memory.
+        references: for a shipped model, gases such as "CO" or "O2" that its energies are to be
+            relative to, each in place of the usual gas for its element.
 
     Returns:
         The results by name, in input order. What belongs to a whole structure is a NumPy array with
         a row for each, and what belongs to atoms is a list with an array for each structure.
 
-        - `energy`, `[structures]` in eV.
+        - `energy`, `[structures]` in eV. It is NaN for a molecule that `metals` does not know.
         - For an IS2RE model `uncertainty`, `[structures]` in eV, the half-width of a 90% interval,
           and `flags`, which is empty or has words joined by ";". Checkpoints that do not record
           their data's range have neither.
@@ -99,7 +103,7 @@ def predict(
         [out, out_structures, forces, relaxed], [*sources, *as_list(model), *as_list(slab)]
     )
     import_users_code(imports)
-    predictor = Predictor(model, device)
+    predictor = Predictor(model, device, references=as_list(references))
     frames_path = _frames_path(
         predictor, {"--out-structures": out_structures, "--forces": forces, "--relaxed": relaxed}
     )
@@ -120,6 +124,7 @@ def predict(
     kept = []
     companions = Companions(sources)
     flagged = FlagTally()
+    strain_notes = StrainNotes(predictor)
 
     def usable(structure: Structure) -> Structure:
         predictor.check(structure, selection, trust_tags)
@@ -145,6 +150,7 @@ def predict(
             if keep:
                 kept.append(prediction)
             tally.add(prediction.structure)
+            strain_notes.add(prediction.structure)
             flagged.add(prediction.results.get("flags", ""))
             names.append(prediction.structure.id)
         problems.show()

@@ -12,7 +12,7 @@ from ..catalysis import Ranking, rank_sites
 from ..catalysis.inputs import read_molecule, read_slabs
 from ..catalysis.sites import KINDS
 from ..catalysis.surfaces.bulks import read_bulk
-from ..catalysis.surfaces.facets import Miller, parse_miller, slabs_of
+from ..catalysis.surfaces.facets import Miller, parse_miller, slabs_for_each
 from ..data.sources import Sources, files_and_structures, listed
 from ..errors import UserError
 from ..inference.predictor import BATCH_ATOMS, Predictor
@@ -58,6 +58,7 @@ def screen(
     best: int | None = None,
     plot: str | Path | None = None,
     keep: bool = True,
+    references: str | Sequence[str] = (),
 ) -> Iterator[Ranking]:
     """Rank the adsorption sites of each slab for each molecule, as `segnn-ocp screen` does.
 
@@ -77,7 +78,7 @@ def screen(
         face: by default the one that the cell's vector through the vacuum points away from.
         fmax, steps: a force model relaxes each candidate, by default to 0.03 eV/Å within 300 steps.
         relaxation: all settings of that relaxation as one object; `fmax` and `steps` override it.
-        batch_atoms, device, imports: as in `predict`.
+        batch_atoms, device, imports, references: as in `predict`.
         out: a path or an open file, for a CSV of all candidates.
         out_structures: an extxyz or traj file, or a folder for POSCARs, for the `best` candidates
             (default: 1).
@@ -138,10 +139,10 @@ def screen(
         ]
         refuse_overwriting([out, out_structures, plot], [*named, *slab_sources, *files])
     import_users_code(imports)
+    predictor = Predictor(checkpoint, device, references=as_list(references))
+    predictor.say_references()
     adsorbates = list(map(read_molecule, molecule_sources))
     crystals = list(map(read_bulk, bulk_sources))
-    predictor = Predictor(checkpoint, device)
-    predictor.say_references()
     spacing = max(
         member.training_data.get("domain", {}).get("spacing", [DILUTE])[0]
         for member in predictor.members
@@ -150,7 +151,7 @@ def screen(
         slab
         for crystal in crystals
         for facet in facets
-        for slab in slabs_of(crystal, facet, adsorbates, spacing)
+        for slab in slabs_for_each(crystal, facet, adsorbates, spacing)
     )
     rankings = rank_sites(
         predictor,

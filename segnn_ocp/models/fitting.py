@@ -23,9 +23,10 @@ _BINS = 500
 
 
 def needs_fitting(settings: dict[str, Any]) -> bool:
+    """A model of sites measures in atoms' sizes, so all its data are about equally dense."""
     return (
         settings.get("message_cutoff") == "auto"
-        or settings.get("embedding") == "density"
+        or (settings.get("embedding") == "density" and not settings.get("sites"))
         or bool(settings.get("repulsion"))
     )
 

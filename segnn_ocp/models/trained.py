@@ -159,6 +159,8 @@ class Model(TrainedModule):
         batch = Batch.of(batch)
         outputs = dict(normalised)
         shares = outputs.pop("energies", None)
+        if "disagreement" in outputs:
+            outputs["disagreement"] = outputs["disagreement"] * self.model.output_units["energy"]
         for name, target in self.model.predicts.items():
             scale = self.scaling[name]
             values = outputs[name]
@@ -201,7 +203,7 @@ class Ensemble(TrainedModule):
         shared = [
             name
             for name in outputs[0]
-            if name != "features" and all(name in out for out in outputs)
+            if name not in ("features", "disagreement") and all(name in out for out in outputs)
         ]
         stacked = {name: torch.stack([out[name] for out in outputs]) for name in shared}
         results = {name: values.mean(0) for name, values in stacked.items()}
@@ -212,6 +214,8 @@ class Ensemble(TrainedModule):
             results[f"{name}_spread"] = variance.sqrt()
         if return_features:
             results["features"] = torch.cat([out["features"] for out in outputs], dim=1)
+        if disagreements := [out["disagreement"] for out in outputs if "disagreement" in out]:
+            results["disagreement"] = torch.stack(disagreements).amax(0)
         return results
 
 

@@ -29,9 +29,11 @@ class Overview:
         self._last: Any = None
 
     def add(self, ranking: Ranking) -> None:
-        if ranking.surface is not self._last:
-            self.surfaces.append(ranking.surface.slab.id)
-            self._last = ranking.surface
+        slab = ranking.surface.slab  # each molecule may have it in a cell of its own
+        name = slab.source, slab.index, slab.id
+        if name != self._last or len(self.surfaces) - 1 in self._lowest[ranking.molecule.name]:
+            self.surfaces.append(slab.id)
+            self._last = name
         best = ranking.candidates[0]
         lowest = Lowest(
             best.energy, float(np.nan_to_num(best.uncertainty or 0.0)), bool(best.flags)
@@ -39,6 +41,9 @@ class Overview:
         self._lowest[ranking.molecule.name][len(self.surfaces) - 1] = lowest
 
     def write(self, path: Path) -> None:
+        for by_surface in self._lowest.values():  # an unknown molecule has no energy
+            for surface in range(len(self.surfaces)):
+                by_surface.setdefault(surface, Lowest(np.nan, 0.0, False))
         panels = min(len(self._lowest), 2)
         height = max(4.5, 1.5 + 0.25 * min(len(self.surfaces), _MOST_NAMES))
         figure = Figure(figsize=(6 * panels, height), layout="constrained")
@@ -58,7 +63,7 @@ class Overview:
 
     def _draw_ranking(self, axes: Axes) -> None:
         first = next(iter(self._lowest.values()))
-        order = sorted(first, key=lambda surface: first[surface].energy)
+        order = sorted(first, key=lambda surface: np.nan_to_num(first[surface].energy, nan=np.inf))
         for number, (molecule, by_surface) in enumerate(self._lowest.items()):
             energies, widths, flagged = np.array([by_surface[surface] for surface in order]).T
             rows = np.arange(len(order)) + 0.4 * (number + 0.5) / len(self._lowest) - 0.2
@@ -73,7 +78,8 @@ class Overview:
     def _draw_pairs(self, axes: Axes) -> None:
         (x_name, first), (y_name, second), *_ = self._lowest.items()
         (x, x_widths, x_flagged), (y, y_widths, y_flagged) = (
-            np.array(list(by_surface.values())).T for by_surface in (first, second)
+            np.array([by_surface[surface] for surface in sorted(by_surface)]).T
+            for by_surface in (first, second)
         )
         _draw_points(axes, x, y, x_flagged + y_flagged, "black", xerr=x_widths, yerr=y_widths)
         if len(x) <= _MOST_NAMES:

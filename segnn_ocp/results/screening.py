@@ -3,6 +3,7 @@
 import csv
 import io
 import logging
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -14,9 +15,10 @@ from ase.data import chemical_symbols
 from tqdm import tqdm
 
 from ..catalysis import Candidate, Ranking
+from ..errors import some
 from ..storage.atomic import atomic_path
 from ..storage.text import spreadsheet_text
-from ..trust.flags import FlagTally
+from ..trust.flags import FlagTally, words_of
 from .predictions import TRUST_TITLES, trust_cells
 from .relaxed import format_of, write_structures
 
@@ -96,6 +98,8 @@ def write_best(path: Path, frames: list[Atoms]) -> None:
         return write_structures(path, frames)
     for number, atoms in enumerate(frames):
         name = file_name(number, *(atoms.info[key] for key in ("slab", "molecule", "site")))
+        if "flags" in atoms.info:  # a POSCAR has no other place for them
+            name += f"_FLAGGED_{'+'.join(words_of(atoms.info['flags']))}"
         with atomic_path(path / f"{name}.vasp") as scratch:
             ase.io.write(scratch, atoms, format="vasp", sort=True)
 
@@ -112,7 +116,8 @@ def collect(
 
         overview = Overview()
     frames = []
-    panels = []
+    panels: list[Ranking] = []
+    flagged_firsts = []
     for number, ranking in enumerate(
         tqdm(rankings, "Screening", unit=" slabs", delay=3, mininterval=2)
     ):
@@ -120,28 +125,31 @@ def collect(
         frames += [
             as_atoms(ranking, candidate) for candidate in ranking.candidates[:best] if structures
         ]
-        if plot:
-            overview.add(ranking)
-        if plot and not plot.suffix:
+        if flags := ranking.candidates[0].flags:
+            flagged_firsts.append(f"{ranking.molecule.name} on {ranking.surface.slab.id} ({flags})")
+        if not plot or math.isnan(ranking.candidates[0].energy):
+            continue
+        overview.add(ranking)
+        if not plot.suffix:
             write_site_maps(
                 plot / f"{file_name(number, ranking.surface.slab.id, ranking.molecule.name)}.png",
                 [ranking],
             )
-        elif plot and number < MAX_PANELS:
+        elif len(panels) <= MAX_PANELS:
             panels.append(ranking)
-        elif plot and number == MAX_PANELS:
-            log.warning(
-                "%s shows only the first %d; give --plot a folder for all.", plot, MAX_PANELS
-            )
     table.flagged.log()
+    if flagged_firsts:
+        log.warning("the first choice has flags for %s.", some(flagged_firsts, 4))
+    if len(panels) > MAX_PANELS:
+        log.warning("%s shows only the first %d; give --plot a folder for all.", plot, MAX_PANELS)
     if plot and panels:
-        write_site_maps(plot, panels)
+        write_site_maps(plot, panels[:MAX_PANELS])
     if plot and len(overview.surfaces) > 1 and "flags" not in table.optional:
         # a force model's may be total energies
         overview.write(
             plot.with_stem(f"{plot.stem}_overview") if plot.suffix else plot / "overview.png"
         )
-    if plot:
+    if plot and overview.surfaces:
         log.info("Pictures: %s", plot)
     if structures:
         write_best(structures, frames)

@@ -17,6 +17,7 @@ from matplotlib.patches import Circle, Polygon
 from ..catalysis import Ranking, Site
 from ..catalysis.particles import Particle
 from ..storage.atomic import atomic_path
+from ..trust.flags import words_of
 
 MARKERS = {"top": "o", "bridge": "s", "fcc": "^", "hcp": "v", "hollow": "D"}
 _FACING = 0.3  # the least cosine between a site's normal and the line of sight
@@ -46,13 +47,9 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
     # Of several poses on a site, the best shows. The energy of a relaxation that went wrong would
     # spoil the scale.
     worst_shown = max(ranking.candidates[0].rank[0], 1)
-    shown = [candidate for candidate in ranking.candidates if candidate.rank[0] <= worst_shown]
-    lowest = {
-        id(site): (site, candidate.energy)
-        for candidate in reversed(shown)
-        for site in candidate.sites
-    }
-    energies = [energy for _, energy in lowest.values()]
+    shown = [c for c in ranking.candidates if c.rank[0] <= worst_shown and np.isfinite(c.energy)]
+    lowest = {id(site): (site, c) for c in reversed(shown) for site in c.sites}
+    energies = [candidate.energy for _, candidate in lowest.values()]
     style = {
         "vmin": min(energies),
         "vmax": max(energies) + 1e-6,
@@ -60,19 +57,19 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
         "s": 110,
         "zorder": 4,
     }
-    facing = [
-        (site, energy) for site, energy in lowest.values() if site.normal @ frame[2] > _FACING
-    ]
+    facing = [(site, c) for site, c in lowest.values() if site.normal @ frame[2] > _FACING]
     style["s"] = (
         min(110, 110 * (16 / (high - low).max()) ** 2) if isinstance(surface, Particle) else 110
     )
     for kind, marker in MARKERS.items():
         if of_kind := [
-            (*(frame @ site.centre)[:2], energy) for site, energy in facing if site.kind == kind
+            (*(frame @ site.centre)[:2], c.energy) for site, c in facing if site.kind == kind
         ]:
             x, y, values = zip(*of_kind, strict=True)
             points = axes.scatter(x, y, c=values, marker=marker, **style)
             axes.plot([], [], marker, color="white", markeredgecolor="black", label=kind)
+    if flagged := [(frame @ site.centre)[:2] for site, candidate in facing if candidate.flags]:
+        axes.plot(*np.transpose(flagged), "x", color="red", label="flagged", zorder=5)
     best = (frame @ ranking.candidates[0].sites[0].centre)[:2]
     axes.plot(
         *best,
@@ -87,12 +84,15 @@ def _draw(axes: Axes, ranking: Ranking) -> None:
     axes.legend(
         loc="upper center",
         bbox_to_anchor=(0.5, -0.14),
-        ncols=6,
+        ncols=7,
         frameon=False,
         markerscale=0.7,
         columnspacing=0.8,
     )
-    axes.set_title(f"{ranking.molecule.name} on {surface.slab.id}", parse_math=False)
+    title = f"{ranking.molecule.name} on {surface.slab.id}"
+    if flags := ranking.candidates[0].flags:
+        title += f"\nThe lowest is flagged: {', '.join(words_of(flags))}"
+    axes.set_title(title, parse_math=False, color="red" if flags else "black")
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect="equal", xlabel="Å", ylabel="Å")
     axes.figure.colorbar(points, label="energy (eV)", shrink=0.8)
 

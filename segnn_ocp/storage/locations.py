@@ -4,7 +4,8 @@ import os
 from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-SHIPPED_MODELS = ("metals",)
+_SHIPPED_FILES = {"metals": "metals.pt", "metals-1": "metals-1.pt", "metals-2": "metals.pt"}
+SHIPPED_MODELS = tuple(_SHIPPED_FILES)
 
 
 def data_root() -> Path:
@@ -37,6 +38,10 @@ def shipped_file(name: str) -> Path:
 def checkpoint_path(name: str | Path) -> Path:
     """The name of a shipped model stands for its file, unless a file of that name lies here."""
     path = Path(name)
-    return (
-        shipped_file(f"{path}.pt") if str(path) in SHIPPED_MODELS and not path.is_file() else path
-    )
+    is_shipped = str(path) in SHIPPED_MODELS and not path.is_file()
+    return shipped_file(_SHIPPED_FILES[str(path)]) if is_shipped else path
+
+
+def is_shipped_file(path: Path) -> bool:
+    """In this installation or in another."""
+    return path.parts[-4:-1] == shipped_file(path.name).parts[-4:-1]

@@ -11,6 +11,7 @@ from .core import core_radii
 from .input_rule import InputRule
 from .neighbors import Neighbors, Search, find_neighbors
 from .one_way import runs_on_one_support, shared_graph
+from .seats.graph import seat_and_prune
 from .structure import Structure
 from .tensors import Batch
 
@@ -61,7 +62,7 @@ def collate(
 
 def _subgraph(run: list[Structure], rule: InputRule, search: Search) -> _Subgraph:
     if len(run) > 1:
-        return _Subgraph(run, *shared_graph(run, rule.cutoff, search))
+        return _Subgraph(run, *shared_graph(run, rule.search_radius, search))
     structure, nodes, edges = rule.graph(run[0], search)
     return _Subgraph([structure], nodes, edges)
 
@@ -105,9 +106,13 @@ def _add_edges(batch: Batch, subgraphs: list[_Subgraph], dtype: Any) -> None:
 
 def _add_edge_lists(batch: Batch, rule: InputRule) -> None:
     """Those of `edge_table`, `message_edges` and `core_edges` that the rule needs."""
+    if rule.seat_layers is not None and rule.cutoff:
+        seat_and_prune(batch, rule.cutoff, rule.message_cutoff or rule.cutoff, rule.seat_layers)
     nodes = batch.nodes.numpy()
     if rule.tabulates:
         batch.edge_table = torch.from_numpy(edge_table(batch.receivers.numpy(), len(nodes)))
+    if batch.message_edges is not None:
+        return
     if rule.message_cutoff is None and rule.closest is None and rule.adsorbate_reach is None:
         return
     receiving_atoms = nodes[batch.receivers.numpy()]

@@ -11,6 +11,7 @@ from .core import Closest
 from .neighbors import Neighbors, Search
 from .roles import RoleRule, Selection, with_roles, without_foreign_tags
 from .scope import Scope
+from .seats.graph import SEARCH_RADIUS
 from .structure import Structure
 
 
@@ -31,6 +32,15 @@ class InputRule:
     closest: Closest | None = None  # for a model with a repulsive core
     adsorbate_reach: float | None = None
     one_way: bool = False
+    seat_layers: int | None = None  # for a model of sites, how many layers pass messages
+
+    @property
+    def has_seats(self) -> bool:
+        return self.seat_layers is not None
+
+    @property
+    def search_radius(self) -> float | None:
+        return SEARCH_RADIUS if self.has_seats else self.cutoff
 
     @cached_property
     def scope(self) -> Scope:
@@ -58,7 +68,7 @@ class InputRule:
     def graph(
         self, structure: Structure, search: Search
     ) -> tuple[Structure, np.ndarray, Neighbors]:
-        return self.scope.graph(structure, self.cutoff, search)
+        return self.scope.graph(structure, self.search_radius, search)
 
     def check(self, structure: Structure) -> None:
         structure.check()

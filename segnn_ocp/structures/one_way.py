@@ -13,7 +13,7 @@ from .neighbors import Neighbors, Search
 from .structure import ADSORBATE, Structure
 
 # How many adsorbate atoms one search takes. It also finds their pairs, which are of no use.
-_SEARCHED_TOGETHER = 32
+_SEARCHED_TOGETHER = 16
 _SUPPORT = -1  # in place of the structure that an atom belongs to
 
 

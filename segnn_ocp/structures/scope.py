@@ -49,7 +49,7 @@ class Scope:
             self.adsorbate_reach or self.skip_subsurface or self.adsorbate_weight != 1
         ):
             raise ValueError(
-                "one_way goes with no adsorbate_reach, skip_subsurface or adsorbate_weight"
+                "one_way and sites go with no adsorbate_reach, skip_subsurface or adsorbate_weight"
             )
 
     @property

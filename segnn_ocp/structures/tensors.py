@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 
 Value = TypeVar("Value")
-_KEYS_OF_A_GRAPH = ("tags", "nodes", "senders", "receivers", "shifts", "near", "close", "table")
+_KEYS_OF_A_GRAPH = (
+    *("tags", "nodes", "senders", "receivers", "shifts", "near", "close", "table"),
+    *("anchors", "depths", "moves", "misses", "lifts"),
+)
 
 
 class _Field(Generic[Value]):
@@ -56,6 +59,13 @@ class Batch(dict[str, Tensor]):
     core_edges = _Field[Tensor | None]("close", optional=True)  # those inside a repulsive core
     edge_table = _Field[Tensor | None]("table", optional=True)  # [nodes, width], each one's edges
     counted = _Field[Tensor | None]("counted", optional=True)  # [nodes], see `models.pieces`
+
+    # Only for a model of sites; see `structures.seats`. Each has a row for each node.
+    anchors = _Field[Tensor]("anchors")  # the node through which its molecule binds
+    depths = _Field[Tensor]("depths")  # the count of bonds to that
+    moves = _Field[Tensor]("moves")  # [nodes, 3], Å, from an anchor to its seat
+    misses = _Field[Tensor]("misses")  # Å, how far an anchor is beside its site
+    lifts = _Field[Tensor]("lifts")  # Å, how far it must rise to have the usual length of a bond
 
     @classmethod
     def of(cls, tensors: Any) -> "Batch":

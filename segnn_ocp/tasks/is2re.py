@@ -27,8 +27,10 @@ from ..data.labels import TOTAL_ENERGY_HINT, Labeller, warn_if_total_energies
 from ..data.sources import chosen_adsorbate
 from ..errors import UserError
 from ..storage import unpickle
+from ..structures.batch import collate
 from ..structures.noisy_nodes import displacements, moving_atoms, perturb
 from ..structures.roles import RoleTally, with_roles
+from ..structures.seats.report import seated_molecules
 from ..structures.structure import Structure
 from ..trust.domain import describe_domain
 from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
@@ -37,6 +39,8 @@ from .structures import CHECKED_IN_FULL, StructureDataset, structure_bytes
 log = logging.getLogger(__name__)
 HEIGHT_SAMPLES = 1_000
 DOMAIN_SAMPLES = 10_000
+_SEATED_SAMPLES = 50
+_LARGEST_ON_A_SITE = 5  # atoms of a molecule
 
 
 class NoisyNodes(Strict):
@@ -99,7 +103,7 @@ class Is2reDataset(StructureDataset):
             )
         model = config["model"]
         transforms = options.transforms
-        if not (model.get("adsorbate_reach") or model.get("one_way")):
+        if not (model.get("adsorbate_reach") or model.get("one_way") or model.get("sites")):
             options.additive = None
             return
         options.additive = model.get("pooling") == "sum" and model.get("readout") != "pooled"
@@ -156,12 +160,29 @@ class Is2reDataset(StructureDataset):
         self.check_records(self.collection.in_memory)
         if self.options.split == "train" and (tally := RoleTally(self._with_roles.values())):
             log.info("Adsorbate: %s.", tally)
+        if self.options.split == "train" and self.rule and self.rule.has_seats:
+            self._warn_if_poses_matter()
         if (
             self.options.split == "train"
             and self.options.noisy_nodes
             and self.example(0).relaxed_positions is None
         ):
             log.info("Noisy nodes leave out structures without pos_relaxed, such as the first.")
+
+    def _warn_if_poses_matter(self) -> None:
+        sample = [self.example(index) for index in evenly_spaced(self.selected(), _SEATED_SAMPLES)]
+        unsuited = [
+            seated.any_off_site or seated.most_atoms > _LARGEST_ON_A_SITE
+            for seated in seated_molecules(collate(sample, self.rule))
+        ]
+        if np.mean(unsuited) > 0.2:
+            log.warning(
+                "this model sees only a molecule's kind and site, but %.0f%% of the adsorbates are "
+                "large or lie on no site. To learn from their poses, take "
+                "configs/is2re/finetune_1.yml with --checkpoint metals-1, or "
+                "configs/is2re/small.yml.",
+                100 * np.mean(unsuited),
+            )
 
     def structure(self, index: int) -> Structure:
         if index in self._with_roles:

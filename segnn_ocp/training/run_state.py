@@ -53,10 +53,12 @@ class RunState:
 
     def knowing(self, checkpoint: Checkpoint, model_settings: Mapping[str, Any]) -> "RunState":
         """For a model with the checkpoint's weights, which has then seen that one's data too."""
-        if checkpoint["config"]["model"].get("one_way") and not model_settings.get("one_way"):
-            # With other messages it no longer knows its old data, which must therefore be flagged.
-            return self
         saved = RunState(**checkpoint.get("segnn_ocp", {}))
+        was_one_way = checkpoint["config"]["model"].get("one_way")
+        has_other_messages = was_one_way and not model_settings.get("one_way")
+        leaves_its_scale = saved.card and model_settings.get("sites") and self.fingerprint
+        if has_other_messages or leaves_its_scale:
+            return self  # it no longer knows its old data, which must therefore be flagged
         return replace(
             self,
             elements=saved.elements,

@@ -86,9 +86,9 @@ def both_domains(first: Domain, second: Domain) -> dict[str, Any]:
 def domain_flags(structure: Structure, scene: Scene, training_data: Mapping[str, Any]) -> set[str]:
     domain = training_data["domain"]
     applies = {
-        "unseen_element": _has_unseen_element(structure, scene, training_data),
+        "unseen_element": has_unseen_element(structure, scene, training_data),
         "unseen_adsorbate": _has_unseen_adsorbate(scene, domain),
-        "unseen_facet": _is_more_open(scene, domain),
+        "unseen_facet": is_more_open(scene, domain),
         "unseen_coverage": is_crowded(scene, domain) or _is_sparser(scene, domain),
         "detached": scene.any_detached,
         "overlapping": scene.overlaps,
@@ -97,7 +97,7 @@ def domain_flags(structure: Structure, scene: Scene, training_data: Mapping[str,
     return {flag for flag in applies if applies[flag]}
 
 
-def _has_unseen_element(
+def has_unseen_element(
     structure: Structure, scene: Scene, training_data: Mapping[str, Any]
 ) -> bool:
     """One that training saw only in adsorbates is unseen in a support, as an oxide's oxygen is."""
@@ -111,7 +111,7 @@ def _has_unseen_adsorbate(scene: Scene, domain: Domain) -> bool:
     return bool(domain["adsorbates"]) and not set(scene.formulas).issubset(domain["adsorbates"])
 
 
-def _is_more_open(scene: Scene, domain: Domain) -> bool:
+def is_more_open(scene: Scene, domain: Domain) -> bool:
     if scene.coordination is None or "coordination" not in domain:
         return False
     return scene.coordination < domain["coordination"][0] - _FEWER_NEIGHBOURS

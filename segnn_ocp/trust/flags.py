@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 log = logging.getLogger(__name__)
 
-# Of a prediction; see `domain` and `uncertainty`.
+# Of a prediction; see `domain`, `uncertainty` and `card`.
 FLAGS = (
     "unseen_element",
     "unseen_adsorbate",
@@ -15,6 +15,8 @@ FLAGS = (
     "detached",
     "overlapping",
     "unlike_training",
+    "off_site",
+    "few_data",
 )
 # Of a relaxation, each with how bad it is.
 SEVERITY = {"desorbed": 2, "dissociated": 2, "failed": 3, "unconverged": 1}

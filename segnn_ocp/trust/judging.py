@@ -2,13 +2,16 @@
 
 import logging
 from collections.abc import Mapping, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
 from ..models.atoms import AtomsSEGNN
 from ..models.trained import Model
+from ..structures.seats.report import Seated
 from ..structures.structure import Structure
+from .card import Card
 from .domain import domain_flags, is_crowded
 from .flags import joined
 from .scene import Scene
@@ -46,11 +49,15 @@ class Trust:
 
     def __init__(self, members: Sequence[Model]) -> None:
         self.members = members
-        stored = [member.training_data.get("calibration") for member in members]
-        self.calibrations = list(filter(None, map(Calibration.from_stored, stored)))
-        self.is_calibrated = len(self.calibrations) == len(members)
+        self._judges = [
+            Card.of(member.training_data)
+            or Calibration.from_stored(member.training_data.get("calibration"))
+            for member in members
+        ]
+        self.is_calibrated = all(self._judges)
+        self.needs_features = any(self._judges)
         feature_widths = [member.network.irreps_hidden.dim for member in members]
-        self._first_columns = np.cumsum(feature_widths)[:-1]
+        self._columns = list(pairwise(np.cumsum([0, *feature_widths])))
         if not self.is_calibrated:
             log.info(
                 "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn "
@@ -58,21 +65,32 @@ class Trust:
                 FEWEST_SYSTEMS,
             )
 
-    def of(self, structure: Structure, scene: Scene, features: np.ndarray | None) -> dict[str, Any]:
-        """`features` has those of all members side by side."""
-        flags: set[str] = set()
-        if not self.is_calibrated or features is None:
-            for member in self.members:
-                flags |= domain_flags(structure, scene, member.training_data)
-            return {"uncertainty": np.nan, "flags": joined(flags)}
+    def of(
+        self,
+        structure: Structure,
+        scene: Scene,
+        features: np.ndarray | None,
+        seated: Seated | None = None,
+        disagreement: float = 0.0,
+    ) -> dict[str, Any]:
+        """The results to add. A molecule that a member does not know has no energy.
+
+        `features` has those of all members side by side. The last two are from a model of sites.
+        """
         widths = []
-        by_member = np.hsplit(features, self._first_columns)
-        for member, calibration, rows in zip(
-            self.members, self.calibrations, by_member, strict=True
+        flags = {"off_site"} if seated and seated.any_off_site else set()
+        for member, judge, (first, end) in zip(
+            self.members, self._judges, self._columns, strict=True
         ):
-            width, its_flags = judged(
-                member.model, member.training_data, calibration, structure, scene, rows
-            )
+            data = member.training_data
+            if isinstance(judge, Card) and seated:
+                width, its_flags = judge.judged(structure, scene, seated, disagreement)
+            elif isinstance(judge, Calibration) and self.is_calibrated and features is not None:
+                rows = features[:, first:end]
+                width, its_flags = judged(member.model, data, judge, structure, scene, rows)
+            else:
+                width, its_flags = np.nan, domain_flags(structure, scene, data)
             widths.append(width)
             flags |= its_flags
-        return {"uncertainty": sum(widths) / len(widths), "flags": joined(flags)}
+        results = {"uncertainty": sum(widths) / len(widths), "flags": joined(flags)}
+        return results | {"energy": np.nan} if np.inf in widths else results

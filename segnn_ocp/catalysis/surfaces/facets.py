@@ -46,28 +46,47 @@ def parse_miller(given: Any) -> Miller:
 def slabs_of(
     bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing: float = DILUTE
 ) -> Iterator[Structure]:
-    """The facet faces +z. Molecules on it are at least `spacing` bonds from their images."""
+    """In a cell that suits all the molecules."""
+    largest = max(molecules, key=_extent)
+    return (slab for (slab,) in slabs_for_each(bulk, miller, [largest], spacing))
+
+
+def slabs_for_each(
+    bulk: Bulk, miller: Miller, molecules: Sequence[Molecule], spacing: float
+) -> Iterator[list[Structure]]:
+    """For each termination, a slab for each molecule, whose cell depends on no other molecule.
+
+    The facet faces +z. Molecules on it are at least `spacing` bonds from their images.
+    """
     crystal = Structure.from_atoms(bulk.primitive)
     bond = float(edge_lengths(crystal, find_neighbors(crystal, 6.0)).min(initial=6.0))
-    extent = max(map(_extent, molecules))
-    width = max(0.98 * spacing * bond, extent + _CLEARANCE)
+    extents = list(map(_extent, molecules))
     terminations = _terminations(bulk, miller, max(_THICKNESS * bond, _THINNEST))
     separator = "" if max(map(abs, miller)) < 10 else ","
     indices = separator.join(map(str, miller))
     top_layers = [slab[slab.positions[:, 2] > -0.25 * bond] for slab in terminations]
     tops = [layer.get_chemical_formula(empirical=True) for layer in top_layers]
     for number, (slab, top) in enumerate(zip(terminations, tops, strict=True)):
-        repeats = np.ceil(width / slab.cell.lengths()[:2]).astype(int)
-        slab = slab * (*repeats, 1)
-        slab.center(vacuum=(_VACUUM + extent) / 2, axis=2)
-        slab.wrap()
-        slab.constraints = [FixAtoms(mask=slab.positions[:, 2] < slab.cell[2, 2] / 2 - _SAME_PLANE)]
         ending = f"-{top}" if len(tops) > 1 else ""
         if tops.count(top) > 1:
             ending += f"-{tops[: number + 1].count(top)}"
-        yield Structure.from_atoms(
-            slab, source=bulk.name, index=number, id=f"{bulk.name}({indices}){ending}"
-        )
+        names = {"source": bulk.name, "index": number, "id": f"{bulk.name}({indices}){ending}"}
+        by_extent = {
+            extent: Structure.from_atoms(_with_room(slab, extent, spacing * bond), **names)
+            for extent in set(extents)
+        }
+        yield [by_extent[extent] for extent in extents]
+
+
+def _with_room(slab: Atoms, extent: float, spacing: float) -> Atoms:
+    """For a molecule of that extent, at that distance from its images; both in Å."""
+    width = max(0.98 * spacing, extent + _CLEARANCE)
+    repeats = np.ceil(width / slab.cell.lengths()[:2]).astype(int)
+    slab = slab * (*repeats, 1)
+    slab.center(vacuum=(_VACUUM + extent) / 2, axis=2)
+    slab.wrap()
+    slab.constraints = [FixAtoms(mask=slab.positions[:, 2] < slab.cell[2, 2] / 2 - _SAME_PLANE)]
+    return slab
 
 
 def _extent(molecule: Molecule) -> float:

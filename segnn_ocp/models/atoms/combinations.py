@@ -3,6 +3,7 @@
 import json
 
 from ...structures.scope import Scope
+from ...structures.seats.graph import LONGEST_CUTOFF
 from .heads import Heads
 from .inputs import AtomInputs, EdgeInputs
 from .network import NetworkSettings
@@ -15,6 +16,8 @@ def check_combination(
         raise ValueError("embedding: density needs a cutoff")
     if scope.adsorbate_reach and (edges.cutoff is None or network.has_density):
         raise ValueError("adsorbate_reach needs a cutoff, and does not go with the density")
+    if heads.sites:
+        _check_sites(atoms, edges, network, heads)
     if scope.one_way and (heads.relaxed_position_head or network.norm):
         raise ValueError("one_way goes with no relaxed_position_head or norm")
     if heads.forces and (atoms.tag_embedding or scope.needs_roles):
@@ -48,6 +51,28 @@ def _check_potential(edges: EdgeInputs, network: NetworkSettings, heads: Heads) 
         raise _needs("readout", "per_atom", "distant atoms act on each other through the pooling")
     if heads.pooling != "sum":
         raise _needs("pooling", "sum", "the forces shrink with the size of the system")
+
+
+def _check_sites(
+    atoms: AtomInputs, edges: EdgeInputs, network: NetworkSettings, heads: Heads
+) -> None:
+    needed = {
+        "embedding: density": network.has_density,
+        f"a cutoff of at most {LONGEST_CUTOFF} Å": (edges.cutoff or 0) <= LONGEST_CUTOFF,
+        "smooth_cutoff: true": edges.smooth_cutoff,
+        "node_attribute: smooth": network.node_attribute == "smooth",
+        "norm: null": network.norm is None,
+        "an element_embedding": atoms.element_embedding,
+        "element_properties: true": atoms.element_properties,
+        "tag_embedding: false": not atoms.tag_embedding,
+        "readout: scalars": heads.readout == "scalars",
+        "pooling: sum": heads.pooling == "sum",
+        "relaxed_position_head: false": not heads.relaxed_position_head,
+        "the energy as its only target": heads.target == "energy"
+        and not (heads.forces or heads.further_targets),
+    }
+    if lacking := [setting for setting, holds in needed.items() if not holds]:
+        raise ValueError(f"sites: true needs {', '.join(lacking)}")
 
 
 def _needs(key: str, value: object, reason: str) -> ValueError:

@@ -25,6 +25,8 @@ class Heads:
     repulsion: bool
     relaxed_position_head: bool
     further_targets: dict[str, Target]
+    sites: bool
+    committee: int
 
     def __post_init__(self) -> None:
         if not self.target and not self.further_targets:
@@ -43,6 +45,8 @@ class Heads:
             )
         if self.repulsion and not self.forces:
             raise ValueError("repulsion needs a force model")
+        if self.committee < 1 or (self.committee > 1 and not self.sites):
+            raise ValueError("committee must be 1, or with sites: true any count of networks")
 
     def readout_maker(self) -> Any:
         """None stands for the network's usual read-out."""

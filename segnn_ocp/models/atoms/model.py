@@ -24,6 +24,7 @@ from .combinations import check_combination
 from .heads import DISPLACEMENT_SCALE, Forces, Heads
 from .inputs import TAG_CHANNELS, AtomInputs, EdgeInputs
 from .network import Density, NetworkSettings
+from .sites import Committee
 
 _BEYOND_ANY_CUTOFF = 1_000  # Å
 
@@ -80,6 +81,8 @@ class AtomsSEGNN(nn.Module):
         skip_subsurface: bool = False,
         adsorbate_reach: float | None = None,
         one_way: bool = False,
+        sites: bool = False,
+        committee: int = 1,
         # for checkpoints without the key; checking gives a config without it "geometry"
         roles: RoleRule = "legacy",
         relaxed_position_head: bool = False,
@@ -99,7 +102,8 @@ class AtomsSEGNN(nn.Module):
             tag_embedding=tag_embedding,
         )
         self.edge_inputs = EdgeInputs(cutoff, message_cutoff, radial_basis, smooth_cutoff)
-        self.scope = Scope(skip_subsurface, adsorbate_weight, adsorbate_reach, one_way, roles)
+        is_one_way = one_way or sites
+        self.scope = Scope(skip_subsurface, adsorbate_weight, adsorbate_reach, is_one_way, roles)
         network = NetworkSettings(
             num_layers=num_layers,
             width=width,
@@ -136,6 +140,8 @@ class AtomsSEGNN(nn.Module):
             repulsion=repulsion,
             relaxed_position_head=relaxed_position_head,
             further_targets=checked_targets(targets),
+            sites=sites,
+            committee=committee,
         )
         check_combination(self.atom_inputs, self.edge_inputs, self.scope, network, heads)
 
@@ -150,12 +156,17 @@ class AtomsSEGNN(nn.Module):
             tabulates=network.has_density,
             closest=closest,
             adsorbate_reach=adsorbate_reach,
-            one_way=one_way,
+            one_way=is_one_way,
+            seat_layers=num_layers if sites else None,
         )
         # Checkpoints depend on the names of these modules, and on their order.
         self.core = None if closest is None else RepulsiveCore(closest)
-        self._build_embeddings(self.atom_inputs)
-        self.network = network.build(self.atom_inputs, self.edge_inputs, heads)
+        self._build_embeddings(AtomInputs() if sites else self.atom_inputs)
+        networks = [
+            network.build(self.atom_inputs, self.edge_inputs, heads) for _ in range(committee)
+        ]
+        self.network = networks[0]
+        self.committee = Committee(networks, self.atom_inputs.width) if sites else None
         self._build_heads(heads, network)
 
     def _build_embeddings(self, atoms: AtomInputs) -> None:
@@ -222,7 +233,8 @@ class AtomsSEGNN(nn.Module):
             not type(part).__module__.startswith(("segnn_ocp.", "torch."))
             for part in self.modules()
         )
-        has_reach = self.scope.adsorbate_reach is not None  # its weights depend on further atoms
+        # Weights and seats depend on further atoms. Their graphs leave the far ones out anyway.
+        has_reach = self.scope.adsorbate_reach is not None or self.committee is not None
         return not (averages or mixes_all_atoms or has_users_code or has_reach)
 
     @property
@@ -332,6 +344,8 @@ class AtomsSEGNN(nn.Module):
         `masks` say which edges and which nodes count.
         """
         batch = Batch.of(batch)
+        if self.committee is not None:
+            return self._site_outputs(self.committee, batch, vectors, return_features)
         masks = masks or Weights(nodes=batch.counted)
         counted = Weights(*(None if mask is None else mask.to(vectors.dtype) for mask in masks))
         repulsion = self.core.acting_on(batch, vectors) if self.core else None
@@ -361,6 +375,20 @@ class AtomsSEGNN(nn.Module):
             of_nodes["features"] = features.values
         for name, values in of_nodes.items():
             outputs[name] = _at_atoms(values, batch, counted.nodes)
+        return outputs
+
+    def _site_outputs(
+        self, committee: Committee, batch: Batch, vectors: Tensor, return_features: bool
+    ) -> Outputs:
+        """The features come with the members' `disagreement`, summed over a system's molecules."""
+        by_member, features = committee(self.network, batch, vectors, self.edge_inputs)
+        mean = by_member.mean(0)
+        shares = self._with_fixed_terms(mean[:, None], batch, None)
+        outputs = {"energy": _summed(shares, batch), "energies": _at_atoms(shares[:, 0], batch)}
+        if return_features:
+            deviations = (by_member - mean).detach().square().mean(0).sqrt()
+            outputs["disagreement"] = _summed(deviations[:, None], batch)
+            outputs["features"] = _at_atoms(features, batch)
         return outputs
 
     def _counted_inputs(
@@ -405,6 +433,11 @@ def _pooled(
 ) -> tuple[Tensor, Tensor]:
     assert graph.batch is not None
     return pool(values, graph.batch, graph.num_graphs, pooling, weights)
+
+
+def _summed(of_nodes: Tensor, batch: Batch) -> Tensor:
+    totals, _ = pool(of_nodes, batch.node_systems, batch.system_count, "sum", None)
+    return totals.view(-1)
 
 
 def _at_atoms(of_nodes: Tensor, batch: Batch, counted: Tensor | None = None) -> Tensor:

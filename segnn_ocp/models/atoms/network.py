@@ -71,7 +71,7 @@ class NetworkSettings:
         return SEGNN(
             f"{atoms.width}x0e",
             hidden,
-            "0e" if heads.target else "",
+            "0e" if heads.target and not heads.sites else "",
             num_layers=self.num_layers,
             irreps_edge_attr=Irreps.spherical_harmonics(self.l_attributes),
             num_edge_scalars=edges.width,

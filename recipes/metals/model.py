@@ -1,0 +1,54 @@
+"""The model while it is trained: one network, and a constant for each source and adsorbate."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from segnn_ocp.models.atoms.sites import Pairs, graph_of
+from segnn_ocp.plugin import AtomsSEGNN
+from segnn_ocp.structures.batch import Batch
+from segnn_ocp.structures.seats.graph import seated_edges
+from segnn_ocp.structures.structure import ADSORBATE
+
+from .samples import atoms_of
+from .sources import ADSORBATES
+
+_MOST_CONSTANTS = 256
+_PACE = 2.0  # few batches hold any one source, so its constants must move faster than the weights
+
+
+class ModelOfSources(AtomsSEGNN):
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(**settings)
+        self.constants = nn.Parameter(torch.zeros(_MOST_CONSTANTS))  # beyond their first guesses
+        numbers, depths = zip(*map(atoms_of, ADSORBATES), strict=True)
+        owners = np.repeat(np.arange(len(numbers)), list(map(len, numbers)))
+        table = torch.tensor(np.stack([np.concatenate(numbers), np.concatenate(depths), owners]))
+        self.register_buffer("adsorbate_atoms", table, persistent=False)
+
+    def forward(self, data: Any, *_: Any) -> dict[str, Tensor]:
+        """Each system's energy as its source would give it, for a batch of `metal_surfaces`."""
+        batch = Batch.of(data)
+        (member,) = self.committee.members
+        seated = seated_edges(batch, batch.edge_vectors())
+        inputs = member.node_inputs(batch.node_numbers, batch.node_tags == ADSORBATE)
+        _, features = self.network(inputs, graph_of(batch, seated, self.edge_inputs), True)
+
+        numbers, depths, owners = self.adsorbate_atoms
+        kinds = member.kinds(numbers, depths, owners, len(ADSORBATES))
+        offsets = kinds.new_zeros(len(kinds)).index_add(0, owners, self.adsorbate_offsets[numbers])
+        lengths = seated.lengths[data.molecule_pair_edges]
+        pairs = Pairs(data.molecule_pair_senders, data.molecule_pair_receivers, lengths)
+        adsorbates = data.molecule_adsorbates
+        energies = member(
+            features.values.index_select(0, data.molecule_seats),
+            kinds.index_select(0, adsorbates),
+            pairs,
+        )
+        rows = data.molecule_constants
+        constants = (_PACE * self.constants[rows] + data.guesses[rows]) * (rows > 0)
+        energies = energies + offsets[adsorbates] + constants
+        totals = energies.new_zeros(len(data.energy))
+        return {"energy": totals.index_add(0, data.molecule_systems, energies)}
