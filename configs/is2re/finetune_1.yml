@@ -1,4 +1,4 @@
-# Fine-tunes the shipped model on your own adsorption energies: add --checkpoint metals and --dataset.train.src.
+# Fine-tunes `metals-1`, which can learn from a molecule's pose: add --checkpoint metals-1 and --dataset.train.src.
 includes: [base.yml]
 
 dataset:
@@ -7,7 +7,7 @@ dataset:
     holdout: 0.1  # used only if there is no dataset.val.src
     noisy_nodes: {probability: 0.8, sigma: 0.1}
 
-model:  # that of `metals`, but for the last four keys
+model:  # that of `metals-1`, but for the last four keys
   name: segnn
   cutoff: 4.8
   num_layers: 3

@@ -29,7 +29,7 @@ CHECKS = (
     "pure_COOH_CO",
 )
 _HELD_OUT = ("strain_ligand", "steps", "cathub_co2r", "wwl_complex")
-_LATE_METALS = "Pt Pd Rh Ir Ru Os Cu Ag Au Ni Co Fe".split()
+_LATE_METALS = ("Pt", "Pd", "Rh", "Ir", "Ru", "Os", "Cu", "Ag", "Au", "Ni", "Co", "Fe")
 _STAYED = 0.5  # Å to the side
 
 
@@ -81,8 +81,9 @@ def show(title: str, rows: list[Row]) -> None:
     flagged = [row for row in rows if row.flags]
     covered = sum(abs(row.error) <= row.width for row in plain) / max(len(plain), 1)
     print(
-        f"{title:<30}{len(rows):>5} rows  MAE {mae(rows)}  flagged {len(flagged) / len(rows):>4.0%} "
-        f"with {mae(flagged)}  others {mae(plain)}, of which the interval covers {covered:.0%}"
+        f"{title:<30}{len(rows):>5} rows  MAE {mae(rows)}  "
+        f"flagged {len(flagged) / len(rows):>4.0%} with {mae(flagged)}  "
+        f"others {mae(plain)}, of which the interval covers {covered:.0%}"
     )
 
 
@@ -96,14 +97,12 @@ def show_set(title: str, rows: list[Row]) -> None:
 def show_shifts(rows: list[Row]) -> None:
     """Of skins, whose names list their layers from the top."""
     shifts = []
-    for alike in _grouped(
-        rows, lambda info: (info["surface"].split("/")[0], info["site"])
-    ).values():
+    by_top_layer = _grouped(rows, lambda info: (info["surface"].split("/")[0], info["site"]))
+    for alike in by_top_layer.values():
         energies = np.array([(row.predicted, row.label) for row in alike])
         shifts += list(energies - energies.mean(0))
-    print(
-        f"  The shifts under one top layer correlate by {np.corrcoef(np.transpose(shifts))[0, 1]:.2f}."
-    )
+    correlation = np.corrcoef(np.transpose(shifts))[0, 1]
+    print(f"  The shifts under one top layer correlate by {correlation:.2f}.")
 
 
 def show_steps(rows: list[Row]) -> None:

@@ -20,8 +20,9 @@ NAME = "metals-2"
 CREDIT = (
     "Trained on MamunHighT2019, HoffmannFramework2016, PengRole2020 and TangRevised2018 of "
     "Catalysis-Hub (CC BY 4.0), and on data under the MIT licence by Andersen et al. 2019, Deimel "
-    "et al. 2020, Xu et al. 2022, Esterhuizen et al. 2020 and 2021, Lym et al. 2019, Xu and "
-    "Kitchin 2014, Clausen et al. 2022 and Kavalsky et al. 2023. docs/metals.md has the references."
+    "et al. 2020, the authors of WWL-GPR, Esterhuizen et al. 2020 and 2021, Lym et al. 2019, Xu "
+    "and Kitchin 2014, Clausen et al. 2022 and Kavalsky et al. 2023. docs/metals.md has the "
+    "references."
 )
 _WITH_COVERAGES = ("H", "C", "N", "O", "S", "CH", "CO", "NO")
 

@@ -15,6 +15,10 @@ from .sources import KNOWN, SOURCES, WITH_FEW_DATA, records_of
 from .surfaces import AlloySurface, alloy_surfaces
 
 _FEWEST_FOR_A_CONSTANT = 4
+_FEWEST_FOR_A_QUANTILE = 30
+_NOISE_OF_DFT = 0.05  # eV
+_WIDENINGS = np.arange(0, 6, 0.1)
+_FLAGGED = 0.05  # the share of the cases whose interval counts as too wide
 
 
 class Case(NamedTuple):
@@ -59,21 +63,29 @@ def _on_alloy(predictor: Predictor, surface: AlloySurface) -> Iterator[Case]:
                 yield Case("named", adsorbate, prediction.value - label.energy, prediction)
 
 
-def fitted_interval(cases):
-    import pickle
+def fitted_interval(cases: list[Case]) -> tuple[dict[str, float], float, float]:
+    """Each adsorbate's narrowest half-width, the widening and the widest; see `trust.card`.
 
-    pickle.dump(
-        [
-            (
-                c.source,
-                c.adsorbate,
-                c.error,
-                c.prediction.value,
-                c.prediction.results["uncertainty"],
-                c.prediction.structure.id,
-            )
-            for c in cases
-        ],
-        open("/tmp/w/cases.pkl", "wb"),
-    )
-    return {}, 1.0, 100.0
+    It is a quantile regression of the errors on the networks' disagreement.
+    """
+    errors = np.abs([case.error for case in cases])
+    disagreements = np.array([case.prediction.results["uncertainty"] for case in cases])
+    names = np.array([case.adsorbate for case in cases])
+    fits = []
+    for widening in _WIDENINGS:
+        narrowest = _narrowest(names, errors - widening * disagreements)
+        widths = np.array([narrowest[name] for name in names]) + widening * disagreements
+        loss = np.maximum(COVERAGE * (errors - widths), (1 - COVERAGE) * (widths - errors)).mean()
+        fits.append((loss, narrowest, float(widening), float(np.quantile(widths, 1 - _FLAGGED))))
+    _, narrowest, widening, widest = min(fits, key=lambda fit: fit[0])
+    return narrowest, widening, widest
+
+
+def _narrowest(names: np.ndarray, excesses: np.ndarray) -> dict[str, float]:
+    """An adsorbate with few cases has that of all, and one with few data the largest."""
+    narrowest = {}
+    for name in KNOWN:
+        its_own = excesses[names == name]
+        counted = its_own if len(its_own) >= _FEWEST_FOR_A_QUANTILE else excesses
+        narrowest[name] = max(float(np.quantile(counted, COVERAGE)), _NOISE_OF_DFT)
+    return narrowest | dict.fromkeys(WITH_FEW_DATA, max(narrowest.values()))

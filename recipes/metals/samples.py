@@ -140,7 +140,7 @@ def sample_of(records: list[Record], rule: InputRule) -> Sample:
 def first_guesses(
     samples: list[Sample], lowest: dict[tuple[str, str], float]
 ) -> dict[Constant, float]:
-    """Of the constants. `lowest` has the alloys' energies on pure metals, by metal and adsorbate."""
+    """Of the constants. `lowest` has the energies on pure metals, by metal and adsorbate."""
     guesses = {}
     differences = defaultdict(list)
     for sample in samples:

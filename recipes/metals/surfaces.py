@@ -13,13 +13,14 @@ import ase.io
 import numpy as np
 from ase import Atoms
 from ase.data import chemical_symbols
+from ase.formula import Formula
 
 from segnn_ocp.catalysis import Site, Surface, molecule_named, poses
 from segnn_ocp.catalysis.placing import place, with_molecule
 from segnn_ocp.catalysis.symmetry import equivalent_sites
 from segnn_ocp.structures.structure import Structure
 
-EARLY_METALS = tuple("Sc Y La Ti Zr Hf V Nb Ta Cr Mo W Mn Tc Re".split())
+EARLY_METALS = tuple(Formula("ScYLaTiZrHfVNbTaCrMoWMnTcRe"))
 
 
 class Label(NamedTuple):

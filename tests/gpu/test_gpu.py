@@ -99,6 +99,16 @@ def test_predict_and_the_calculator(cli, trained):
     np.testing.assert_allclose(found, expected, atol=1e-4)
 
 
+def test_the_shipped_model_seats_its_molecules_and_is_fine_tuned(cli, lmdb):
+    expected = energies(cli("predict", "metals", lmdb, "--device=cpu").out)
+    flags = ["--config-yml=configs/is2re/finetune.yml", "--checkpoint=metals"]
+    flags += [f"--dataset.train.src={lmdb}", "--optim.max_epochs=1", "--optim.num_workers=0"]
+    with gpu():
+        found = energies(cli("predict", "metals", lmdb).out)
+        assert "on 1 x CPU" not in cli("--mode=train", *flags).err
+    np.testing.assert_allclose(found, expected, atol=1e-4)
+
+
 @pytest.mark.parametrize("flag", ["--amp", "--tf32"])
 def test_validation_stays_in_float32(cli, tiny, trained, flag):
     with gpu():

@@ -24,10 +24,15 @@ print(json.dumps([json.loads(extra["segnn_ocp.json"]), results]))
 @pytest.mark.parametrize(
     ("checkpoint", "cutoff"),
     # The first has a cutoff of 3.5 Å, but needs all pairs within its adsorbate's reach.
-    [("trained", 6.0), ("potential", 4.0), pytest.param("metals", 4.8, marks=pytest.mark.slow)],
+    [
+        ("trained", 6.0),
+        ("potential", 4.0),
+        pytest.param("metals", 9.0, marks=pytest.mark.slow),
+        pytest.param("metals-1", 4.8, marks=pytest.mark.slow),
+    ],
 )
 def test_the_program_equals_the_model_without_us(cli, request, checkpoint, cutoff):
-    checkpoint = checkpoint if checkpoint == "metals" else request.getfixturevalue(checkpoint)
+    checkpoint = checkpoint if "metals" in checkpoint else request.getfixturevalue(checkpoint)
     cli("export", checkpoint, "--out=model.pt2")
     systems = []
     inputs = []

@@ -133,7 +133,7 @@ def test_calibrated_checkpoint_gives_the_intervals_that_it_did(cli):
 
 @pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
 def test_the_shipped_model_predicts_what_it_did(cli):
-    rows = csv_rows(cli("predict", "metals", "metals.extxyz").out)
+    rows = csv_rows(cli("predict", "metals-1", "metals.extxyz").out)
     for row, stored in zip(rows, csv_rows(Path("metals.csv").read_text()), strict=True):
         assert float(row["energy_eV"]) == pytest.approx(float(stored["energy_eV"]), abs=1e-5)
         assert float(row["uncertainty_eV"]) == pytest.approx(

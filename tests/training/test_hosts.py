@@ -43,6 +43,7 @@ KINDS = {
     "the paper's": Kind("is2re/segnn", "segnn", SMALL),
     "additive": Kind("is2re/small", "small", SMALL),
     "fine-tuned metals": Kind("is2re/finetune", "small", {}, "metals"),
+    "fine-tuned metals-1": Kind("is2re/finetune_1", "small", {}, "metals-1"),
     "gradient forces": Kind("s2ef/small", "s2ef", SMALL_DENSITY),
     "direct forces": Kind("s2ef/segnn", "s2ef", SMALL_DENSITY),
 }

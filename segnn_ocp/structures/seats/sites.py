@@ -2,7 +2,8 @@
 
 The anchor is moved along the surface's normal until it has the usual length of a bond. Its site is
 made of the atoms that are then nearest: so many that a wide gap follows among their distances, and
-that their centre lies below the anchor. The seat is where a ball of a fixed size touches those atoms, so it depends on nothing but the site.
+that their centre lies below the anchor. The seat is where a ball of a fixed size touches those
+atoms, so it depends on nothing but the site.
 """
 
 from typing import NamedTuple
