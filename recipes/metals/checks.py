@@ -60,7 +60,7 @@ def scored(model: str, frames: list[Atoms]) -> list[Row]:
         print(f"{unanswered} of the next rows have no energy, and are left out.")
     rows = [row for row in rows if np.isfinite(row.predicted)]
     medians = {
-        adsorbate: np.median([row.error for row in alike])
+        adsorbate: float(np.median([row.error for row in alike]))
         for adsorbate, alike in _grouped(rows, lambda info: info["adsorbate"]).items()
     }
     return [row._replace(error=row.error - medians[row.info["adsorbate"]]) for row in rows]
@@ -141,7 +141,7 @@ def held_out_frames(data: Path, source: str) -> list[Atoms]:
         frames[-1].info = {
             "adsorbate": record.adsorbates[0],
             "surface": record.structure.id,
-            "y_relaxed": record.structure.label,
+            "y_relaxed": record.energy,
         }
     return frames
 

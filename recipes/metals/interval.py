@@ -22,7 +22,6 @@ _FLAGGED = 0.05  # the share of the cases whose interval counts as too wide
 
 
 class Case(NamedTuple):
-    source: str
     adsorbate: str
     error: float  # eV
     prediction: Prediction
@@ -38,14 +37,15 @@ def held_out_cases(model: Path, data: Path) -> list[Case]:
                 if record.adsorbates[0] in KNOWN and len(record.adsorbates) == 1:
                     by_constant[source, record.adsorbates[0], record.baseline].append(record)
     for (source, adsorbate, _), records in by_constant.items():
-        predictions = list(predictor.predict([r.structure for r in records], trust_tags=True))
-        predictions = [p for p in predictions if not p.results["flags"]]
-        if len(predictions) >= _FEWEST_FOR_A_CONSTANT and not source.startswith("coverage"):
-            errors = np.array([p.value - p.structure.label for p in predictions])
-            errors -= np.median(errors)
-            cases += [
-                Case(source, adsorbate, *pair) for pair in zip(errors, predictions, strict=True)
-            ]
+        predictions = predictor.predict([r.structure for r in records], trust_tags=True)
+        plain = [
+            Case(adsorbate, prediction.value - record.energy, prediction)
+            for record, prediction in zip(records, predictions, strict=True)
+            if not prediction.results["flags"]
+        ]
+        if len(plain) >= _FEWEST_FOR_A_CONSTANT and not source.startswith("coverage"):
+            constant = float(np.median([case.error for case in plain]))
+            cases += [case._replace(error=case.error - constant) for case in plain]
     return [case for case in cases if not case.prediction.results["flags"]]
 
 
@@ -54,13 +54,13 @@ def _on_alloy(predictor: Predictor, surface: AlloySurface) -> Iterator[Case]:
     for adsorbate, labels in surface.labels.items():
         predictions = list(predictor.predict(surface.on_each_site(adsorbate), trust_tags=True))
         lowest = min(predictions, key=lambda prediction: prediction.value)
-        yield Case("lowest", adsorbate, lowest.value - min(e for e, _ in labels), lowest)
+        yield Case(adsorbate, lowest.value - min(e for e, _ in labels), lowest)
         for label in labels:
             may_be_upright = adsorbate in LEANING and label.site.startswith("top")
             sites = np.flatnonzero(surface.fits(label))
             if len(sites) == 1 and not may_be_upright:
                 prediction = predictions[sites[0]]
-                yield Case("named", adsorbate, prediction.value - label.energy, prediction)
+                yield Case(adsorbate, prediction.value - label.energy, prediction)
 
 
 def fitted_interval(cases: list[Case]) -> tuple[dict[str, float], float, float]:

@@ -31,6 +31,7 @@ class ModelOfSources(AtomsSEGNN):
     def forward(self, data: Any, *_: Any) -> dict[str, Tensor]:
         """Each system's energy as its source would give it, for a batch of `metal_surfaces`."""
         batch = Batch.of(data)
+        assert self.committee is not None
         (member,) = self.committee.members
         seated = seated_edges(batch, batch.edge_vectors())
         inputs = member.node_inputs(batch.node_numbers, batch.node_tags == ADSORBATE)

@@ -92,7 +92,7 @@ def alloy_sample(surface: AlloySurface, rule: InputRule, with_thicker: bool) -> 
         systems = [System(site, [adsorbate], [None]) for site in range(len(surface.sites))]
         if adsorbate in LEANING:
             systems += [
-                System(number, [adsorbate], [(UPRIGHT, adsorbate, *surface.elements_of(site))])
+                System(number, [adsorbate], [(UPRIGHT, adsorbate, surface.elements_of(site)[0])])
                 for number, site in enumerate(surface.sites)
                 if site.kind == "top"
             ]
@@ -126,7 +126,7 @@ def sample_of(records: list[Record], rule: InputRule) -> Sample:
             for name in adsorbates
         ]
         weight = SOURCES[source].weight / len(adsorbates) ** 0.5
-        sample.systems.append(System(number, adsorbates, constants, record.structure.label, weight))
+        sample.systems.append(System(number, adsorbates, constants, record.energy, weight))
         series.append(record.series)
     alone = {name: k for k, name in enumerate(series) if len(sample.systems[k].adsorbates) == 1}
     for k, system in enumerate(sample.systems):

@@ -61,6 +61,11 @@ class Record(NamedTuple):
     baseline: str
     series: str  # shared by those that differ only in their count of molecules, or else empty
 
+    @property
+    def energy(self) -> float:
+        assert self.structure.label is not None
+        return self.structure.label
+
 
 def records_of(data: Path, source: str, split: str) -> list[list[Record]]:
     """In groups that share their support."""
@@ -122,7 +127,8 @@ def _make_totals(frames: list[Atoms], others: list[Atoms]) -> None:
 
     We take the one with which a full monolayer costs as much as in the `others`.
     """
-    costs = defaultdict(float)  # for each atom, of going from a quarter to a full monolayer
+    # For each atom, of going from a quarter to a full monolayer:
+    costs: dict[tuple[str, str], float] = defaultdict(float)
     for info in (atoms.info for atoms in others):
         sign = {1.0: 1, 0.25: -1}.get(info["coverage"], 0)
         costs[info["adsorbate"], info["surface"].split("_")[0]] += sign * info["y_relaxed"]
