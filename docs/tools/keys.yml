@@ -55,6 +55,8 @@ Top level:
   skip_subsurface: Leaves subsurface atoms out of the graph.
   adsorbate_reach: Only atoms within this many Å of the adsorbate [count](../own-data.md#what-the-energy-depends-on).
   one_way: Messages go [from the surface to the adsorbate, and never back](../own-data.md#what-the-energy-depends-on). Fine-tuning may turn that off.
+  sites: The energy depends only on each molecule's [kind and site](../metals.md#what-it-sees), as in `metals`. It needs the other settings of `is2re/finetune.yml`.
+  committee: With `sites`, the count of networks whose energies are averaged.
   roles: How the [roles](../own-data.md#adsorbate-surface-and-subsurface) are found. A config that leaves it out gets `geometry`, and only a checkpoint without it `legacy`.
   relaxed_position_head: A second head predicts the way to `pos_relaxed`, which also helps to learn the energy.
   kernels: &kernels With `false`, everything runs as it is written in `nn`. This changes only the [speed](../performance.md#options).

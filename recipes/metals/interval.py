@@ -24,7 +24,13 @@ _FLAGGED = 0.05  # the share of the cases whose interval counts as too wide
 class Case(NamedTuple):
     adsorbate: str
     error: float  # eV
-    prediction: Prediction
+    disagreement: float  # eV, of the networks
+    flags: str = ""
+
+
+def _case(adsorbate: str, prediction: Prediction, label: float) -> Case:
+    results = prediction.results
+    return Case(adsorbate, prediction.value - label, results["uncertainty"], results["flags"])
 
 
 def held_out_cases(model: Path, data: Path) -> list[Case]:
@@ -39,14 +45,14 @@ def held_out_cases(model: Path, data: Path) -> list[Case]:
     for (source, adsorbate, _), records in by_constant.items():
         predictions = predictor.predict([r.structure for r in records], trust_tags=True)
         plain = [
-            Case(adsorbate, prediction.value - record.energy, prediction)
+            _case(adsorbate, prediction, record.energy)
             for record, prediction in zip(records, predictions, strict=True)
             if not prediction.results["flags"]
         ]
         if len(plain) >= _FEWEST_FOR_A_CONSTANT and not source.startswith("coverage"):
             constant = float(np.median([case.error for case in plain]))
             cases += [case._replace(error=case.error - constant) for case in plain]
-    return [case for case in cases if not case.prediction.results["flags"]]
+    return [case for case in cases if not case.flags]
 
 
 def _on_alloy(predictor: Predictor, surface: AlloySurface) -> Iterator[Case]:
@@ -54,13 +60,12 @@ def _on_alloy(predictor: Predictor, surface: AlloySurface) -> Iterator[Case]:
     for adsorbate, labels in surface.labels.items():
         predictions = list(predictor.predict(surface.on_each_site(adsorbate), trust_tags=True))
         lowest = min(predictions, key=lambda prediction: prediction.value)
-        yield Case(adsorbate, lowest.value - min(e for e, _ in labels), lowest)
+        yield _case(adsorbate, lowest, min(label.energy for label in labels))
         for label in labels:
             may_be_upright = adsorbate in LEANING and label.site.startswith("top")
             sites = np.flatnonzero(surface.fits(label))
             if len(sites) == 1 and not may_be_upright:
-                prediction = predictions[sites[0]]
-                yield Case(adsorbate, prediction.value - label.energy, prediction)
+                yield _case(adsorbate, predictions[sites[0]], label.energy)
 
 
 def fitted_interval(cases: list[Case]) -> tuple[dict[str, float], float, float]:
@@ -69,7 +74,7 @@ def fitted_interval(cases: list[Case]) -> tuple[dict[str, float], float, float]:
     It is a quantile regression of the errors on the networks' disagreement.
     """
     errors = np.abs([case.error for case in cases])
-    disagreements = np.array([case.prediction.results["uncertainty"] for case in cases])
+    disagreements = np.array([case.disagreement for case in cases])
     names = np.array([case.adsorbate for case in cases])
     fits = []
     for widening in _WIDENINGS:

@@ -18,7 +18,6 @@ from recipes.metals.samples import Group
 from recipes.metals.sources import SOURCES
 from recipes.metals.trainer import matched
 from segnn_ocp.catalysis.surfaces.lattices import lattice_constants
-from segnn_ocp.inference.predictor import Prediction
 from tests.support import csv_rows
 
 LATTICES = {"Cu": 3.6, "Pt": 3.95}
@@ -150,7 +149,7 @@ def test_a_saddle_point_is_no_bound_for_the_other_sites():
 def test_the_interval_follows_each_adsorbates_errors_and_the_disagreement():
     rng = np.random.default_rng(0)
     cases = [
-        Case(name, rng.normal(0, floor + x), Prediction(None, {"uncertainty": x}))
+        Case(name, rng.normal(0, floor + x), x)
         for name, floor in (("H", 0.05), ("N", 0.15))
         for x in rng.exponential(0.1, 3000)
     ]
@@ -159,7 +158,5 @@ def test_the_interval_follows_each_adsorbates_errors_and_the_disagreement():
     assert widening == pytest.approx(ninety_percent, rel=0.15)
     assert [narrowest["H"], narrowest["N"]] == pytest.approx([0.082, 0.247], abs=0.025)
     assert narrowest["H"] < narrowest["NO"] < narrowest["N"] == narrowest["COOH"]
-    widths = [
-        narrowest[c.adsorbate] + widening * c.prediction.results["uncertainty"] for c in cases
-    ]
+    widths = [narrowest[c.adsorbate] + widening * c.disagreement for c in cases]
     assert np.mean(np.greater(widths, widest)) == pytest.approx(0.05, abs=0.005)
