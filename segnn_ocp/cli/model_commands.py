@@ -20,7 +20,7 @@ def add_model_arguments(
     add(
         "checkpoint",
         metavar="MODEL",
-        help="metals, or a checkpoint; more .pt files may follow, for a mean and a spread",
+        help="metals, metals-1 or a checkpoint; more .pt files may follow, for a mean and a spread",
     )
     add("files", nargs="+" if needs_files else "*", metavar=files_name, help=files_help)
     add("--batch-atoms", type=positive(int), default=2_000, help="atoms per batch (default: 2000)")
@@ -113,7 +113,9 @@ def predict(parser: Parser, words: list[str]) -> None:
 
 def export(parser: Parser, words: list[str]) -> None:
     """write a checkpoint as a torch.export program, or in the form of another host"""
-    parser.add_argument("checkpoint", type=Path, metavar="MODEL", help="metals, or a checkpoint")
+    parser.add_argument(
+        "checkpoint", type=Path, metavar="MODEL", help="metals, metals-1 or a checkpoint"
+    )
     parser.add_argument(
         "--out", type=Path, required=True, metavar="F.pt2", help="the file to write"
     )
