@@ -11,8 +11,9 @@ from segnn_ocp.storage.checkpoint import Checkpoint, read_checkpoint, write_chec
 from segnn_ocp.trust.card import Adsorbate
 from segnn_ocp.trust.domain import describe_domain
 
-from .dataset import samples_of
+from .dataset import constants_of, samples_of
 from .interval import fitted_interval, held_out_cases
+from .model import ModelOfSources
 from .samples import Sample, adsorbates_by_kind
 from .sources import AUXILIARY, WITH_FEW_DATA
 
@@ -28,7 +29,7 @@ _WITH_COVERAGES = ("H", "C", "N", "O", "S", "CH", "CO", "NO")
 
 
 def finish(networks: list[Path], data: Path, out: Path) -> None:
-    checkpoint = committee_of([read_checkpoint(path) for path in networks])
+    checkpoint = committee_of([on_scale(read_checkpoint(path), data) for path in networks])
     write_checkpoint(out, checkpoint)
     known = checkpoint["segnn_ocp"]
     known["domain"] = _domain(samples_of(data, "train", read_model(out).model.input_rule))
@@ -37,6 +38,14 @@ def finish(networks: list[Path], data: Path, out: Path) -> None:
     write_checkpoint(out, checkpoint)
     known["card"] = _card(*fitted_interval(held_out_cases(out, data)))
     write_checkpoint(out, checkpoint)
+
+
+def on_scale(checkpoint: Checkpoint, data: Path) -> Checkpoint:
+    settings = {key: value for key, value in checkpoint["config"]["model"].items() if key != "name"}
+    model = ModelOfSources(**settings)
+    model.load_state_dict(checkpoint["state_dict"])
+    model.move_onto_scale(constants_of(data, model.input_rule))
+    return {**checkpoint, "state_dict": model.state_dict()}
 
 
 def committee_of(checkpoints: list[Checkpoint]) -> Checkpoint:

@@ -12,7 +12,7 @@ from segnn_ocp.structures.batch import Batch
 from segnn_ocp.structures.seats.graph import seated_edges
 from segnn_ocp.structures.structure import ADSORBATE
 
-from .samples import atoms_of
+from .samples import ON_SCALE, Constant, atoms_of
 from .sources import ADSORBATES
 
 _MOST_CONSTANTS = 256
@@ -37,8 +37,8 @@ class ModelOfSources(AtomsSEGNN):
         inputs = member.node_inputs(batch.node_numbers, batch.node_tags == ADSORBATE)
         _, features = self.network(inputs, graph_of(batch, seated, self.edge_inputs), True)
 
-        numbers, depths, owners = self.adsorbate_atoms
-        kinds = member.kinds(numbers, depths, owners, len(ADSORBATES))
+        numbers, _, owners = self.adsorbate_atoms
+        kinds = member.kinds(*self.adsorbate_atoms, len(ADSORBATES))
         offsets = kinds.new_zeros(len(kinds)).index_add(0, owners, self.adsorbate_offsets[numbers])
         lengths = seated.lengths[data.molecule_pair_edges]
         pairs = Pairs(data.molecule_pair_senders, data.molecule_pair_receivers, lengths)
@@ -53,3 +53,21 @@ class ModelOfSources(AtomsSEGNN):
         energies = energies + offsets[adsorbates] + constants
         totals = energies.new_zeros(len(data.energy))
         return {"energy": totals.index_add(0, data.molecule_systems, energies)}
+
+    @torch.no_grad()
+    def move_onto_scale(self, guesses: dict[Constant, float]) -> None:
+        """Makes the constants of the sources that set the scale a part of the weights.
+
+        Training cannot do without them: a few energies do not move an adsorbate's scale against
+        the hundreds of another source, whose own constant makes up for any error in it.
+        """
+        shifts = torch.zeros(len(ADSORBATES), dtype=torch.float64)
+        for row, ((source, adsorbate, _), guess) in enumerate(guesses.items(), start=1):
+            if source == ON_SCALE:
+                shifts[ADSORBATES.index(adsorbate)] = _PACE * self.constants[row] + guess
+        assert self.committee is not None
+        (member,) = self.committee.members
+        # The last output of this MLP is a kind's constant, and it has more inputs than kinds.
+        *hidden, last = member.weights.mlp
+        inputs = nn.Sequential(*hidden)(member.kinds(*self.adsorbate_atoms, len(ADSORBATES)))
+        last.weight[-1] += torch.linalg.pinv(inputs.double()) @ shifts

@@ -26,6 +26,7 @@ from .variations import thickened
 
 ALLOYS = "alloys"  # as the name of a source
 UPRIGHT = "upright"
+ON_SCALE = "on scale"  # stands for all sources that set the scale of an adsorbate
 # On top of an atom these lean. Many of the alloys' relaxations stayed upright, on a saddle point.
 LEANING = ("OH", "SH")
 _SADDLE = 0.45  # eV above the minimum, as a first guess. On early metals upright is the minimum.
@@ -38,7 +39,7 @@ class System(NamedTuple):
 
     structure: int  # in the sample's graph; the molecules take its seats
     adsorbates: list[str]
-    constants: list[Constant | None]  # None for a molecule whose energy is on the model's scale
+    constants: list[Constant | None]  # None for the alloys
     label: float = np.nan
     weight: float = 0.0
     # The system with one such molecule alone. Only the difference from that is then learned, since
@@ -121,8 +122,8 @@ def sample_of(records: list[Record], rule: InputRule) -> Sample:
         adsorbates = [adsorbates_by_kind().get(kind, "") for kind in seated.kinds]
         if set(adsorbates) != set(record.adsorbates) or seated.any_off_site:
             continue
-        constants = [
-            None if name in SOURCES[source].on_scale else (source, name, record.baseline)
+        constants: list[Constant | None] = [
+            (ON_SCALE if name in SOURCES[source].on_scale else source, name, record.baseline)
             for name in adsorbates
         ]
         weight = SOURCES[source].weight / len(adsorbates) ** 0.5
@@ -151,7 +152,11 @@ def first_guesses(
                 guesses[constant] = 0.0
                 if source == UPRIGHT:
                     guesses[constant] = 0.0 if baseline in EARLY_METALS else _SADDLE
-                elif SOURCES[source].gases is None and len(system.adsorbates) == 1:
+                elif (
+                    source != ON_SCALE
+                    and SOURCES[source].gases is None
+                    and len(system.adsorbates) == 1
+                ):
                     like = "S" if adsorbate in AUXILIARY else adsorbate
                     differences[constant].append(system.label - lowest.get((metal, like), np.nan))
     for constant, values in differences.items():

@@ -27,6 +27,7 @@ HELD_OUT = {"Pd@Ir_211", "Ru_211", "Ag_211", "Pd_100", "Ir_110", "Ni_110", "Cu_3
 HELD_OUT_PAIRS = {"CoPt", "PtRh", "PtW", "CuPd", "AuPd", "NiRh", "IrRu", "AgIr"}
 _HELD_OUT_PATTERNS = "Pt_111_7sites"
 _MOST_RECORDS = 32  # of a group
+_RELAXATION = 0.8  # Å, the most by which two relaxations of one slab differ
 _LOOK_WRONG = {("S", "Pt_111_4x4"), ("CO", "Ag_111_2x2"), ("NO", "Ag_111_1x1")}
 
 
@@ -35,7 +36,7 @@ class Source(NamedTuple):
     weight: float  # of one energy in the loss, where one of the alloys has 1
     # Those of its references that are not the model's usual ones; None for atoms or a baseline.
     gases: tuple[str, ...] | None = ()
-    # These adsorbates, which the alloys lack, are with BEEF-vdW. They get no constant.
+    # These adsorbates, which the alloys lack, are with BEEF-vdW. They set the model's scale.
     on_scale: tuple[str, ...] = ()
 
 
@@ -76,13 +77,8 @@ def records_of(data: Path, source: str, split: str) -> list[list[Record]]:
     ]
     if source == "coverage_xu_raw" and frames:
         _make_totals(frames, read_frames(data / f"{SOURCES['coverage_hoffmann'].file}.extxyz.gz"))
-    by_support = defaultdict(list)
-    for atoms in frames:
-        numbers = atoms.numbers[atoms.get_tags() != ADSORBATE]
-        cell = atoms.cell.array.round(2) + 0.0
-        by_support[atoms.info["surface"], numbers.tobytes(), cell.tobytes()].append(atoms)
     groups = defaultdict(list)
-    for number, alike in enumerate(by_support.values()):
+    for number, alike in enumerate(_by_support(frames)):
         parts = -(-len(alike) // _MOST_RECORDS)
         for k, structure in enumerate(_on_one_support(alike, SOURCES[source])):
             info = alike[k].info
@@ -90,6 +86,27 @@ def records_of(data: Path, source: str, split: str) -> list[list[Record]]:
             record = Record(structure, source, _adsorbates(info), info.get("baseline", ""), series)
             groups[number, info["adsorbate"] if series else k % parts].append(record)
     return list(groups.values())
+
+
+def _by_support(frames: list[Atoms]) -> list[list[Atoms]]:
+    """A source may shift or reorder the slab of one surface, which then counts as another."""
+    by_name: dict[tuple, list[tuple[Structure, list[Atoms]]]] = defaultdict(list)
+    for atoms in frames:
+        support = _support_of(atoms)
+        cell = atoms.cell.array.round(2) + 0.0
+        groups = by_name[atoms.info["surface"], support.numbers.tobytes(), cell.tobytes()]
+        for first, alike in groups:
+            shifts = wrap_offsets(first, support.positions - first.positions)
+            if np.linalg.norm(shifts, axis=1).max() < _RELAXATION:
+                alike.append(atoms)
+                break
+        else:
+            groups.append((support, [atoms]))
+    return [alike for groups in by_name.values() for _, alike in groups]
+
+
+def _support_of(atoms: Atoms) -> Structure:
+    return Structure.from_atoms(atoms[atoms.get_tags() != ADSORBATE])
 
 
 def _adsorbates(info: dict) -> list[str]:
@@ -152,7 +169,7 @@ def _on_one_support(frames: list[Atoms], source: Source) -> Iterator[Structure]:
 
     Each adsorbate moves along with the atoms nearest to it.
     """
-    supports = [Structure.from_atoms(atoms[atoms.get_tags() != ADSORBATE]) for atoms in frames]
+    supports = list(map(_support_of, frames))
     first = supports[0]
     shifts = np.array([wrap_offsets(first, s.positions - first.positions) for s in supports])
     median = np.median(shifts, axis=0)

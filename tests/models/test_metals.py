@@ -182,6 +182,15 @@ def test_the_references_can_be_chosen(cli, refused, trained):
     assert "needs a shipped model" in refused(words[0], trained, *words[2:], "--reference=CO")
 
 
+@pytest.mark.parametrize(
+    ("crystal", "molecule", "dft"),  # HoffmannFramework2016 and PengRole2020 of Catalysis-Hub
+    [("Pt", "NO", -1.41), ("Pd", "NO", -2.05), ("Cu", "NO", -0.88), ("Cu", "CHO", 0.18)],
+)
+def test_molecules_that_the_alloys_lack_are_on_their_scale(crystal, molecule, dft):
+    (best,) = lowest(bulks=crystal, molecules=molecule, references=["CO", "NO"])
+    assert best.energy == pytest.approx(dft, abs=0.2)
+
+
 def test_its_name_works_wherever_a_checkpoint_does(cli, lmdb):
     atoms = lowest(slab_of(), "O")[0].structure.to_atoms()
     atoms.calc = segnn_ocp.SEGNNCalculator("metals")

@@ -15,7 +15,8 @@ from recipes.metals import lattices
 from recipes.metals.__main__ import main
 from recipes.metals.interval import Case, fitted_interval
 from recipes.metals.samples import Group
-from recipes.metals.sources import SOURCES
+from recipes.metals.sources import SOURCES, records_of
+from recipes.metals.surfaces import read_frames
 from recipes.metals.trainer import matched
 from segnn_ocp.catalysis.surfaces.lattices import lattice_constants
 from tests.support import csv_rows
@@ -24,6 +25,7 @@ LATTICES = {"Cu": 3.6, "Pt": 3.95}
 # One layer of each slab, which has three.
 LAYERS = {"train": ["Cu4", "Pt4", "Cu2Pt2", "Cu3Pt"], "val": ["Pt3Cu", "Pt2Cu2"]}
 FREE_ATOM = -5.0  # eV, by which the references of a further source differ
+ENERGY_OF_CO = 1.8  # eV; only a further source has it
 SMALL = [
     "model.num_layers=1",
     "model.irreps_hidden=8x0e+2x1o",
@@ -73,7 +75,9 @@ def write_data(data):
     edge = step.positions[step.positions[:, 2].argmax()]
     step += ase.Atoms("H", [edge + np.array([0, 0, 1.5])], tags=[2])
     step.info = {"surface": "Cu_211", "adsorbate": "H", "y_relaxed": 0.2}
-    write_frames(folder / "steps.extxyz.gz", [step])
+    with_co = step[:-1] + ase.Atoms("CO", np.add(edge, [[0, 0, 1.9], [0, 0, 3.05]]), tags=[2, 2])
+    with_co.info = {"surface": "Cu_211", "adsorbate": "CO", "y_relaxed": ENERGY_OF_CO}
+    write_frames(folder / "steps.extxyz.gz", [step, with_co])
     others = []
     for layer in ("Cu4", "Pt4"):
         others.append(fcc111(layer[:2], (2, 2, 3), a=LATTICES[layer[:2]], vacuum=9.0))
@@ -102,6 +106,9 @@ def test_it_makes_a_committee_that_screens_and_lattice_constants(cli, monkeypatc
         assert best.uncertainty >= 0.05
     # The best constant is off by 0.96 eV, and the other source's references must not leak in.
     assert np.mean(errors) < 0.25
+    with_co = read_frames(Path("data/metals/steps.extxyz.gz"))[1]
+    (found,) = segnn_ocp.predict("made/metals.pt", with_co)["energy"]
+    assert found == pytest.approx(ENERGY_OF_CO, abs=0.1)
     outcome = cli("screen", "made/metals.pt", "--bulk=Cu", "--molecule=COOH")
     assert "BEEF-vdW" in outcome.err
     assert all("few_data" in row["flags"] for row in csv_rows(outcome.out))
@@ -126,6 +133,19 @@ def test_the_model_that_is_used_predicts_as_the_one_that_was_trained(monkeypatch
     ]
     (validation,) = csv_rows(Path("made/results/seed0/history.csv").read_text())
     assert np.abs(errors).mean() == pytest.approx(float(validation["energy_mae"]), abs=1e-4)
+
+
+def test_a_slab_that_a_source_has_shifted_is_not_averaged_with_the_others():
+    frames = [fcc111("Pt", (2, 2, 3), a=3.95, vacuum=9.0) for _ in range(2)]
+    for atoms in frames:
+        atoms.set_tags(0)
+        add_adsorbate(atoms, ase.Atoms("H", tags=[2]), 1.0, "fcc")
+        atoms.info = {"surface": "Pt_111", "adsorbate": "H", "y_relaxed": 0.0}
+    frames[1].positions[:6] = frames[1].positions[5::-1].copy()
+    write_frames(Path("data/metals/steps.extxyz.gz"), frames)
+    records = [record for group in records_of(Path("data"), "steps", "train") for record in group]
+    for record, atoms in zip(records, frames, strict=True):
+        np.testing.assert_allclose(record.structure.positions, atoms.positions, atol=1e-5)
 
 
 def test_an_energy_without_a_site_goes_to_the_candidate_that_explains_it_best():
