@@ -16,6 +16,7 @@ from segnn_ocp.structures.batch import Batch, InputRule, edge_table
 from segnn_ocp.structures.structure import Structure
 
 from .samples import (
+    UPRIGHT,
     Constant,
     Molecules,
     Sample,
@@ -91,6 +92,12 @@ class MetalSurfaces(StructureDataset):
     def _guesses(self) -> torch.Tensor:
         return torch.tensor([0.0, *constants_of(self.paths[0], self.rule).values()])
 
+    @cached_property
+    def _are_saddles(self) -> torch.Tensor:
+        return torch.tensor(
+            [False, *(source == UPRIGHT for source, _, _ in self._constant_numbers)]
+        )
+
     def _molecules_of(self, index: int, variant: int) -> Molecules:
         if (index, variant) not in self._molecules:
             sample = self.samples[index]
@@ -118,6 +125,7 @@ class MetalSurfaces(StructureDataset):
             **batch,
             **{f"molecule_{name}": values for name, values in molecules.items()},
             guesses=self._guesses,
+            are_saddles=self._are_saddles,
             sid=[sample.example.id for sample in samples],
             energy=torch.zeros(sum(system_counts)),
         )

@@ -50,6 +50,8 @@ class ModelOfSources(AtomsSEGNN):
         )
         rows = data.molecule_constants
         constants = (_PACE * self.constants[rows] + data.guesses[rows]) * (rows > 0)
+        # A saddle point never lies below its minimum.
+        constants = constants.abs().where(data.are_saddles[rows], constants)
         energies = energies + offsets[adsorbates] + constants
         totals = energies.new_zeros(len(data.energy))
         return {"energy": totals.index_add(0, data.molecule_systems, energies)}

@@ -29,7 +29,9 @@ UPRIGHT = "upright"
 ON_SCALE = "on scale"  # stands for all sources that set the scale of an adsorbate
 # On top of an atom these lean. Many of the alloys' relaxations stayed upright, on a saddle point.
 LEANING = ("OH", "SH")
-_SADDLE = 0.45  # eV above the minimum, as a first guess. On early metals upright is the minimum.
+# eV above the minimum, as first guesses. On early metals, upright is about the minimum.
+_SADDLE = 0.45
+_SADDLE_ON_EARLY_METALS = 0.02
 
 Constant = tuple[str, str, str]  # a source, an adsorbate and a baseline
 
@@ -151,7 +153,9 @@ def first_guesses(
                 source, adsorbate, baseline = constant
                 guesses[constant] = 0.0
                 if source == UPRIGHT:
-                    guesses[constant] = 0.0 if baseline in EARLY_METALS else _SADDLE
+                    guesses[constant] = (
+                        _SADDLE_ON_EARLY_METALS if baseline in EARLY_METALS else _SADDLE
+                    )
                 elif (
                     source != ON_SCALE
                     and SOURCES[source].gases is None
