@@ -17,6 +17,7 @@ from .sources import ADSORBATES
 
 _MOST_CONSTANTS = 256
 _PACE = 2.0  # few batches hold any one source, so its constants must move faster than the weights
+_ABOVE_BOUND = 0.1  # eV at the start, since abs() has no slope at zero
 
 
 class ModelOfSources(AtomsSEGNN):
@@ -49,9 +50,10 @@ class ModelOfSources(AtomsSEGNN):
             pairs,
         )
         rows = data.molecule_constants
-        constants = (_PACE * self.constants[rows] + data.guesses[rows]) * (rows > 0)
-        # A saddle point never lies below its minimum.
-        constants = constants.abs().where(data.are_saddles[rows], constants)
+        learned = _PACE * self.constants[rows]
+        # A saddle's guess is its lower bound.
+        learned = (learned + _ABOVE_BOUND).abs().where(data.are_saddles[rows], learned)
+        constants = (data.guesses[rows] + learned) * (rows > 0)
         energies = energies + offsets[adsorbates] + constants
         totals = energies.new_zeros(len(data.energy))
         return {"energy": totals.index_add(0, data.molecule_systems, energies)}

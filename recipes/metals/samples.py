@@ -21,7 +21,7 @@ from segnn_ocp.structures.seats.report import seated_molecules
 from segnn_ocp.structures.structure import Structure
 
 from .sources import ADSORBATES, AUXILIARY, SOURCES, Record
-from .surfaces import EARLY_METALS, AlloySurface
+from .surfaces import EARLY_METALS, MAIN_GROUP_METALS, AlloySurface
 from .variations import thickened
 
 ALLOYS = "alloys"  # as the name of a source
@@ -29,9 +29,10 @@ UPRIGHT = "upright"
 ON_SCALE = "on scale"  # stands for all sources that set the scale of an adsorbate
 # On top of an atom these lean. Many of the alloys' relaxations stayed upright, on a saddle point.
 LEANING = ("OH", "SH")
-# eV above the minimum, as first guesses. On early metals, upright is about the minimum.
-_SADDLE = 0.45
-_SADDLE_ON_EARLY_METALS = 0.02
+# The least that it lies above the minimum, in eV. The data alone do not tell the two apart. On late
+# metals it is 0.2 to 0.6 eV, and it grows as the bond gets more covalent.
+_LOWEST_SADDLES = dict.fromkeys(EARLY_METALS, 0.0) | dict.fromkeys(MAIN_GROUP_METALS, 0.45)
+_LOWEST_SADDLE_ON_LATE_METALS = 0.2
 
 Constant = tuple[str, str, str]  # a source, an adsorbate and a baseline
 
@@ -153,9 +154,7 @@ def first_guesses(
                 source, adsorbate, baseline = constant
                 guesses[constant] = 0.0
                 if source == UPRIGHT:
-                    guesses[constant] = (
-                        _SADDLE_ON_EARLY_METALS if baseline in EARLY_METALS else _SADDLE
-                    )
+                    guesses[constant] = _LOWEST_SADDLES.get(baseline, _LOWEST_SADDLE_ON_LATE_METALS)
                 elif (
                     source != ON_SCALE
                     and SOURCES[source].gases is None

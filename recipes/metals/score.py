@@ -13,11 +13,11 @@ import numpy as np
 from ase.formula import Formula
 
 from .commands import rows_of
-from .surfaces import EARLY_METALS, AlloySurface, alloy_surfaces
+from .surfaces import EARLY_METALS, MAIN_GROUP_METALS, AlloySurface, alloy_surfaces
 
 _KINDS = {
     "early transition metals": " ".join(EARLY_METALS),
-    "main-group metals, Zn, Cd, Hg": "Zn Cd Hg Al Ga In Tl Sn Pb Bi",
+    "main-group metals, Zn, Cd, Hg": " ".join(MAIN_GROUP_METALS),
 }
 
 

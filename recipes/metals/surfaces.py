@@ -21,6 +21,7 @@ from segnn_ocp.catalysis.symmetry import equivalent_sites
 from segnn_ocp.structures.structure import Structure
 
 EARLY_METALS = tuple(Formula("ScYLaTiZrHfVNbTaCrMoWMnTcRe"))
+MAIN_GROUP_METALS = tuple(Formula("ZnCdHgAlGaInTlSnPbBi"))  # and the three that act like them
 
 
 class Label(NamedTuple):
