@@ -1,9 +1,11 @@
 """From the trained networks to the file that ships: their committee, its domain and its card."""
 
 import math
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
+from ase.data import atomic_numbers
 from torch import Tensor
 
 from segnn_ocp.models.loading import read_model
@@ -16,6 +18,7 @@ from .interval import fitted_interval, held_out_cases
 from .model import ModelOfSources
 from .samples import Sample, adsorbates_by_kind
 from .sources import AUXILIARY, WITH_FEW_DATA
+from .surfaces import MAIN_GROUP_METALS
 
 NAME = "metals-2"
 CREDIT = (
@@ -26,17 +29,19 @@ CREDIT = (
     "references."
 )
 _WITH_COVERAGES = ("H", "C", "N", "O", "S", "CH", "CO", "NO")
+_FEWEST_SURFACES = 5
 
 
 def finish(networks: list[Path], data: Path, out: Path) -> None:
     checkpoint = committee_of([on_scale(read_checkpoint(path), data) for path in networks])
     write_checkpoint(out, checkpoint)
     known = checkpoint["segnn_ocp"]
-    known["domain"] = _domain(samples_of(data, "train", read_model(out).model.input_rule))
+    samples = samples_of(data, "train", read_model(out).model.input_rule)
+    known["domain"] = _domain(samples)
     # With this card, the uncertainty of a prediction is the networks' disagreement.
-    known["card"] = _card({}, widening=1.0, widest=math.inf)
+    known["card"] = _card(samples, {}, widening=1.0, widest=math.inf)
     write_checkpoint(out, checkpoint)
-    known["card"] = _card(*fitted_interval(held_out_cases(out, data)))
+    known["card"] = _card(samples, *fitted_interval(held_out_cases(out, data)))
     write_checkpoint(out, checkpoint)
 
 
@@ -73,10 +78,26 @@ def _domain(samples: list[Sample]) -> dict[str, Any]:
     return describe_domain(examples, None) | {"spacing": spacing}
 
 
-def _card(narrowest: dict[str, float], widening: float, widest: float) -> dict[str, Any]:
+def _rare_on(adsorbate: str, samples: list[Sample]) -> list[int]:
+    """On a transition metal, a molecule follows the trends of the others. On these it does not."""
+    surfaces: Counter[int] = Counter()
+    for sample in samples:
+        if any(adsorbate in system.adsorbates for system in sample.systems):
+            surfaces.update(set(sample.example.numbers.tolist()))
+    metals = [atomic_numbers[name] for name in MAIN_GROUP_METALS]
+    return [metal for metal in metals if surfaces[metal] < _FEWEST_SURFACES]
+
+
+def _card(
+    samples: list[Sample], narrowest: dict[str, float], widening: float, widest: float
+) -> dict[str, Any]:
     adsorbates = {
         kind: Adsorbate(
-            name, narrowest.get(name, 0.0), name in WITH_FEW_DATA, name in _WITH_COVERAGES
+            name,
+            narrowest.get(name, 0.0),
+            has_few_data=name in WITH_FEW_DATA,
+            has_coverages=name in _WITH_COVERAGES,
+            rare_on=_rare_on(name, samples),
         )._asdict()
         for kind, name in adsorbates_by_kind().items()
         if name not in AUXILIARY

@@ -1,6 +1,5 @@
 """The 90% interval of the shipped model, fitted to its errors on what training never had."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterator
 from pathlib import Path
@@ -17,9 +16,9 @@ from .surfaces import AlloySurface, alloy_surfaces
 
 _FEWEST_FOR_A_CONSTANT = 4
 _FEWEST_FOR_A_QUANTILE = 30
-# eV. Another group's slabs and settings scatter about ours, even with a constant taken off, and the
-# held-out surfaces cannot show that. It is added in quadrature.
-_BETWEEN_GROUPS = 0.15
+_NOISE_OF_DFT = 0.05  # eV
+# Other groups' surfaces and settings give larger errors than the held-out surfaces can show.
+_FOR_OTHER_GROUPS = 1.5
 _WIDENINGS = np.arange(0, 6, 0.1)
 _FLAGGED = 0.05  # the share of the cases whose interval counts as too wide
 
@@ -86,7 +85,8 @@ def fitted_interval(cases: list[Case]) -> tuple[dict[str, float], float, float]:
         loss = np.maximum(COVERAGE * (errors - widths), (1 - COVERAGE) * (widths - errors)).mean()
         fits.append((loss, narrowest, float(widening)))
     _, narrowest, widening = min(fits, key=lambda fit: fit[0])
-    narrowest = {name: math.hypot(width, _BETWEEN_GROUPS) for name, width in narrowest.items()}
+    narrowest = {name: _FOR_OTHER_GROUPS * width for name, width in narrowest.items()}
+    widening *= _FOR_OTHER_GROUPS
     widths = np.array([narrowest[name] for name in names]) + widening * disagreements
     return narrowest, widening, float(np.quantile(widths, 1 - _FLAGGED))
 
@@ -97,5 +97,5 @@ def _narrowest(names: np.ndarray, excesses: np.ndarray) -> dict[str, float]:
     for name in KNOWN:
         its_own = excesses[names == name]
         counted = its_own if len(its_own) >= _FEWEST_FOR_A_QUANTILE else excesses
-        narrowest[name] = max(float(np.quantile(counted, COVERAGE)), 0.0)
+        narrowest[name] = max(float(np.quantile(counted, COVERAGE)), _NOISE_OF_DFT)
     return narrowest | dict.fromkeys(WITH_FEW_DATA, max(narrowest.values()))

@@ -11,7 +11,7 @@ import torch
 
 from segnn_ocp.structures.batch import Batch
 from segnn_ocp.structures.neighbors import wrap_offsets
-from segnn_ocp.structures.seats.graph import are_seated, seated_edges
+from segnn_ocp.structures.seats.graph import contacts
 from segnn_ocp.structures.seats.sizes import RADII
 from segnn_ocp.structures.structure import ADSORBATE, Structure
 
@@ -21,7 +21,6 @@ _TOP_LAYER = 0.05  # Å
 _EACH_ATOM = 0.05, 0.05, 0.1  # Å
 _RISE = 3.5  # Å of height for each Å of radius, as when silver is squeezed out of ruthenium
 _HIGHEST_RISE = 0.45  # Å
-_TOUCHING = 2.5  # Å from a seat to the atoms of its site, if these have the usual size
 _SETTLING_STEPS = 4
 
 
@@ -75,9 +74,7 @@ def loosen(batch: Batch, slabs: np.ndarray, share: float, rng: np.random.Generat
 def _moves_of_seats(batch: Batch, of_atoms: np.ndarray) -> np.ndarray:
     """Each settles on the atoms of its site again."""
     vectors = batch.edge_vectors()
-    seated = seated_edges(batch, vectors)
-    is_contact = seated.from_support & (seated.scaled.norm(dim=1) < _TOUCHING)
-    is_contact &= are_seated(batch)[batch.receivers]
+    is_contact = contacts(batch, vectors)
     seats = batch.receivers[is_contact].numpy()
     to_atoms = (vectors[is_contact] - batch.moves[seats]).numpy()
     reaches = np.linalg.norm(to_atoms, axis=1, keepdims=True)

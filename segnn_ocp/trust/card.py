@@ -32,6 +32,11 @@ class Adsorbate(NamedTuple):
     narrowest: float  # eV, the half-width where the networks agree
     has_few_data: bool
     has_coverages: bool  # whether the data have it on neighbouring sites
+    rare_on: list[int]  # the atomic numbers of the metals on whose atoms it has few data
+
+
+def _has_few_data(adsorbate: Adsorbate, site_elements: set[int]) -> bool:
+    return adsorbate.has_few_data or not site_elements.isdisjoint(adsorbate.rare_on)
 
 
 class Card:
@@ -63,7 +68,7 @@ class Card:
             "detached": scene.any_detached,
             "overlapping": scene.overlaps,
             "off_site": seated.any_off_site,
-            "few_data": any(adsorbate.has_few_data for adsorbate in known),
+            "few_data": not is_unknown and any(map(_has_few_data, known, seated.site_elements)),
         }
         flags = {flag for flag in applies if applies[flag]}
         if is_unknown:

@@ -137,6 +137,15 @@ def test_what_its_data_do_not_cover_is_flagged_and_has_a_wider_interval():
     assert "off_site" in segnn_ocp.predict("metals", between)["flags"][0]
 
 
+def test_a_molecule_is_flagged_on_a_main_group_atom_for_which_it_has_few_data():
+    doped = slab_of()
+    doped.symbols[-1] = "Sn"
+    for ranking in segnn_ocp.screen("metals", doped, ["OH", "O"], height=3.0):
+        for candidate in ranking.candidates:
+            is_on_tin = "Sn" in ranking.surface.neighbours(candidate.sites[0])
+            assert ("few_data" in candidate.flags) == (is_on_tin and ranking.molecule.name == "OH")
+
+
 def test_it_gives_no_energy_for_a_molecule_that_it_does_not_know(cli):
     molecules = [f"--molecule={name}" for name in ("OOH", "NH2", "NNH", "O")]
     outcome = cli("screen", "metals", "--bulk=Pt", "--bulk=Cu", *molecules, "--plot")

@@ -103,7 +103,7 @@ def test_it_makes_a_committee_that_screens_and_lattice_constants(cli, monkeypatc
     for ranking in segnn_ocp.screen("made/metals.pt", map(slab, LAYERS["val"]), ["H", "O"]):
         best = ranking.candidates[0]
         errors.append(abs(best.energy - energy(ranking.surface.slab.id, ranking.molecule.name)))
-        assert best.uncertainty >= 0.15
+        assert best.uncertainty >= 0.05
     # The best constant is off by 0.96 eV, and the other source's references must not leak in.
     assert np.mean(errors) < 0.25
     with_co = read_frames(Path("data/metals/steps.extxyz.gz"))[1]
@@ -174,10 +174,10 @@ def test_the_interval_follows_each_adsorbates_errors_and_the_disagreement():
         for x in rng.exponential(0.1, 3000)
     ]
     narrowest, widening, widest = fitted_interval(cases)
-    ninety_percent = 1.645  # standard deviations
-    assert widening == pytest.approx(ninety_percent, rel=0.15)
-    with_other_groups = np.hypot([0.05 * ninety_percent, 0.15 * ninety_percent], 0.15)
-    assert [narrowest["H"], narrowest["N"]] == pytest.approx(with_other_groups, abs=0.025)
+    deviations = 1.5 * 1.645  # half as much again as covers 90%
+    assert widening == pytest.approx(deviations, rel=0.15)
+    floors = np.array([narrowest["H"], narrowest["N"]]) / deviations
+    assert floors == pytest.approx([0.05, 0.15], abs=0.015)
     assert narrowest["H"] < narrowest["NO"] < narrowest["N"] == narrowest["COOH"]
     widths = [narrowest[c.adsorbate] + widening * c.disagreement for c in cases]
     assert np.mean(np.greater(widths, widest)) == pytest.approx(0.05, abs=0.005)

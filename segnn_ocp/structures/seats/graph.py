@@ -15,6 +15,7 @@ from .sizes import USUAL_RADIUS, in_usual_sizes, radii_of
 SEARCH_RADIUS = 9.0  # Å; it leaves room for large atoms, and for a high start
 LONGEST_CUTOFF = 5.5  # Å between atoms of the usual size, for which that is enough
 INTERACTION_RANGE = 7.0  # Å between two seats
+_TOUCHING = 2.5  # Å from a seat to the atoms of its site, if these have the usual size
 
 
 class SeatedEdges(NamedTuple):
@@ -63,6 +64,13 @@ def seated_edges(batch: Batch, vectors: Tensor) -> SeatedEdges:
         between_seats=edges.of_senders(is_seat) & edges.of_receivers(is_seat),
         lengths=vectors.square().sum(1).clamp(min=1e-12).sqrt(),
     )
+
+
+def contacts(batch: Batch, vectors: Tensor) -> Tensor:
+    """The mask of the edges from the atoms of a site to its seat."""
+    seated = seated_edges(batch, vectors)
+    is_near = seated.from_support & (seated.scaled.norm(dim=1) < _TOUCHING)
+    return is_near & are_seated(batch)[batch.receivers]
 
 
 def seat_and_prune(batch: Batch, cutoff: float, message_cutoff: float, layers: int) -> None:
