@@ -17,11 +17,16 @@ from .finishing import finish
 from .lattices import write_fit
 from .trainer import MetalsTrainer
 
+# A long training fits the ordered alloys best, and a short one carries over better to skins.
+_SHORT = {"optim.max_epochs": 24, "optim.eval_every_epochs": 24}
+_SHORT_SEEDS = (0, 1)
+
 
 def trained_network(seed: int, overrides: dict[str, Any], out: Path) -> Path:
     options = RunOptions("train", out.absolute(), timestamp_id=f"seed{seed}", print_every=100)
     recipe = Path(__file__).with_name("recipe.yml")
-    (job,) = plan_jobs(recipe, {**overrides, "seed": seed}, None, options)
+    length = _SHORT if seed in _SHORT_SEEDS else {}
+    (job,) = plan_jobs(recipe, {**length, **overrides, "seed": seed}, None, options)
     trainer = MetalsTrainer(**trainer_arguments(job, 0))
     if trainer.checkpoint_folder.path(LATEST).exists():
         trainer.load_checkpoint(str(trainer.checkpoint_folder.path(LATEST)))

@@ -16,6 +16,7 @@ from segnn_ocp.trust.domain import describe_domain
 from .dataset import constants_of, samples_of
 from .interval import fitted_interval, held_out_cases
 from .model import ModelOfSources
+from .refitting import refit
 from .samples import Sample, adsorbates_by_kind
 from .sources import AUXILIARY, WITH_FEW_DATA
 from .surfaces import MAIN_GROUP_METALS
@@ -49,6 +50,7 @@ def on_scale(checkpoint: Checkpoint, data: Path) -> Checkpoint:
     settings = {key: value for key, value in checkpoint["config"]["model"].items() if key != "name"}
     model = ModelOfSources(**settings)
     model.load_state_dict(checkpoint["state_dict"])
+    refit(model, data)
     model.move_onto_scale(constants_of(data, model.input_rule))
     return {**checkpoint, "state_dict": model.state_dict()}
 

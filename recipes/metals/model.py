@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from segnn_ocp.models.atoms.sites import Pairs, graph_of
+from segnn_ocp.models.atoms.sites import Pairs, SiteEnergy, graph_of
 from segnn_ocp.plugin import AtomsSEGNN
 from segnn_ocp.structures.batch import Batch
-from segnn_ocp.structures.seats.graph import seated_edges
+from segnn_ocp.structures.seats.graph import SeatedEdges, seated_edges
 from segnn_ocp.structures.structure import ADSORBATE
 
 from .samples import ON_SCALE, Constant, atoms_of
@@ -29,26 +29,36 @@ class ModelOfSources(AtomsSEGNN):
         table = torch.tensor(np.stack([np.concatenate(numbers), np.concatenate(depths), owners]))
         self.register_buffer("adsorbate_atoms", table, persistent=False)
 
-    def forward(self, data: Any, *_: Any) -> dict[str, Tensor]:
-        """Each system's energy as its source would give it, for a batch of `metal_surfaces`."""
-        batch = Batch.of(data)
+    @property
+    def member(self) -> SiteEnergy:
         assert self.committee is not None
         (member,) = self.committee.members
-        seated = seated_edges(batch, batch.edge_vectors())
-        inputs = member.node_inputs(batch.node_numbers, batch.node_tags == ADSORBATE)
-        _, features = self.network(inputs, graph_of(batch, seated, self.edge_inputs), True)
+        return member
 
+    def _at_seats(self, data: Any) -> tuple[Tensor, SeatedEdges]:
+        """The network's features for each molecule."""
+        batch = Batch.of(data)
+        seated = seated_edges(batch, batch.edge_vectors())
+        inputs = self.member.node_inputs(batch.node_numbers, batch.node_tags == ADSORBATE)
+        _, features = self.network(inputs, graph_of(batch, seated, self.edge_inputs), True)
+        return features.values.index_select(0, data.molecule_seats), seated
+
+    def factors(self, data: Any) -> Tensor:
+        """`[molecules, factors]`, which a kind's weights turn into an energy."""
+        features, _ = self._at_seats(data)
+        return self.member.factors(features[:, : self.member.feature_width])
+
+    def forward(self, data: Any, *_: Any) -> dict[str, Tensor]:
+        """Each system's energy as its source would give it, for a batch of `metal_surfaces`."""
+        member = self.member
+        features, seated = self._at_seats(data)
         numbers, _, owners = self.adsorbate_atoms
         kinds = member.kinds(*self.adsorbate_atoms, len(ADSORBATES))
         offsets = kinds.new_zeros(len(kinds)).index_add(0, owners, self.adsorbate_offsets[numbers])
         lengths = seated.lengths[data.molecule_pair_edges]
         pairs = Pairs(data.molecule_pair_senders, data.molecule_pair_receivers, lengths)
         adsorbates = data.molecule_adsorbates
-        energies = member(
-            features.values.index_select(0, data.molecule_seats),
-            kinds.index_select(0, adsorbates),
-            pairs,
-        )
+        energies = member(features, kinds.index_select(0, adsorbates), pairs)
         rows = data.molecule_constants
         learned = _PACE * self.constants[rows]
         # A saddle's guess is its lower bound.
@@ -65,13 +75,16 @@ class ModelOfSources(AtomsSEGNN):
         Training cannot do without them: a few energies do not move an adsorbate's scale against
         the hundreds of another source, whose own constant makes up for any error in it.
         """
-        shifts = torch.zeros(len(ADSORBATES), dtype=torch.float64)
         for row, ((source, adsorbate, _), guess) in enumerate(guesses.items(), start=1):
             if source == ON_SCALE:
-                shifts[ADSORBATES.index(adsorbate)] = _PACE * self.constants[row] + guess
-        assert self.committee is not None
-        (member,) = self.committee.members
-        # The last output of this MLP is a kind's constant, and it has more inputs than kinds.
-        *hidden, last = member.weights.mlp
-        inputs = nn.Sequential(*hidden)(member.kinds(*self.adsorbate_atoms, len(ADSORBATES)))
-        last.weight[-1] += torch.linalg.pinv(inputs.double()) @ shifts
+                self.add_to_kind(adsorbate, 0.0, float(_PACE * self.constants[row] + guess))
+
+    @torch.no_grad()
+    def add_to_kind(self, adsorbate: str, weights: Tensor | float, constant: float) -> None:
+        """All other kinds stay as they are, since the last layer has more inputs than kinds."""
+        *hidden, last = self.member.weights.mlp
+        inputs = nn.Sequential(*hidden)(self.member.kinds(*self.adsorbate_atoms, len(ADSORBATES)))
+        only_this_kind = torch.linalg.pinv(inputs.double())[:, ADSORBATES.index(adsorbate)]
+        changes = torch.full([last.out_features], constant, dtype=torch.float64)
+        changes[:-1] = weights
+        last.weight += torch.outer(changes, only_this_kind)

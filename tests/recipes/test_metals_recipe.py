@@ -14,6 +14,7 @@ import segnn_ocp
 from recipes.metals import lattices
 from recipes.metals.__main__ import main
 from recipes.metals.interval import Case, fitted_interval
+from recipes.metals.refitting import ridge_fit
 from recipes.metals.samples import Group
 from recipes.metals.sources import SOURCES, records_of
 from recipes.metals.surfaces import read_frames
@@ -164,6 +165,14 @@ def test_a_saddle_point_is_no_bound_for_the_other_sites():
     group = Group(None, np.array([2.0]), is_upright[None], np.array([True]), is_upright)
     _, weights, has_minimum = matched(group, predicted=np.array([1.5, 2.0]))
     assert (weights.tolist(), has_minimum) == ([0, 1], False)
+
+
+def test_a_refit_finds_the_weights_and_keeps_the_scale_of_the_first_source():
+    factors = np.random.default_rng(0).normal(1.0, 1.0, (2000, 3))
+    sources = np.repeat(["cheat_pure", "coverage_hoffmann"], 1000)
+    labels = factors @ [0.5, -1.0, 0.0] + np.where(sources == "cheat_pure", FREE_ATOM, 0.3)
+    weights, constant = ridge_fit(factors, labels, sources)
+    assert [*weights, constant] == pytest.approx([0.5, -1.0, 0.0, 0.3], abs=0.01)
 
 
 def test_the_interval_follows_each_adsorbates_errors_and_the_disagreement():
