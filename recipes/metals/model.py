@@ -35,6 +35,10 @@ class ModelOfSources(AtomsSEGNN):
         (member,) = self.committee.members
         return member
 
+    def _kinds(self) -> Tensor:
+        numbers, depths, owners = self.adsorbate_atoms
+        return self.member.kinds(numbers, depths, owners, len(ADSORBATES))
+
     def _at_seats(self, data: Any) -> tuple[Tensor, SeatedEdges]:
         """The network's features for each molecule."""
         batch = Batch.of(data)
@@ -50,15 +54,14 @@ class ModelOfSources(AtomsSEGNN):
 
     def forward(self, data: Any, *_: Any) -> dict[str, Tensor]:
         """Each system's energy as its source would give it, for a batch of `metal_surfaces`."""
-        member = self.member
         features, seated = self._at_seats(data)
         numbers, _, owners = self.adsorbate_atoms
-        kinds = member.kinds(*self.adsorbate_atoms, len(ADSORBATES))
+        kinds = self._kinds()
         offsets = kinds.new_zeros(len(kinds)).index_add(0, owners, self.adsorbate_offsets[numbers])
         lengths = seated.lengths[data.molecule_pair_edges]
         pairs = Pairs(data.molecule_pair_senders, data.molecule_pair_receivers, lengths)
         adsorbates = data.molecule_adsorbates
-        energies = member(features, kinds.index_select(0, adsorbates), pairs)
+        energies = self.member(features, kinds.index_select(0, adsorbates), pairs)
         rows = data.molecule_constants
         learned = _PACE * self.constants[rows]
         # A saddle's guess is its lower bound.
@@ -83,7 +86,7 @@ class ModelOfSources(AtomsSEGNN):
     def add_to_kind(self, adsorbate: str, weights: Tensor | float, constant: float) -> None:
         """All other kinds stay as they are, since the last layer has more inputs than kinds."""
         *hidden, last = self.member.weights.mlp
-        inputs = nn.Sequential(*hidden)(self.member.kinds(*self.adsorbate_atoms, len(ADSORBATES)))
+        inputs = nn.Sequential(*hidden)(self._kinds())
         only_this_kind = torch.linalg.pinv(inputs.double())[:, ADSORBATES.index(adsorbate)]
         changes = torch.full([last.out_features], constant, dtype=torch.float64)
         changes[:-1] = weights
