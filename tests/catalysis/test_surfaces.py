@@ -101,6 +101,11 @@ def test_lattice_constants_are_near_those_of_beef_vdw():
     assert 3.82 < read_bulk("Pt3Ni").conventional.cell[0, 0] < 3.93
 
 
+@pytest.mark.parametrize(("metal", "measured"), [("Ni", 3.524), ("Co", 3.545), ("Fe", 3.61)])
+def test_magnetic_metals_have_about_their_measured_volumes(metal, measured):
+    assert read_bulk(metal).conventional.cell[0, 0] == pytest.approx(measured, rel=0.01)
+
+
 def test_the_cell_grows_with_the_molecule_and_with_the_training_data():
     sizes = [
         len(cut("Pt", "111", *options)[0].numbers) for options in (["O"], ["O", 2.8], ["C6H6"])

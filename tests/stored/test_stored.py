@@ -22,7 +22,7 @@ from tests.qm9.samples import NUMBERS, molecule
 from tests.support import csv_rows, energies, metrics_of, slabs
 
 
-@pytest.fixture(autouse=True, params=["v1", "v2", "v3"])
+@pytest.fixture(autouse=True, params=["v1", "v2", "v3", "v4"])
 def _stored_files(request, _own_folder):
     """A version's folder holds the formats that it changed or added."""
     for version in ("v1", request.param):
@@ -124,16 +124,18 @@ def test_fairchem_2s_checkpoint_predicts_what_it_did(cli):
     )
 
 
-@pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
+@pytest.mark.parametrize("_stored_files", ["v3", "v4"], indirect=True)
 def test_calibrated_checkpoint_gives_the_intervals_that_it_did(cli):
     rows = csv_rows(cli("predict", "checkpoints/run/best_checkpoint.pt", "slabs.lmdb").out)
     expected = np.load("results/run/test_outcomes.npz")["uncertainty/energy"][:, 0]
     np.testing.assert_allclose([float(row["uncertainty_eV"]) for row in rows], expected, rtol=1e-3)
 
 
-@pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
-def test_the_shipped_model_predicts_what_it_did(cli):
-    rows = csv_rows(cli("predict", "metals-1", "metals.extxyz").out)
+@pytest.mark.parametrize(
+    ("_stored_files", "name"), [("v3", "metals-1"), ("v4", "metals-2")], indirect=["_stored_files"]
+)
+def test_the_shipped_model_predicts_what_it_did(cli, name):
+    rows = csv_rows(cli("predict", name, "metals.extxyz").out)
     for row, stored in zip(rows, csv_rows(Path("metals.csv").read_text()), strict=True):
         assert float(row["energy_eV"]) == pytest.approx(float(stored["energy_eV"]), abs=1e-5)
         assert float(row["uncertainty_eV"]) == pytest.approx(

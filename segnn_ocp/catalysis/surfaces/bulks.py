@@ -18,12 +18,14 @@ from ...data.sources import Source
 from ...errors import UserError
 from ...structures.neighbors import check_geometry
 from ...structures.roles.slab import VACUUM, Slab
+from ...structures.seats.sizes import UNSTRAINED
 from ...structures.structure import Structure, as_structure
 from .lattices import lattice_constants, shipped_fit
 
 log = logging.getLogger(__name__)
 _TOLERANCE = 0.02  # Å, for the symmetry
 _FCC = [(0, 0, 0), (0.5, 0.5, 0), (0.5, 0, 0.5), (0, 0.5, 0.5)]
+_MAGNETIC = ("Fe", "Co", "Ni")  # the fit has no pure slab of these, and makes them too small
 
 
 class Bulk(NamedTuple):
@@ -69,6 +71,8 @@ def _of_formula(text: str) -> Bulk:
             f"--bulk {text}: {cause}. Give the crystal as a file, such as a CIF or POSCAR."
         )
     a, c = lattice_constants(counts, fit)
+    if len(counts) == 1 and (metal := next(iter(counts))) in _MAGNETIC:
+        a = c = UNSTRAINED[metal]
     log.info("%s is built as %s", text, _described(counts, a, c))
     repeats = len(_FCC) // sum(counts.values())
     symbols = [name for name, count in counts.items() for _ in range(count * repeats)]
