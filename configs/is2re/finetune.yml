@@ -32,10 +32,10 @@ model:  # that of `metals`
 optim:
   batch_size: 8
   eval_batch_size: 32
-  max_epochs: 60
+  max_epochs: 40
   eval_every_epochs: 10
   optimizer: SOAP
-  lr_initial: 1e-3
+  lr_initial: 4e-4  # at 1.5e-3 it first forgets what it knew
   schedule: {kind: cosine, warmup: 0.05}
   clip_grad_norm: 10
-  ema_decay: 0.99
+  ema_decay: 0.98

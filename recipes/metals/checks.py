@@ -1,6 +1,5 @@
 """Scores a model through `predict`, on other groups' data and on what its recipe holds out."""
 
-import argparse
 from collections import defaultdict
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +13,7 @@ from ase.build import add_adsorbate, fcc111
 from segnn_ocp.structures.seats.sizes import UNSTRAINED
 from segnn_ocp.structures.structure import ADSORBATE
 
-from .commands import rows_of
+from .commands import data_and_model, rows_of
 from .sources import KNOWN, WITH_FEW_DATA, records_of
 from .surfaces import read_frames
 
@@ -158,12 +157,7 @@ def high_entropy_frames(path: Path) -> list[Atoms]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="the folder that recipes/metals/README.md describes"
-    )
-    parser.add_argument("--model", default="metals")
-    arguments = parser.parse_args()
+    arguments = data_and_model(__doc__)
     for name in CHECKS:
         frames = read_frames(arguments.data / f"surfaces/checks/{name}.extxyz.gz")
         rows = scored(arguments.model, frames)

@@ -1,5 +1,6 @@
 """Running the commands that users type, and reading their tables."""
 
+import argparse
 import csv
 import io
 import subprocess
@@ -10,6 +11,15 @@ from pathlib import Path
 
 import ase.io
 from ase import Atoms
+
+
+def data_and_model(description: str | None) -> argparse.Namespace:
+    """The arguments of a script that scores a model."""
+    parser = argparse.ArgumentParser(description=description)
+    add = parser.add_argument
+    add("data", type=Path, help="the folder that recipes/metals/README.md describes")
+    add("--model", default="metals")
+    return parser.parse_args()
 
 
 def rows_of(command: str, model: str, frames: Sequence[Atoms], *flags: str) -> list[dict[str, str]]:

@@ -2,17 +2,15 @@
 adsorbate.
 """
 
-import argparse
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from ase.formula import Formula
 
-from .commands import rows_of
+from .commands import data_and_model, rows_of
 from .surfaces import EARLY_METALS, MAIN_GROUP_METALS, AlloySurface, alloy_surfaces
 
 _KINDS = {
@@ -92,12 +90,7 @@ def _kind_of_metals(case: Case) -> str:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "data", type=Path, help="the folder that recipes/metals/README.md describes"
-    )
-    parser.add_argument("--model", default="metals")
-    arguments = parser.parse_args()
+    arguments = data_and_model(__doc__)
     surfaces = alloy_surfaces(arguments.data, "val")
     cases = screened(arguments.model, surfaces)
     show("The data's slabs", cases)
