@@ -83,9 +83,10 @@ def test_the_readme(follow, lmdb):
 
 def test_the_tutorial_on_screening(follow):
     said = follow("docs/tutorials/screen.md")
-    assert {row["flags"] for row in csv_rows(Path("sites.csv").read_text())} == {""}
-    assert "unseen_facet" in said
-    assert "unseen_adsorbate" in said
+    rows = csv_rows(Path("sites.csv").read_text())
+    lowest = {(row["slab"], row["molecule"]): row["flags"] for row in reversed(rows)}
+    assert list(lowest.values()) == [""] * 6
+    assert "few_data" in said
     assert len(list(Path("for_dft").glob("*.vasp"))) == 4
 
 

@@ -84,10 +84,15 @@ class ModelOfSources(AtomsSEGNN):
 
     @torch.no_grad()
     def add_to_kind(self, adsorbate: str, weights: Tensor | float, constant: float) -> None:
-        """All other kinds stay as they are, since the last layer has more inputs than kinds."""
-        *hidden, last = self.member.weights.mlp
-        inputs = nn.Sequential(*hidden)(self._kinds())
-        only_this_kind = torch.linalg.pinv(inputs.double())[:, ADSORBATES.index(adsorbate)]
-        changes = torch.full([last.out_features], constant, dtype=torch.float64)
-        changes[:-1] = weights
-        last.weight += torch.outer(changes, only_this_kind)
+        """All other kinds stay as they are, since the last layer has more inputs than kinds.
+
+        The trained first layer is so nearly linear that the last would need weights in the
+        thousands, which no fine-tuning survives. So a random one takes its place.
+        """
+        first, activation, last = mlp = self.member.weights.mlp
+        kinds = self._kinds()
+        wanted = mlp(kinds).double()
+        wanted[ADSORBATES.index(adsorbate), :-1] += weights
+        wanted[ADSORBATES.index(adsorbate), -1] += constant
+        first.weight.normal_(generator=torch.Generator().manual_seed(0))
+        last.weight.copy_((torch.linalg.pinv(activation(first(kinds)).double()) @ wanted).T)

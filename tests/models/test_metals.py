@@ -47,6 +47,11 @@ def test_its_predictions_are_held(crystal, molecule):
     assert best.flags == ""
 
 
+def test_no_weight_is_so_large_that_fine_tuning_or_rounding_upsets_it():
+    weights = read_checkpoint("metals")["state_dict"]
+    assert max(values.abs().max() for name, values in weights.items() if "weight" in name) < 30
+
+
 def test_it_is_small_and_its_recipe_describes_it():
     assert checkpoint_path("metals").stat().st_size < 5e6
     assert (
