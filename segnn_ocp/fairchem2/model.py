@@ -91,4 +91,6 @@ class Head(nn.Module):
         self.output = output
 
     def forward(self, data: Any, emb: dict[str, Tensor]) -> dict[str, Tensor]:
+        if self.output == "displacement" and self.output not in emb:  # a model of sites has none
+            return {self.output: data.pos.new_zeros(data.pos.shape)}
         return {self.output: emb[self.output]}

@@ -31,7 +31,8 @@ def new_model(segnn: Any, tasks: Any) -> nn.Module:
     _check_tasks(tasks, recipe["model"], checkpoint)
     dataset = open_split(recipe, "train")
     settings = fitted_model_settings(recipe["model"], dataset)
-    settings["relaxed_position_head"] = DISPLACEMENT_TASK in task_names
+    has_head = DISPLACEMENT_TASK in task_names and not settings.get("sites")
+    settings["relaxed_position_head"] = has_head
     model = AtomsSEGNN(**settings)
 
     outputs = {name: _OUTPUTS[name] for name in _OUTPUTS if name in model.predicts}
@@ -43,7 +44,7 @@ def new_model(segnn: Any, tasks: Any) -> nn.Module:
         state = state.knowing(checkpoint, settings)
     else:
         scaling = start_new(model, dataset, statistics, outputs)
-    state = _having_met(state.with_compositions(scaling.compositions), dataset, task_names)
+    state = _having_met(state.with_compositions(scaling.compositions), dataset, has_head)
 
     stored = {**scaling.as_in_a_checkpoint(), "config": {"model": settings}}
     config = hydra_config(
@@ -67,13 +68,15 @@ def _check_tasks(tasks: Any, settings: dict[str, Any], checkpoint: Checkpoint | 
                 "the model predicts in eV, so its tasks take no scaling; set "
                 "segnn.dataset.train.transforms."
             )
+    if settings.get("sites"):  # it moves no atoms, so that task is idle
+        return
     if checkpoint and settings["relaxed_position_head"] != (DISPLACEMENT_TASK in names):
         raise UserError(
             f"the task {DISPLACEMENT_TASK} must be there exactly if the checkpoint has that head."
         )
 
 
-def _having_met(state: RunState, dataset: Any, task_names: list[str]) -> RunState:
+def _having_met(state: RunState, dataset: Any, has_head: bool) -> RunState:
     """fairchem 2 saves the model's config as it is now, so this cannot wait for the training."""
     elements = set(state.elements)
     has_positions = False
@@ -81,5 +84,5 @@ def _having_met(state: RunState, dataset: Any, task_names: list[str]) -> RunStat
         structure = dataset.example(index)
         elements.update(structure.numbers.tolist())
         has_positions |= structure.relaxed_positions is not None
-    learns_positions = has_positions and DISPLACEMENT_TASK in task_names
+    learns_positions = has_positions and has_head
     return replace(state, elements=sorted(elements), learned_positions=learns_positions)
