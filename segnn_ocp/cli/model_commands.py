@@ -6,6 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from ..storage.locations import checkpoint_path
+from ..storage.outputs import Outputs
 from .data_commands import ADSORBATE_HELP, FILES_HELP, SLAB_HELP
 from .parsing import Parser, positive
 
@@ -155,25 +157,28 @@ def export(parser: Parser, words: list[str]) -> None:
     )
     arguments = parser.read(words)
 
-    from ..library.arguments import refuse_overwriting
+    with Outputs([checkpoint_path(arguments.checkpoint)]) as outputs:
+        outputs.claim(arguments.out)
+        _export(arguments.checkpoint, arguments.out, arguments.to)
+    print(f"Wrote {arguments.out}")
 
-    refuse_overwriting([arguments.out], [arguments.checkpoint])
-    if arguments.to == "pt2":
+
+def _export(checkpoint: Path, out: Path, form: str) -> None:
+    if form == "pt2":
         from ..inference.export import export as write_program
 
-        metadata = write_program(arguments.checkpoint, arguments.out)
+        metadata = write_program(checkpoint, out)
         print(
             f"Inputs: {', '.join(metadata['inputs'])}. Outputs: {', '.join(metadata['outputs'])}."
         )
-    elif arguments.to == "fairchem1":
+    elif form == "fairchem1":
         from ..storage.checkpoint import read_checkpoint, write_checkpoint
 
-        write_checkpoint(arguments.out, read_checkpoint(arguments.checkpoint))
+        write_checkpoint(out, read_checkpoint(checkpoint))
     else:
         from ..fairchem2.convert import write_inference_checkpoint
 
-        write_inference_checkpoint(arguments.checkpoint, arguments.out)
-    print(f"Wrote {arguments.out}")
+        write_inference_checkpoint(checkpoint, out)
 
 
 def report(parser: Parser, words: list[str]) -> None:
@@ -207,6 +212,11 @@ def _read_four_splits(parser: Parser, words: list[str], kind: str) -> argparse.N
     return parser.read(words)
 
 
+def _outputs_for(arguments: argparse.Namespace, splits: dict[str, Any]) -> Outputs:
+    files = [file for split in splits.values() for file in split.files]
+    return Outputs([*map(checkpoint_path, arguments.checkpoint), *files])
+
+
 def evaluate(parser: Parser, words: list[str]) -> None:
     """score a checkpoint on OC20's four validation splits, beside the paper"""
     parser.add_argument(
@@ -220,16 +230,17 @@ def evaluate(parser: Parser, words: list[str]) -> None:
     from ..storage.atomic import write_json
 
     splits = leaderboard.open_splits("val", vars(arguments))
-    scores = leaderboard.evaluate(
-        Predictor(arguments.checkpoint, arguments.device, trust=False), splits
-    )
-    print(leaderboard.format_table(scores))
     out = arguments.out or results_folder(arguments.checkpoint[0]) / "evaluation.json"
     record = {
         "format_version": leaderboard.FORMAT_VERSION,
         "checkpoints": list(map(str, arguments.checkpoint)),
     }
-    write_json(out, {**record, "scores": scores, "published": leaderboard.published_scores()})
+    with _outputs_for(arguments, splits) as outputs:
+        outputs.claim(out)
+        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
+        scores = leaderboard.evaluate(predictor, splits)
+        print(leaderboard.format_table(scores))
+        write_json(out, {**record, "scores": scores, "published": leaderboard.published_scores()})
     print(f"Saved: {out}")
 
 
@@ -247,8 +258,10 @@ def submission(parser: Parser, words: list[str]) -> None:
     from ..results import leaderboard
 
     splits = leaderboard.open_splits("test", vars(arguments))
-    predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
-    leaderboard.write_submission(predictor, splits, arguments.out, arguments.allow_partial)
+    with _outputs_for(arguments, splits) as outputs:
+        outputs.claim(arguments.out)
+        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
+        leaderboard.write_submission(predictor, splits, arguments.out, arguments.allow_partial)
     print(
         f'Wrote {arguments.out}. Upload it as "OC20 IS2RE Test" at {leaderboard.LEADERBOARD} '
         "(five tries a month)."

@@ -2,29 +2,31 @@
 
 import hashlib
 import logging
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import IO, Any
+from typing import Any
 
 import numpy as np
+from ase import Atoms
 
 from ..console import progress
 from ..errors import UserError, some
-from ..storage.atomic import atomic_path
+from ..storage.extxyz import write_extxyz
+from ..storage.outputs import Outputs
 from ..structures.anomalies import faults_of_relaxation, known_adsorbate
 from ..structures.neighbors import check_geometry
 from ..structures.roles import RoleTally, Selection, as_selection, for_storage
 from ..structures.roles.slab import Slab
 from ..structures.structure import Structure
 from .files import find_files
-from .formats.lmdb_file import lmdb_writer
+from .formats.lmdb_file import write_lmdb
 from .formats.records import LABEL_KEY
 from .labels import Labeller, group_value, warn_if_total_energies
-from .problems import Problems, warn_of_repeated_ids
+from .problems import Problems, claim_listing, warn_of_repeated_ids
 from .reader import read_records
-from .sources import Companions
+from .sources import Companions, files_of_slabs
 
 log = logging.getLogger(__name__)
 
@@ -76,7 +78,7 @@ def convert(
 
     Returns each file's count of systems.
     """
-    check_output(out, split, overwrite)
+    check_output(out, split, overwrite=True)
     problems = Problems()
 
     def prepared(structure: Structure) -> Structure:
@@ -94,10 +96,35 @@ def convert(
     )
     companions = Companions(files)
     good = (structure for path in files for structure in problems.sift(path, read(path), prepared))
-    structures = list(progress(good, "Reading", "systems"))
-    return write_converted(
-        structures, problems, some(sources, 1), out, split, skip_bad, skip_anomalies
-    )
+    tables = [labeller.table, labeller.references] if labeller else []
+    inputs = [*files, *tables, *files_of_slabs(adsorbate)]
+    with converting(inputs, out, split, overwrite, skip_bad):
+        structures = list(progress(good, "Reading", "systems"))
+        return write_converted(
+            structures, problems, some(sources, 1), out, split, skip_bad, skip_anomalies
+        )
+
+
+@contextmanager
+def converting(
+    inputs: Iterable[Any], out: Path, split: Split | None, overwrite: bool, skip_bad: bool
+) -> Iterator[None]:
+    """Claims the files that a conversion writes, for as long as it takes."""
+    paths = output_paths(out, split, overwrite=True)
+    with Outputs(inputs) as outputs:
+        outputs.claim(*paths.values())
+        output_paths(out, split, overwrite)
+        claim_listing(outputs, out, skip_bad, is_rerun=any(map(Path.exists, paths.values())))
+        yield
+    # They are not deleted, since a user may have given a data set of their own such a name.
+    parts = output_paths(out, Split(val=1, test=1), overwrite=True)
+    others = [path for name, path in parts.items() if name not in paths and path.exists()]
+    if others and parts["train"].exists():
+        log.warning(
+            "%s is not from this conversion. If an earlier split left it, delete it: its "
+            "structures may now be in %s.",
+            *(" and ".join(map(str, others)), next(iter(paths.values()))),
+        )
 
 
 def check_output(out: Path, split: Split | None, overwrite: bool) -> None:
@@ -130,42 +157,28 @@ def write_converted(
         destinations = split.assign(
             [group_of(structure, split.key or "id") for structure in structures]
         )
-    with ExitStack() as stack:
-        writer_of: Any = lmdb_writer if out.suffix.lower() == ".lmdb" else _text_writer
-        writers = {name: stack.enter_context(writer_of(path)) for name, path in paths.items()}
-        for structure, name in zip(structures, destinations, strict=True):
-            writers[name].add(structure)
+    for name, path in paths.items():
+        of_split = [s for s, to in zip(structures, destinations, strict=True) if to == name]
+        if out.suffix.lower() == ".lmdb":
+            write_lmdb(path, of_split)
+        else:
+            write_extxyz(path, map(_as_atoms, of_split))
     if skip_bad:
         problems.list_beside(out)
-    return {paths[name]: writer.count for name, writer in writers.items()}
+    return {path: destinations.count(name) for name, path in paths.items()}
 
 
-class _TextWriter:
-    def __init__(self, file: IO[str]) -> None:
-        self.file = file
-        self.count = 0
-
-    def add(self, structure: Structure) -> None:
-        from ase.io.extxyz import write_xyz
-
-        atoms = structure.to_atoms()
-        texts: dict[str, Any] = {
-            "sid": structure.id,
-            **{key: structure.info[key] for key in ("slab", "adsorbate") if key in structure.info},
-        }
-        atoms.info = {key: " ".join(str(text).split()) for key, text in texts.items()}
-        if structure.label is not None:
-            atoms.info[LABEL_KEY] = structure.label
-        if structure.relaxed_positions is not None:
-            atoms.arrays["pos_relaxed"] = structure.relaxed_positions
-        write_xyz(self.file, [atoms])
-        self.count += 1
-
-
-@contextmanager
-def _text_writer(path: Path) -> Iterator[_TextWriter]:
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
-        yield _TextWriter(file)
+def _as_atoms(structure: Structure) -> Atoms:
+    atoms = structure.to_atoms()
+    names = {
+        key: str(structure.info[key]) for key in ("slab", "adsorbate") if key in structure.info
+    }
+    atoms.info = {"sid": structure.id, **names}
+    if structure.label is not None:
+        atoms.info[LABEL_KEY] = structure.label
+    if structure.relaxed_positions is not None:
+        atoms.arrays["pos_relaxed"] = structure.relaxed_positions
+    return atoms
 
 
 def _checked_relaxations(structures: list[Structure], skip: bool) -> list[Structure]:

@@ -9,6 +9,7 @@ import requests
 from tqdm import tqdm
 
 from ..errors import UserError, one_line
+from ..storage.outputs import Outputs
 
 BLOCK = 2**16
 ATTEMPTS = 5  # in a row without getting further
@@ -28,11 +29,17 @@ def partial_path(target: Path) -> Path:
 
 def fetch(url: str, target: Path, md5: str | None = None) -> Path:
     """`target` appears only when it is complete and, if an MD5 is given, verified."""
-    if target.exists():
+    if not target.exists():
+        with Outputs() as outputs:
+            outputs.reserve(target)
+            _download(url, target, md5)
+    else:
         verify(target, md5)
-        return target
+    return target
+
+
+def _download(url: str, target: Path, md5: str | None) -> None:
     partial = partial_path(target)
-    target.parent.mkdir(parents=True, exist_ok=True)
     partial.touch()
     failures = 0
     furthest = partial.stat().st_size
@@ -51,7 +58,6 @@ def fetch(url: str, target: Path, md5: str | None = None) -> Path:
             time.sleep(RETRY_SECONDS * failures)
     verify(partial, md5)
     partial.replace(target)
-    return target
 
 
 def _continue(url: str, partial: Path) -> None:

@@ -1,57 +1,30 @@
-"""Finding structure files, and telling their formats where their names say too little."""
+"""Finding structure files."""
 
 import glob
 import logging
 import re
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
-from zipfile import BadZipFile, ZipFile
 
 from ..errors import UserError, some
-from ..storage.text import READ_ERRORS, open_text
 from .formats import cp2k
+from .formats.content import format_by_content, format_of
 from .formats.names import INITIAL_FIRST, format_by_name, uncompressed
-from .formats.potentials import md17
 
 log = logging.getLogger(__name__)
 _COMPANIONS = re.compile(
     r"lock\.mdb|.*-lock|(incar|kpoints|potcar|oszicar|chg|chgcar|wavecar|doscar|eigenval|ibzkpt|pcdat|xdatcar|report)|.*-\d+\.cell"
     r"|\d+\.txt"
 )
-_MARKS = {
-    "mtp": ((".cfg",), r"^\s*BEGIN_CFG"),
-    "n2p2": ((".data",), r"^\s*begin\b(.|\n)*^\s*atom\s"),
-    "espresso-out": ((".out", ".pwo", ".log", ".txt"), r"Program PWSCF"),
-}
+_BACKUP = re.compile(r".*(~|\.(bak|orig|old|swp))")
 RELAXATION_FORMATS = ("vasp-out", "vasp-xml")
-
-
-def format_by_content(path: Path) -> str | None:
-    """Of the files whose names say too little."""
-    name = uncompressed(path).name.lower()
-    if name == "type.raw":
-        return "deepmd"
-    if re.fullmatch(r"(.*[._-])?ml_abn?([._-].*)?", name) and format_by_name(path) is None:
-        return "ml_ab"
-    with suppress(*READ_ERRORS, BadZipFile):
-        if name.endswith(".npz"):
-            with ZipFile(path) as archive:
-                keys = md17.keys_in([member.removesuffix(".npy") for member in archive.namelist()])
-            return "md17" if {"numbers", "positions"} <= keys.keys() else None
-        for kind, (suffixes, mark) in _MARKS.items():
-            if Path(name).suffix in suffixes:
-                with open_text(path) as file:
-                    if re.search(mark, file.read(10_000), re.IGNORECASE | re.MULTILINE):
-                        return kind
-    return None
 
 
 def takes_any_units(path: Path) -> bool:
     """Whether the file holds numbers as their owner put them in, and not as a DFT code defines
     them.
     """
-    kind = format_by_name(path) or format_by_content(path) or uncompressed(path).suffix.lower()
+    kind = format_of(path) or uncompressed(path).suffix.lower()
     return kind in ("extxyz", "traj", "db", "lmdb", "md17", "n2p2", ".json")
 
 
@@ -74,13 +47,19 @@ def find_files(
             raise UserError(f"{source} does not exist.")
         for match in matches:
             files += _in_folder(match, preference, frames) if match.is_dir() else [match]
-    # CP2K's forces look like positions, and are read with those.
-    positions = {path: cp2k.companion(path, "frc", "pos") for path in files}
-    return (
-        list(dict.fromkeys(positions[path] or path for path in files))
-        if any(positions.values())
-        else files
-    )
+    return _with_cp2k_runs_once(files)
+
+
+def _with_cp2k_runs_once(files: list[Path]) -> list[Path]:
+    stand_ins = {path: cp2k.read_as(path) for path in files}
+    if lone := [path for path, positions in stand_ins.items() if positions is None]:
+        message = f"{some(lone)}: CP2K's forces or velocities, with no positions beside them"
+        if len(lone) == len(stand_ins):
+            raise UserError(f"{message}.")
+        log.warning("skipped %s.", message)
+    if all(path == positions for path, positions in stand_ins.items()):
+        return files
+    return list(dict.fromkeys(filter(None, stand_ins.values())))
 
 
 def _natural(path: Path) -> list[list[int | str]]:
@@ -88,6 +67,11 @@ def _natural(path: Path) -> list[list[int | str]]:
         [int(p) if i % 2 else p for i, p in enumerate(re.split(r"(\d+)", part))]
         for part in path.parts
     ]
+
+
+def _is_known_by_content(path: Path) -> bool:
+    """A backup would give its frames twice."""
+    return not _BACKUP.fullmatch(uncompressed(path).name.lower()) and bool(format_by_content(path))
 
 
 def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Path]:
@@ -98,11 +82,10 @@ def _in_folder(folder: Path, preference: Sequence[str], frames: bool) -> list[Pa
         )
 
     entries = sorted(filter(visible, folder.rglob("*")), key=_natural)
-    files = [
-        path
-        for path in entries
-        if path.exists() and (format_by_name(path) or (frames and format_by_content(path)))
-    ]
+    files = [path for path in entries if path.exists() and format_by_name(path)]
+    if frames or not files:
+        named = set(files)
+        files = [path for path in entries if path in named or _is_known_by_content(path)]
     if not files:
         raise UserError(
             f"{folder} holds no structure files (extxyz, traj, db, aselmdb, CIF, VASP or LMDB)."

@@ -13,9 +13,10 @@ from ..errors import UserError, some
 from ..storage.text import read_text
 from ..structures.neighbors import check_geometry
 from ..structures.structure import Structure
-from .files import RELAXATION_FORMATS, find_files, format_by_content
+from .files import RELAXATION_FORMATS, find_files
 from .formats import espresso
-from .formats.names import RELAXATION_FIRST, format_by_name, system_name
+from .formats.content import format_of
+from .formats.names import RELAXATION_FIRST, system_name
 from .formats.vasp.settings import settings_of
 from .labels import Labeller
 from .problems import Problems
@@ -46,7 +47,7 @@ class Job(NamedTuple):
 
 
 def _code_of(path: Path) -> str | None:
-    kind = format_by_name(path) or format_by_content(path)
+    kind = format_of(path)
     return (
         "VASP"
         if kind in RELAXATION_FORMATS

@@ -13,12 +13,12 @@ from ase.data import atomic_numbers, chemical_symbols
 from ..errors import DataWarning, UserError, some
 from ..storage.text import read_text
 from ..structures.structure import Structure
-from .files import RELAXATION_FORMATS, find_files, format_by_content
+from .files import RELAXATION_FORMATS, find_files, takes_any_units
 from .formats import espresso
+from .formats.content import format_of
 from .formats.names import (
     INITIAL_FIRST,
     RELAXATION_FIRST,
-    format_by_name,
     system_name,
     uncompressed,
 )
@@ -68,12 +68,14 @@ class Labeller:
             yield error
 
     def _unlabelled(self, path: Path) -> Iterable[Record]:
-        kind = format_by_name(path)
+        kind = format_of(path)
         if kind in RELAXATION_FORMATS:
             return [self._vasp_job(path)]
         is_asked_for_frames = (self.energy_key or self.table) and not self.trajectory
-        if kind is None and not is_asked_for_frames and format_by_content(path) == "espresso-out":
+        if kind == "espresso-out" and not is_asked_for_frames:
             return [self._espresso_job(path)]
+        if self.energy_key and not self.trajectory and not takes_any_units(path):
+            return _frames_of_a_code(path)
         if not self.trajectory and (kind != "traj" or self.energy_key):
             return read_records(path)
         frames = list(raising(read_records(path)))
@@ -87,7 +89,12 @@ class Labeller:
                     path,
                     len(frames),
                 )
-        return [_relaxation(path, frames, self.energy_key)]
+        relaxation = _relaxation(path, frames, self.energy_key)
+        if relaxation.label is not None and np.array_equal(
+            frames[0].positions, frames[-1].positions
+        ):
+            warn_of_single_points()
+        return [relaxation]
 
     def _vasp_job(self, path: Path) -> Structure:
         with parsing(path):
@@ -99,11 +106,7 @@ class Labeller:
         if fault := fault_of(job):
             self._accept(path, fault)
         elif is_single_point(job):
-            message = (
-                "some VASP jobs are single points (NSW = 0), so their geometry is taken for the "
-                "initial one."
-            )
-            warnings.warn(message, DataWarning, stacklevel=2)
+            warn_of_single_points()
         frames = list(raising(as_records(path, in_electronvolts(job.frames))))
         frames[-1].info.update(job.energies[-1])
         structure = _relaxation(path, frames, self.energy_key)
@@ -121,6 +124,8 @@ class Labeller:
             )
         if fault := espresso.fault_of(text):
             self._accept(path, fault)
+        elif espresso.is_single_point(text):
+            warn_of_single_points()
         frames = list(raising(read_records(path)))
         structure = replace(_relaxation(path, frames, self.energy_key), fixed=frames[-1].fixed)
         return replace(structure, relaxed_positions=None) if fault else structure
@@ -211,6 +216,22 @@ class Labeller:
         if missing := sorted(set(names) - table.keys()):
             raise structure.error(f"{self.references} has no reference energy for {some(missing)}.")
         return sum(table[name] for name in names)
+
+
+def _frames_of_a_code(path: Path) -> list[Record]:
+    records = list(read_records(path))
+    if len(records) == 1 and isinstance(records[0], Structure) and "energy" in records[0].info:
+        warn_of_single_points()
+    return records
+
+
+def warn_of_single_points() -> None:
+    """From this one place, so that it is said once."""
+    message = (
+        "some jobs are single points, or hold only one geometry, so their geometry is taken for "
+        "the initial one."
+    )
+    warnings.warn(message, DataWarning, stacklevel=1)
 
 
 def group_value(structure: Structure, key: str) -> object:

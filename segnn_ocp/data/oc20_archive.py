@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from ..errors import UserError, nearest, one_line
 from ..storage.atomic import atomic_path, remove_leftovers, require_space
+from ..storage.outputs import Outputs
 from ..storage.text import READ_ERRORS
 from . import oc20
 from .download import fetch, partial_path, verify
@@ -54,17 +55,11 @@ def download_oc20(
     targets = {split: root / oc20.relative_path(split) for split in expand_splits(splits)}
     missing = {split: path for split, path in targets.items() if not path.exists()}
     if missing:
-        _require_file(archive)
-        local = archive or root / oc20.URL.rsplit("/", 1)[1]
-        for path in missing.values():
-            remove_leftovers(path.parent)
-        if md5 in (None, oc20.MD5):  # the sizes are known only for the official archive
-            require_space(root, _space_needed(list(missing), local), "OC20")
-        if archive is None:
-            fetch(url or oc20.URL, local, md5 or oc20.MD5)
-        else:
-            verify(archive, md5 or oc20.MD5)
-        _unpack(local, missing)
+        with Outputs([archive]) as outputs:
+            for path in missing.values():
+                outputs.reserve(path)
+                remove_leftovers(path.parent, path.name)
+            _fetch_and_unpack(root, missing, archive, url, md5)
     bulky = [path for path in targets.values() if compact and LmdbFile(path).has_stored_edges()]
     if set(bulky) - set(missing.values()):
         log.warning(
@@ -73,6 +68,20 @@ def download_oc20(
         )
     list(in_parallel(_make_compact, bulky, "Compacting"))
     return list(targets.values())
+
+
+def _fetch_and_unpack(
+    root: Path, targets: dict[str, Path], archive: Path | None, url: str | None, md5: str | None
+) -> None:
+    _require_file(archive)
+    local = archive or root / oc20.URL.rsplit("/", 1)[1]
+    if md5 in (None, oc20.MD5):  # the sizes are known only for the official archive
+        require_space(root, _space_needed(list(targets), local), "OC20")
+    if archive is None:
+        fetch(url or oc20.URL, local, md5 or oc20.MD5)
+    else:
+        verify(archive, md5 or oc20.MD5)
+    _unpack(local, targets)
 
 
 def _require_file(archive: Path | None) -> None:
@@ -120,13 +129,15 @@ def download_s2ef(
             fetch(url or oc20.S2EF_URL.format(name), root / name, md5 or official)
         else:
             verify(archive, md5 or official)
-        _unpack_frames(archive or root / name, raw)
-        count = convert_to_shards(
-            [str(raw / "*.extxyz.xz")], folder, FrameOptions(), overwrite=False, skip_bad=True
-        )
+        with Outputs([archive]) as outputs:
+            outputs.reserve(raw, is_folder=True)
+            _unpack_frames(archive or root / name, raw)
+            count = convert_to_shards(
+                [str(raw / "*.extxyz.xz")], folder, FrameOptions(), overwrite=False, skip_bad=True
+            )
+            shutil.rmtree(raw)
         if md5 in (None, official) and count != frames:
             log.warning("%s has %s frames, but OC20's has %s.", folder, f"{count:,}", f"{frames:,}")
-        shutil.rmtree(raw)
     return [root / oc20.s2ef_folder(split) for split in splits]
 
 

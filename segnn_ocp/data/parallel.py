@@ -2,9 +2,12 @@
 
 import multiprocessing
 import os
+import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from multiprocessing.connection import Connection
 from typing import TypeVar
 
 from ..console import progress
@@ -27,12 +30,28 @@ def in_parallel(
     if processes <= 1:
         yield from progress(map(work, tasks), title, "parts", len(tasks))
         return
-    pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"))
+    context = multiprocessing.get_context("spawn")
+    workers_end, our_end = context.Pipe(duplex=False)
+    pool = ProcessPoolExecutor(processes, context, _end_with_parent, (workers_end,))
     try:
         yield from progress(pool.map(work, tasks), title, "parts", len(tasks))
+        pool.shutdown()
     except BrokenProcessPool as error:
         raise UserError(
             "a worker was killed, perhaps for its memory. Run the command again to go on."
         ) from error
     finally:
-        pool.shutdown(cancel_futures=True)
+        our_end.close()
+        pool.shutdown()
+        workers_end.close()
+
+
+def _end_with_parent(pipe: Connection) -> None:
+    """The pipe closes when the parent gives up or is killed."""
+
+    def watch() -> None:
+        pipe.poll(None)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to answer
+    threading.Thread(target=watch, daemon=True).start()

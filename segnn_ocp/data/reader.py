@@ -13,8 +13,9 @@ from ase import Atoms
 from ..errors import UserError, one_line
 from ..storage.text import open_binary, read_text
 from ..structures.structure import Structure
-from .files import RELAXATION_FORMATS, format_by_content, takes_any_units
+from .files import RELAXATION_FORMATS, takes_any_units
 from .formats import cp2k, declared_counts
+from .formats.content import format_of, starts_like_a_poscar
 from .formats.databases import database_rows
 from .formats.hints import Hints
 from .formats.lmdb_file import LmdbFile
@@ -29,7 +30,7 @@ from .formats.units import length_factor, stated_units
 from .formats.vasp.job import read_job
 from .formats.vasp.ml_ab import read_ml_ab
 from .formats.vasp.poscar import read_poscar
-from .formats.xyz import UNIT_KEY, xyz_frames
+from .formats.xyz import UNIT_KEY, with_cells_checked, xyz_frames
 
 _WITH_HINTS = {"deepmd": read_deepmd, "mtp": read_mtp, "n2p2": read_n2p2}
 
@@ -121,9 +122,7 @@ def _checked_frames(path: Path, hints: Hints | None) -> Iterator[_Frame]:
 
 
 def _state_length_unit(atoms: Atoms, unit: str, path: Path) -> None:
-    stated = stated_units(atoms.info).get(
-        "length", unit if format_by_name(path) == "extxyz" else "Å"
-    )
+    stated = stated_units(atoms.info).get("length", unit if format_of(path) == "extxyz" else "Å")
     if length_factor(stated, str(path)) != length_factor(unit, "length_unit"):
         raise UserError(
             f"{path}: its lengths are in {stated}, but the length unit was given as {unit}."
@@ -132,24 +131,36 @@ def _state_length_unit(atoms: Atoms, unit: str, path: Path) -> None:
 
 
 def _frames(path: Path, hints: Hints | None) -> Iterable[_Frame]:
-    kind = format_by_name(path) or format_by_content(path)
+    kind = format_of(path)
     if kind == "extxyz":
         if table := references_beside(path):
             return with_references(xyz_frames(path), table, bool(hints and hints.total_energies))
-        forces = cp2k.companion(path, "pos", "frc")
-        return cp2k.read_cp2k(path, forces, hints) if hints and forces else xyz_frames(path)
+        return _cp2k_frames(path, hints) if cp2k.holds_positions(path) else xyz_frames(path)
     if kind == "md17" or path.suffix.lower() == ".npz":
         return read_md17(path, hints or Hints(), labelled=hints is not None)
     if kind == "ml_ab":
         return read_ml_ab(path)
     if kind in _WITH_HINTS:
         return _WITH_HINTS[kind](path, hints or Hints())
+    kind = kind or _format_for_ase(path)
     if kind == "vasp":
         return [read_poscar(path)]
     if kind in RELAXATION_FORMATS:
         return in_electronvolts(read_job(path).frames)
-    frames = _through_ase(path, kind or _format_for_ase(path))
+    frames = _through_ase(path, kind)
     return frames if takes_any_units(path) else in_electronvolts(frames)
+
+
+def _cp2k_frames(path: Path, hints: Hints | None) -> Iterator[_Frame]:
+    """Labels for a potential need the run's cell. Otherwise it may be a molecule's, as any xyz."""
+    if hints:
+        forces = cp2k.companion(path, "pos", "frc")
+        if forces is None:
+            cp2k.warn_of_missing_forces(path)
+        return cp2k.read_cp2k(path, forces, hints)
+    if cp2k.companion(path, "pos", "cell"):
+        return cp2k.read_cp2k(path, None, Hints())
+    return with_cells_checked(path, cp2k.read_cp2k(path, None, Hints(cell=())))
 
 
 def _format_for_ase(path: Path) -> str:
@@ -161,6 +172,8 @@ def _format_for_ase(path: Path) -> str:
     except UnknownFileTypeError:
         kind = ""
     if kind == "runnerdata" or kind not in ioformats or not ioformats[kind].can_read:
+        if starts_like_a_poscar(path):
+            return "vasp"
         name = (
             f"the format {uncompressed(path).suffix}" if uncompressed(path).suffix else "its format"
         )

@@ -89,6 +89,11 @@ def chosen_adsorbate(
     return Selection(slabs=slabs)
 
 
+def files_of_slabs(adsorbate: Any) -> list[str]:
+    """Those that a selection of the adsorbate was read from."""
+    return [bare.source for bare in adsorbate.slabs] if isinstance(adsorbate, Selection) else []
+
+
 def stored(structures: list[Atoms], folder: Path, name: str) -> Path:
     """As an ASE database, which rounds nothing, so that other ranks, a queued job and a resume can
     read them.

@@ -19,22 +19,21 @@ from ..inference.predictor import Predictor
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.activity.tables import CATMAP_SITE, activity_csv, activity_summary, catmap_table
-from ..results.dft_inputs import DftInputs, files_of
-from ..storage.outputs import check_writable, ending_like_ctrl_c
+from ..results.dft_inputs import DftInputs, claim_structures
+from ..storage.outputs import Outputs, Unfinished
+from ..storage.signals import uninterrupted
 from ..trust.flags import FlagTally
 from .arguments import (
     Imports,
     TextOutput,
-    as_list,
     as_path,
+    files_among,
     public,
-    refuse_overwriting,
     require_positive,
     require_text_outputs,
-    write_kept,
 )
 from .energy_sources import from_model, from_table
-from .slabs import Skipped, existing_files, refuse_bad_names
+from .slabs import Skipped, refuse_bad_names
 
 log = logging.getLogger(__name__)
 _PICTURES = (".png", ".pdf", ".svg")
@@ -101,10 +100,7 @@ def activity(
         raise UserError(f"--anchor needs a reaction with an `anchor`, and {reaction} has none.")
     given = list(listed(surfaces))
     sources = [] if is_table(model) else list(slab_sources((), given))
-    inputs = [*existing_files([*as_list(model), *given]), *sources, reaction_path(reaction)]
-    refuse_overwriting([out, summary, plot, catmap, *files_of(structures_path)], inputs)
     require_text_outputs(out=out, summary=summary, catmap=catmap)
-    check_writable(plot_path)
     skipped = Skipped()
     skip = skipped.add if skip_bad else None
     if is_table(model):
@@ -120,42 +116,48 @@ def activity(
         import_users_code(imports)
         predictor = Predictor(model, device)
         source = from_model(predictor, sources, chemistry, anchor, batch_atoms, skip)
-    dft_inputs = DftInputs(structures_path) if structures_path else None
     scale = Scale(chemistry, source.anchor)
     activities: list[Activity] = []
-    is_finished = False
-    try:
-        with ending_like_ctrl_c():
+    inputs = [*files_among(model, given, imports), *sources, reaction_path(reaction)]
+    with Outputs(inputs, Unfinished.KEPT) as outputs:
+        outputs.claim(out, summary, plot_path, catmap)
+        claim_structures(outputs, structures_path)
+        try:
             for each in skipping(lambda one: [activity_of(one, scale)], source.energies, skip):
                 activities.append(each)
-        is_finished = True
-    finally:
-        activities.sort(key=lambda each: each.rank)
-        if activities:
-            _say_scaling(activities, chemistry)
-            write_kept(out, activity_csv(activities), is_finished)
-            write_kept(summary, activity_summary(activities, chemistry), is_finished)
-    skipped.report(any_left=bool(activities))
-    _say_flags(activities)
-    if catmap is not None:
-        write_kept(catmap, catmap_table(activities, chemistry, source.name), is_finished)
-        log.info(
-            "CatMAP's table holds free energies on the site '%s', so use frozen_gas and "
-            "frozen_adsorbate.",
-            CATMAP_SITE,
-        )
-    if dft_inputs:
-        for each in activities[: best or _SHORT_LIST]:
-            for ranking, candidate in each.candidates.values():
-                dft_inputs.add(ranking, [candidate])
-        dft_inputs.write()
-    if plot_path:
-        from ..results.activity.volcano import write_volcano  # matplotlib is slow to import
+        finally:
+            activities.sort(key=lambda each: each.rank)
+            if activities:
+                with uninterrupted():
+                    _say_scaling(activities, chemistry)
+                    outputs.write(out, activity_csv(activities))
+                    outputs.write(summary, activity_summary(activities, chemistry))
+        skipped.report(any_left=bool(activities))
+        _say_flags(activities)
+        if catmap is not None:
+            outputs.write(catmap, catmap_table(activities, chemistry, source.name))
+            log.info(
+                "CatMAP's table holds free energies on the site '%s', so use frozen_gas and "
+                "frozen_adsorbate.",
+                CATMAP_SITE,
+            )
+        if structures_path:
+            _write_structures(structures_path, activities[: best or _SHORT_LIST])
+        if plot_path:
+            from ..results.activity.volcano import write_volcano  # matplotlib is slow to import
 
-        drawn_at = chemistry.equilibrium_potential if potential is None else potential
-        write_volcano(plot_path, activities, chemistry, drawn_at)
-        log.info("Picture: %s", plot_path)
+            drawn_at = chemistry.equilibrium_potential if potential is None else potential
+            write_volcano(plot_path, activities, chemistry, drawn_at)
+            log.info("Picture: %s", plot_path)
     return activities
+
+
+def _write_structures(path: Path, activities: list[Activity]) -> None:
+    dft_inputs = DftInputs(path)
+    for each in activities:
+        for ranking, candidate in each.candidates.values():
+            dft_inputs.add(ranking, [candidate])
+    dft_inputs.write()
 
 
 def _check_options(

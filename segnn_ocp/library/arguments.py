@@ -1,20 +1,16 @@
 """Checking the library's arguments, so that every mistake is a `UserError`."""
 
 import inspect
-import logging
 import os
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import wraps
+from itertools import chain
 from numbers import Integral, Real
 from pathlib import Path
 from typing import IO, Any, ParamSpec, TypeAlias, TypeVar
 
 from ..errors import UserError, nearest
-from ..storage.atomic import atomic_path
-from ..storage.outputs import check_writable, place_for_unfinished
-
-log = logging.getLogger(__name__)
+from ..storage.locations import checkpoint_path
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -76,49 +72,15 @@ def as_list(value: Any) -> list[Any]:
     return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
 
 
-def refuse_overwriting(outputs: Iterable[Any], inputs: Iterable[Any]) -> None:
-    """Whatever is no path is passed over."""
-    taken = set(_resolved(inputs))
-    for output in _resolved(outputs):
-        if output in taken:
-            raise UserError(
-                f"{output} is also an input or another output; choose another name for it."
-            )
-        taken.add(output)
-
-
-def _resolved(values: Iterable[Any]) -> list[Path]:
-    return [
-        Path(value).expanduser().resolve()
-        for value in values
-        if isinstance(value, str | os.PathLike)
-    ]
-
-
-@contextmanager
-def writing(output: TextOutput) -> Iterator[IO[str] | None]:
-    """A path is written whole or not at all. An open file is handed on as it is."""
-    if output is None or hasattr(output, "write"):
-        yield output  # type: ignore[misc]
-        return
-    path = as_path("the output", output)
-    assert path is not None
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
-        yield file
-
-
-def write_kept(output: TextOutput, text: str, is_finished: bool) -> None:
-    """The rows of a run that may have been stopped. These never replace an earlier result."""
-    if not is_finished and isinstance(output, str | os.PathLike):
-        output = place_for_unfinished(Path(output).expanduser())
-        log.warning("the run has not finished; %s holds the rows that it has.", output)
-    with writing(output) as stream:
-        if stream:
-            stream.write(text)
-
-
 def require_text_outputs(**outputs: Any) -> None:
-    """Each is None, an open file, or a path that can be written."""
+    """Each is None, an open file, or a path."""
     for name, output in outputs.items():
         if not hasattr(output, "write"):
-            check_writable(as_path(name, output))
+            as_path(name, output)
+
+
+def files_among(*arguments: Any) -> list[Path]:
+    """An argument may also be a name, such as `CO`, an object, or a list of any of these."""
+    values = chain.from_iterable(map(as_list, arguments))
+    paths = [checkpoint_path(v).expanduser() for v in values if isinstance(v, str | Path)]
+    return list(filter(os.path.isfile, paths))

@@ -16,7 +16,8 @@ from ..catalysis.surfaces.names import tidied
 from ..errors import UserError, nearest
 from ..inference.gases import GASES, References
 from ..inference.predictor import BATCH_ATOMS, Predictor
-from .slabs import existing_files, slabs_to_rank
+from .arguments import files_among
+from .slabs import slabs_to_rank
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +45,7 @@ def from_table(
 
     names: list[Any] = []
     for source in wanted:
-        is_list = bool(existing_files([source]))
+        is_list = bool(files_among([source]))
         names += [name for _, name in names_listed_in(Path(source))] if is_list else [source]
     anchor = None
     if anchored and reaction.anchor:

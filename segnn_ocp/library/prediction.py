@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from itertools import chain
 from pathlib import Path
@@ -11,12 +12,20 @@ from ..catalysis.surfaces.strain import StrainNotes
 from ..console import progress
 from ..data.problems import Problems, warn_of_repeated_ids
 from ..data.reader import raising
-from ..data.sources import Companions, Sources, chosen_adsorbate, files_and_structures, records_of
+from ..data.sources import (
+    Companions,
+    Sources,
+    chosen_adsorbate,
+    files_and_structures,
+    files_of_slabs,
+    records_of,
+)
 from ..errors import UserError, some
 from ..inference.predictor import BATCH_ATOMS, Predictor
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.predictions import PredictionTable, as_arrays, write_frame
+from ..storage.outputs import Outputs, Unfinished
 from ..structures.roles import RoleTally
 from ..structures.structure import Structure
 from ..trust.flags import FlagTally
@@ -25,10 +34,10 @@ from .arguments import (
     TextOutput,
     as_list,
     as_path,
+    files_among,
     public,
-    refuse_overwriting,
     require_positive,
-    writing,
+    require_text_outputs,
 )
 
 log = logging.getLogger(__name__)
@@ -67,7 +76,8 @@ def predict(
         batch_atoms: how many atoms are computed at once.
         device: such as "cpu" or "cuda:1"; by default the model's, or a GPU if there is one.
         imports: your files or modules that register the parts which the checkpoint names.
-        out: a path or an open file, for a CSV with a row per structure.
+        out: a path or an open file, for a CSV with a row per structure. A call that is stopped
+            leaves its rows in `NAME_unfinished` beside the path.
         out_structures: an extxyz file for the structures with all their predictions.
         forces: the same, but it insists on a force model.
         relaxed: an extxyz file for the relaxed-position head's structures.
@@ -98,9 +108,7 @@ def predict(
     require_positive(int, batch_atoms=batch_atoms)
     selection = chosen_adsorbate(adsorbate, slab, trust_tags)
     sources = list(files_and_structures(structures))
-    refuse_overwriting(
-        [out, out_structures, forces, relaxed], [*sources, *as_list(model), *as_list(slab)]
-    )
+    require_text_outputs(out=out)
     import_users_code(imports)
     predictor = Predictor(model, device, references=as_list(references))
     frames_path = _frames_path(
@@ -139,7 +147,12 @@ def predict(
     predictions = predictor.predict(
         chain.from_iterable(map(read, sources)), batch_atoms, selection, trust_tags
     )
-    with writing(out) as stream, writing(frames_path) as frames:
+    with ExitStack() as stack:
+        inputs = [*sources, *files_of_slabs(selection), *files_among(model, imports)]
+        outputs = stack.enter_context(Outputs(inputs, Unfinished.SET_ASIDE))
+        outputs.claim(out, frames_path)
+        stream = stack.enter_context(outputs.stream(out))
+        frames = stack.enter_context(outputs.stream(frames_path))
         table = PredictionTable(predictor, stream) if stream else None
         for prediction in progress(predictions, "Predicting", "systems"):
             if table:

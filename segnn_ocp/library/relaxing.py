@@ -6,22 +6,28 @@ from typing import Any
 from ase import Atoms
 
 from ..data.reader import raising
-from ..data.sources import Sources, chosen_adsorbate, files_and_structures, records_of
+from ..data.sources import (
+    Sources,
+    chosen_adsorbate,
+    files_and_structures,
+    files_of_slabs,
+    records_of,
+)
 from ..inference import relaxation
 from ..inference.predictor import BATCH_ATOMS, Predictor
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
 from ..results.relaxed import format_of, write_relaxed
+from ..storage.outputs import Outputs, Unfinished
 from ..structures.anomalies import adsorbate_of
 from .arguments import (
     Imports,
     TextOutput,
-    as_list,
     as_path,
+    files_among,
     public,
-    refuse_overwriting,
     require_positive,
-    writing,
+    require_text_outputs,
 )
 
 
@@ -50,8 +56,8 @@ def relax(
         steps: the most that a structure gets.
         cell: relax the cell too.
         adsorbate, slab: the atoms to watch, where the geometry leaves them open; as in `predict`.
-        out: an extxyz or traj file, which holds all that was finished even if the call is
-            interrupted.
+        out: an extxyz or traj file. A call that is stopped keeps all that was finished, there or,
+            if the file exists, in `NAME_unfinished` beside it.
         table: a path or an open file, for a CSV with a row per structure.
 
     Returns:
@@ -71,18 +77,19 @@ def relax(
     path = as_path("out", out)
     if path is not None:
         format_of(path)
-    refuse_overwriting([path, table], [*sources, *as_list(model), *as_list(slab)])
-    import_users_code(imports)
-    predictor = Predictor(model, device)
-    starts = [
-        structure for source in sources for structure in raising(records_of(source, frames=True))
-    ]
-    for structure in starts:  # before hours of work
-        predictor.check(structure)
-        if selection:
-            adsorbate_of(structure, selection)
-    results = relaxation.relax(
-        predictor, starts, relaxation.Settings(fmax, steps, cell), batch_atoms
-    )
-    with writing(table) as stream:
-        return write_relaxed(results, len(starts), path, stream, selection)
+    require_text_outputs(table=table)
+    inputs = [*sources, *files_of_slabs(selection), *files_among(model, imports)]
+    with Outputs(inputs, Unfinished.KEPT) as outputs:
+        outputs.claim(path, table)
+        import_users_code(imports)
+        predictor = Predictor(model, device)
+        starts = [each for source in sources for each in raising(records_of(source, frames=True))]
+        for structure in starts:  # before hours of work
+            predictor.check(structure)
+            if selection:
+                adsorbate_of(structure, selection)
+        settings = relaxation.Settings(fmax, steps, cell)
+        results = relaxation.relax(predictor, starts, settings, batch_atoms)
+        with outputs.stream(table) as rows:
+            total = len(starts)
+            return write_relaxed(results, total, path, rows, selection, outputs.save_unfinished)

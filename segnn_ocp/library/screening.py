@@ -20,21 +20,21 @@ from ..inference.predictor import BATCH_ATOMS, Predictor
 from ..inference.relaxation import Settings
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
-from ..results.dft_inputs import files_of
-from ..results.screening import Summary, Table, collect
-from ..storage.outputs import check_writable, ending_like_ctrl_c
+from ..results.dft_inputs import claim_structures
+from ..results.screening import Summary, Table, claim_pictures, collect
+from ..storage.outputs import Outputs, Unfinished
+from ..storage.signals import uninterrupted
 from .arguments import (
     Imports,
     TextOutput,
     as_list,
     as_path,
+    files_among,
     public,
-    refuse_overwriting,
     require_positive,
     require_text_outputs,
-    write_kept,
 )
-from .slabs import Skipped, existing_files, refuse_bad_names, slabs_to_rank
+from .slabs import Skipped, refuse_bad_names, slabs_to_rank
 
 log = logging.getLogger(__name__)
 
@@ -150,11 +150,7 @@ def screen(
     sources: Iterable[SlabSource] = slab_sources(given, named)
     if writes:
         sources = list(sources)
-        others = [*as_list(checkpoint), *molecule_sources, *bulk_sources, *named]
-        outputs = [out, summary, plot, *files_of(structures_path)]
-        refuse_overwriting(outputs, [*given, *sources, *existing_files(others)])
         require_text_outputs(out=out, summary=summary)
-        check_writable(plot_path, is_folder=not (plot_path and plot_path.suffix))
         refuse_bad_names(sources, skip_bad)
     import_users_code(imports)
     predictor = Predictor(checkpoint, device, references=as_list(references))
@@ -188,18 +184,21 @@ def screen(
             kept.append(ranking)
         return ranking
 
-    is_finished = False
-    try:
-        with ending_like_ctrl_c():
+    others = files_among(checkpoint, molecule_sources, bulk_sources, named, imports)
+    with Outputs([*given, *sources, *others], Unfinished.KEPT) as outputs:
+        outputs.claim(out, summary)
+        claim_structures(outputs, structures_path)
+        claim_pictures(outputs, plot_path)
+        try:
             collect(map(noted, rankings), table, structures_path, best or 1, plot_path)
-        is_finished = True
-    finally:
-        if table.rows:
-            write_kept(out, table.text(), is_finished)
-            write_kept(summary, best_sites.text(), is_finished)
+        finally:
+            if table.rows:
+                with uninterrupted():
+                    outputs.write(out, table.text())
+                    outputs.write(summary, best_sites.text())
+        skipped.report(any_left=bool(table.rows))
     if table.rows and not table.is_shown:
         log.info("These are the best of %d candidates; --out or a pipe gives all.", len(table.rows))
-    skipped.report(any_left=bool(table.rows))
     return iter(kept)
 
 

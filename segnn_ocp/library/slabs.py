@@ -1,7 +1,6 @@
 """`surface`, and the way of slabs into `screen` and `activity`."""
 
 import logging
-import os
 from collections.abc import Iterable, Sequence
 from numbers import Integral
 from pathlib import Path
@@ -67,10 +66,6 @@ def slabs_to_rank(
         return slabs
     has_files = any(isinstance(source, Path) for source in sources)  # which may hold many slabs
     return progress(slabs, "Screening", "slabs", None if has_files else len(sources))
-
-
-def existing_files(sources: Iterable[Any]) -> list[Any]:
-    return [s for s in sources if isinstance(s, str | os.PathLike) and os.path.isfile(s)]
 
 
 def refuse_bad_names(sources: Iterable[SlabSource], skip_bad: bool) -> None:

@@ -69,7 +69,7 @@ MOVED = {
 # For a module's present path: the names that have left it, and their places. For the name
 # `Class.attribute`, the place holds what makes that attribute from an object of the class.
 LEFT = {
-    "cli.model_commands": _at("library.arguments", "refuse_overwriting"),
+    "cli.model_commands": _at("moved.retired_outputs", "refuse_overwriting"),
     "config.resuming": _at("moved.retired", "with_own_optimizer"),
     "data.files": _at("data.formats.names", "RELAXATION_FIRST sibling system_name"),
     "data.forces.frames": _at("data.forces.trajectories", "trajectories"),
@@ -93,6 +93,7 @@ LEFT = {
     "kernels.vectors.gate": {"CompiledVectorGate": "kernels.vectors.gate:VectorGate"},
     "launch.jobs": _at("launch.planning", "plan_jobs"),
     "launch.slurm": _at("launch.sbatch", "GIGABYTES_PER_RANK SIGNAL_SECONDS"),
+    "library.arguments": _at("moved.retired_outputs", "refuse_overwriting writing"),
     "moved.retired": _at("config.checking", "SPLITS_NEEDED import_adapters"),
     "moved.retired_kernels": _at(
         "moved.retired_kernels:Stack", "GraphMeans LayerPass NormPass StackPass"

@@ -11,7 +11,7 @@ from ase import Atoms
 from ..catalysis import Candidate, Ranking
 from ..errors import some
 from ..storage.atomic import atomic_path
-from ..storage.outputs import ResultFolder, check_writable, place_for_unfinished
+from ..storage.outputs import Outputs
 from ..structures.structure import Structure
 from ..trust.flags import words_of
 from .relaxed import format_of, write_structures
@@ -23,7 +23,7 @@ _POSCARS = r"(bare_)?\d{3,}_.*\.vasp"
 def as_atoms(ranking: Ranking, candidate: Candidate) -> Atoms:
     atoms = _with_constraints(candidate.structure)
     atoms.info |= {
-        "molecule": " ".join(ranking.molecule.name.split()),
+        "molecule": ranking.molecule.name,
         "site": candidate.sites[0].kind,
         "predicted_energy": candidate.energy,
     }
@@ -35,13 +35,14 @@ def as_atoms(ranking: Ranking, candidate: Candidate) -> Atoms:
 def _with_constraints(structure: Structure) -> Atoms:
     atoms = structure.to_atoms()
     atoms.constraints = list(structure.constraints) or atoms.constraints
-    atoms.info = {"slab": " ".join(structure.id.split())}
+    atoms.info = {"slab": structure.id}
     return atoms
 
 
 def file_name(number: int, *names: str) -> str:
     """The number keeps apart slabs of one name."""
-    return re.sub(r"[^\w.+-]+", "_", "_".join([f"{number:03d}", *names]))[:120]
+    name = re.sub(r"[^\w.+-]+", "_", "_".join([f"{number:03d}", *names]))
+    return name.encode()[:120].decode(errors="ignore")  # a disk's limit is in bytes
 
 
 def write_best(path: Path, frames: list[Atoms]) -> None:
@@ -62,37 +63,34 @@ def _by_name(frames: list[Atoms]) -> dict[str, Atoms]:
     return by_name
 
 
-def _write_poscars(folder: Path, by_name: dict[str, Atoms]) -> list[Path]:
-    paths = [folder / f"{name}.vasp" for name in by_name]
-    for path, atoms in zip(paths, by_name.values(), strict=True):
-        with atomic_path(path) as scratch:
+def _write_poscars(folder: Path, by_name: dict[str, Atoms]) -> None:
+    for name, atoms in by_name.items():
+        with atomic_path(folder / f"{name}.vasp") as scratch:
             # ASE's own sorting would shuffle an element's atoms, and differently for the bare slab.
             by_element = np.argsort(atoms.get_chemical_symbols(), kind="stable")
             ase.io.write(scratch, atoms[by_element], format="vasp")
-    return paths
 
 
-def files_of(path: Path | None) -> list[Path]:
-    """The bare slabs get their own file, so that a model can predict all frames of the other."""
-    if path is None:
-        return []
-    return [path, path.with_stem(f"{path.stem}_bare")] if path.suffix else [path]
+def claim_structures(outputs: Outputs, path: Path | None) -> None:
+    if path and path.suffix:
+        format_of(path)
+        outputs.claim(path)
+        outputs.claim_side_file(_file_of_bare_slabs(path), is_ours=path.exists())
+    elif path:
+        outputs.claim_folder(path, _POSCARS)
+
+
+def _file_of_bare_slabs(path: Path) -> Path:
+    """They get their own, so that a model can predict all frames of the other."""
+    return path.with_stem(f"{path.stem}_bare")
 
 
 class DftInputs:
-    """It checks its path at once, and writes when it is told to."""
-
     def __init__(self, path: Path) -> None:
         self.path = path
         self._frames: list[Atoms] = []
         self._bare: dict[int, Atoms] = {}  # by the number of the first frame on it
         self._last_slabs: list[Structure] = []
-        if path.suffix:
-            format_of(path)
-            for file in files_of(path):
-                check_writable(file)
-        else:
-            ResultFolder(path, _POSCARS)
 
     def add(self, ranking: Ranking, candidates: list[Candidate]) -> None:
         slab = ranking.surface.slab
@@ -102,22 +100,21 @@ class DftInputs:
             self._last_slabs = [*same_surface, slab]
         self._frames += [as_atoms(ranking, candidate) for candidate in candidates]
 
-    def write(self, is_finished: bool = True) -> None:
+    def write(self) -> None:
         if not self._frames:
             return
-        path = self.path if is_finished else place_for_unfinished(self.path)
-        if path.suffix:
-            with_molecules, bare = files_of(path)
-            write_structures(with_molecules, self._frames)
-            write_structures(bare, list(self._bare.values()))
+        places = [self.path]
+        if self.path.suffix:
+            places.append(_file_of_bare_slabs(self.path))
+            write_structures(places[0], self._frames)
+            write_structures(places[1], list(self._bare.values()))
         else:
-            folder = ResultFolder(path, _POSCARS)
             by_name = _by_name(self._frames)
             for number, atoms in self._bare.items():
                 by_name[f"bare_{file_name(number, atoms.info['slab']).rstrip('_')}"] = atoms
-            folder.keep_only(_write_poscars(path, by_name))
+            _write_poscars(self.path, by_name)
         counts = len(self._frames), len(self._bare)
-        log.info("Structures: %d, and %d bare slab(s), in %s", *counts, some(files_of(path)))
+        log.info("Structures: %d, and %d bare slab(s), for %s", *counts, some(places))
 
 
 def _names(slab: Structure) -> tuple[str, int, str]:

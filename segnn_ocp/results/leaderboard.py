@@ -176,7 +176,6 @@ def write_submission(
     """Nothing is written unless every check passes."""
     if out.suffix != ".npz":
         raise UserError(f"--out must end in .npz, not {out.name}.")
-    out.parent.mkdir(parents=True, exist_ok=True)
     for domain, split in splits.items():
         if not allow_partial and len(split) != (official := oc20.SYSTEMS[f"test_{domain}"]):
             raise UserError(

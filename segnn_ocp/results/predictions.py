@@ -1,6 +1,5 @@
 """Predictions as rows of a CSV, as frames of an extxyz file, and as arrays."""
 
-import csv
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,8 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ..data.forces.frames import FrameLabeller
 from ..errors import UserError
 from ..inference.predictor import Prediction, Predictor
-from ..storage.text import spreadsheet_text
+from ..storage.extxyz import frame_text
+from ..storage.text import csv_text, spreadsheet_text
 from ..structures.structure import Structure
 
 _NAMES = ("source", "index", "id", "formula")
@@ -36,7 +36,6 @@ class PredictionTable:
 
     def __init__(self, predictor: Predictor, stream: IO[str]) -> None:
         self.stream = stream
-        self.writer = csv.writer(stream, lineterminator="\n")
         self.titles: list[str] | None = list(_NAMES)
         self.results: list[str] = []
         for name, target in predictor.targets.items():
@@ -59,14 +58,15 @@ class PredictionTable:
 
     def add(self, prediction: Prediction) -> None:
         if self.titles:  # only now, so that an early error leaves the output empty
-            self.writer.writerow(self.titles)
+            self.stream.write(csv_text([self.titles]))
             self.titles = None
         values = [value for name in self.results for value in np.ravel(prediction.results[name])]
         if self.has_force_spread:
             values.append(prediction.results["forces_spread"].max())
         results = prediction.results
         trust = trust_cells(results["uncertainty"], results["flags"]) if self.has_trust else []
-        self.writer.writerow([*names_of(prediction.structure), *map(_as_text, values), *trust])
+        row = [*names_of(prediction.structure), *map(_as_text, values), *trust]
+        self.stream.write(csv_text([row]))
         self.stream.flush()
 
 
@@ -85,11 +85,9 @@ def write_frame(file: IO[str], prediction: Prediction, predictor: Predictor, rel
 
     An energy that belongs to another geometry is only `predicted_energy`.
     """
-    from ase.io.extxyz import write_xyz
-
     atoms = prediction.structure.to_atoms()
     results = prediction.results
-    atoms.info = {"sid": " ".join(prediction.structure.id.split())}
+    atoms.info = {"sid": prediction.structure.id}
     if predictor.target:
         atoms.info[f"predicted_{predictor.target}"] = prediction.value
     if predictor.has_trust and np.isfinite(results["uncertainty"]):
@@ -109,7 +107,7 @@ def write_frame(file: IO[str], prediction: Prediction, predictor: Predictor, rel
             place[name] = results[name]
         if f"{name}_spread" in results:
             place[f"{name}_spread"] = results[f"{name}_spread"]
-    write_xyz(file, [atoms])
+    file.write(frame_text(atoms))
 
 
 def _keep_labels(frame: Structure, atoms: Atoms) -> None:

@@ -1,12 +1,9 @@
 """Relaxed structures as a file, and a CSV row for each."""
 
-import copy
-import csv
 import io
 import logging
 import time
-from collections.abc import Iterable, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import IO
 
@@ -17,7 +14,9 @@ from ..console import progress
 from ..errors import UserError
 from ..inference.relaxation import Relaxed
 from ..storage.atomic import atomic_path
-from ..storage.outputs import ending_like_ctrl_c
+from ..storage.extxyz import write_extxyz
+from ..storage.signals import uninterrupted
+from ..storage.text import csv_text
 from ..structures.anomalies import adsorbate_of
 from ..structures.roles import Selection
 from ..trust.flags import joined
@@ -46,8 +45,11 @@ def format_of(path: Path) -> str:
 
 
 def write_structures(path: Path, frames: Sequence[Atoms]) -> None:
+    if format_of(path) == "extxyz":
+        write_extxyz(path, frames)
+        return
     with atomic_path(path) as scratch:
-        ase.io.write(scratch, frames, format=format_of(path), parallel=False)
+        ase.io.write(scratch, frames, format="traj", parallel=False)
 
 
 def flags_of(result: Relaxed, adsorbate: Selection | None = None) -> str:
@@ -60,59 +62,58 @@ def write_relaxed(
     out: Path | None,
     stream: IO[str] | None,
     adsorbate: Selection | None,
+    after_saving: Callable[[], None] = lambda: None,
 ) -> list[Atoms]:
     """Returns the structures.
 
-    All is in input order, and however the call ends, `out` holds all that was finished.
+    All is in input order. `out` is saved now and then, and however the call ends.
     """
     frames: dict[int, Atoms] = {}
     rows: dict[int, list] = {}
     stream = stream or io.StringIO()
-    writer = csv.writer(stream, lineterminator="\n")
     printed = 0
     saved_at = time.monotonic()
-    writer.writerow(_COLUMNS)
     try:
-        with ending_like_ctrl_c() if out else nullcontext():
-            for result in progress(results, "Relaxing", "systems", total):
-                result.report_failure()
-                flags = flags_of(result, adsorbate)
-                name = " ".join(result.start.id.split())
-                result.atoms.info = {
-                    "sid": name,
-                    "converged": result.converged,
-                    "steps": result.steps,
-                    "flags": flags,
-                }
-                figures = [
-                    f"{result.energy:.6f}",
-                    result.steps,
-                    result.converged,
-                    f"{result.largest_force:.4f}",
-                ]
+        for result in progress(results, "Relaxing", "systems", total):
+            result.report_failure()
+            flags = flags_of(result, adsorbate)
+            result.atoms.info = {
+                "sid": result.start.id,
+                "converged": result.converged,
+                "steps": result.steps,
+                "flags": flags,
+            }
+            with uninterrupted():
+                if not frames:
+                    stream.write(csv_text([_COLUMNS]))
                 frames[result.number] = result.atoms
-                rows[result.number] = [*names_of(result.start), *figures, flags]
+                rows[result.number] = _row(result, flags)
                 while printed in rows:
-                    writer.writerow(rows.pop(printed))
+                    stream.write(csv_text([rows.pop(printed)]))
                     printed += 1
-                stream.flush()
-                if out and time.monotonic() - saved_at > SAVE_SECONDS + len(frames) / 20:
-                    _save(out, frames)
-                    saved_at = time.monotonic()
+            stream.flush()
+            if out and time.monotonic() - saved_at > SAVE_SECONDS + len(frames) / 20:
+                write_structures(out, _in_order(frames))
+                after_saving()
+                saved_at = time.monotonic()
     finally:
-        if out and frames:
-            _save(out, frames)
-            converged = sum(frame.info["converged"] for frame in frames.values())
-            flagged = sum(bool(frame.info["flags"]) for frame in frames.values())
-            summary = f"{converged} converged, {flagged} flagged"
-            log.info("Wrote %d of %d structures to %s: %s.", len(frames), total, out, summary)
-        writer.writerows(rows[number] for number in sorted(rows))
-    return [frames[number] for number in sorted(frames)]
+        with uninterrupted():
+            if out and frames:
+                write_structures(out, _in_order(frames))
+                converged = sum(frame.info["converged"] for frame in frames.values())
+                flagged = sum(bool(frame.info["flags"]) for frame in frames.values())
+                summary = f"{converged} converged, {flagged} flagged"
+                log.info(
+                    "Relaxed %d of %d structures for %s: %s.", len(frames), total, out, summary
+                )
+            stream.write(csv_text(_in_order(rows)))
+    return _in_order(frames)
 
 
-def _save(out: Path, frames: dict[int, Atoms]) -> None:
-    """Without empty flags, which extxyz cannot tell from the next key."""
-    copies = [copy.copy(frames[number]) for number in sorted(frames)]
-    for atoms in copies:
-        atoms.info = {key: value for key, value in atoms.info.items() if key != "flags" or value}
-    write_structures(out, copies)
+def _row(result: Relaxed, flags: str) -> list:
+    figures = f"{result.energy:.6f}", result.steps, result.converged, f"{result.largest_force:.4f}"
+    return [*names_of(result.start), *figures, flags]
+
+
+def _in_order(by_number: dict) -> list:
+    return [by_number[number] for number in sorted(by_number)]

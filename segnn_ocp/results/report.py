@@ -1,7 +1,5 @@
 """A run's report: pictures, its worst systems as CSV, and a page that shows them."""
 
-import csv
-import io
 from collections.abc import Sequence
 from html import escape
 from pathlib import Path
@@ -10,7 +8,8 @@ import numpy as np
 
 from ..errors import UserError
 from ..storage.atomic import atomic_path, write_text
-from ..storage.text import spreadsheet_text
+from ..storage.outputs import Outputs
+from ..storage.text import csv_text, read_text, spreadsheet_text
 from . import figures
 from .figures import Comparison
 from .force_errors import errors_by_group
@@ -20,6 +19,9 @@ WORST_COUNT = 20
 _STYLE = (
     "body{font-family:sans-serif;margin:2em}img{max-width:100%}td,th{padding:.2em "
     ".8em;text-align:right}"
+)
+_FILES = (
+    r"index\.html|(worst|errors)\.csv|(learning_curves|motion|(force_)?errors|(.*_)?parity)\.png"
 )
 Table = list[list[str]]
 
@@ -34,6 +36,15 @@ def write_report(run: Path, out: Path | None = None) -> tuple[Path, Table]:
         raise UserError(
             f"{results.folder} has no labelled split to report on; train or validate first."
         )
+    folder = out or results.folder / "report"
+    page = folder / "index.html"
+    with Outputs() as outputs:
+        is_report = page.is_file() and _STYLE in read_text(page)
+        outputs.claim_folder(folder, _FILES, is_known_as_ours=is_report)
+        return page, _write_files(results, folder)
+
+
+def _write_files(results: RunResults, folder: Path) -> Table:
     comparison = Comparison.of(results, "test" if "test" in results.outcomes else "val")
     pictures = {"learning_curves": figures.learning_curves(results)} if results.history else {}
     pictures.update(
@@ -58,7 +69,6 @@ def write_report(run: Path, out: Path | None = None) -> tuple[Path, Table]:
         further = Comparison.of(results, comparison.split, target)
         if further.true.size:
             pictures[f"{target}_parity"] = figures.parity(further)
-    folder = out or results.folder / "report"
     for name, figure in pictures.items():
         with atomic_path(folder / f"{name}.png") as scratch:
             figure.savefig(scratch, format="png", dpi=110)
@@ -69,7 +79,7 @@ def write_report(run: Path, out: Path | None = None) -> tuple[Path, Table]:
     write_text(
         folder / "index.html", _page(results, list(pictures), worst, comparison.split, by_group)
     )
-    return folder / "index.html", worst
+    return worst
 
 
 def _errors_by_interval(arrays: dict[str, np.ndarray]) -> Table:
@@ -95,11 +105,7 @@ def _errors_by_interval(arrays: dict[str, np.ndarray]) -> Table:
 
 
 def _write_csv(path: Path, table: Table) -> None:
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows(
-        [spreadsheet_text(name), *cells] for name, *cells in table
-    )
-    write_text(path, text.getvalue())
+    write_text(path, csv_text([spreadsheet_text(name), *cells] for name, *cells in table))
 
 
 def _worst_systems(comparison: Comparison) -> Table:

@@ -1,7 +1,5 @@
 """A screening's table, structures and pictures."""
 
-import csv
-import io
 import logging
 import math
 from collections import defaultdict
@@ -13,7 +11,9 @@ from ase.data import chemical_symbols
 
 from ..catalysis import Ranking
 from ..errors import some
-from ..storage.text import spreadsheet_text
+from ..storage.outputs import Outputs
+from ..storage.signals import uninterrupted
+from ..storage.text import csv_text, spreadsheet_text
 from ..trust.flags import FlagTally
 from .columns import aligned, two_decimals
 from .dft_inputs import DftInputs, file_name
@@ -69,11 +69,8 @@ class Table:
         self.rows += rows
 
     def text(self) -> str:
-        stream = io.StringIO()
-        writer = csv.DictWriter(stream, list(self.rows[0][1]), lineterminator="\n")
-        writer.writeheader()
-        writer.writerows(row for _, row in sorted(self.rows, key=lambda entry: entry[0]))
-        return stream.getvalue()
+        ranked = [row for _, row in sorted(self.rows, key=lambda entry: entry[0])]
+        return csv_text([ranked[0], *(row.values() for row in ranked)])
 
 
 class Summary:
@@ -98,6 +95,18 @@ class Summary:
     def text(self) -> str:
         rows = [cells for of_molecule in self._rows.values() for _, cells in sorted(of_molecule)]
         return aligned(self._TITLES, rows, numeric=("energy (eV)", "±"))
+
+
+def claim_pictures(outputs: Outputs, path: Path | None) -> None:
+    if path and path.suffix:
+        outputs.claim(path)
+        outputs.claim_side_file(_overview_of(path), is_ours=path.exists())
+    elif path:
+        outputs.claim_folder(path, r"(\d{3,}_.*|overview)\.png")
+
+
+def _overview_of(path: Path) -> Path:
+    return path.with_stem(f"{path.stem}_overview") if path.suffix else path / "overview.png"
 
 
 class _Pictures:
@@ -132,8 +141,7 @@ class _Pictures:
         if self._panels:
             write_site_maps(path, self._panels[:MAX_PANELS])
         if len(self._overview.surfaces) > 1 and self._has_overview:
-            beside = path.with_stem(f"{path.stem}_overview")
-            self._overview.write(beside if path.suffix else path / "overview.png")
+            self._overview.write(_overview_of(path))
         if self._overview.surfaces:
             log.info("Pictures: %s", path)
 
@@ -146,7 +154,6 @@ def collect(
     # A force model's energies may be total ones, which no overview can compare.
     pictures = _Pictures(plot, has_overview="flags" not in table.optional) if plot else None
     flagged_firsts = []
-    is_finished = False
     try:
         for number, ranking in enumerate(rankings):
             table.add(ranking)
@@ -157,10 +164,10 @@ def collect(
             if flags := ranking.candidates[0].flags:
                 names = f"{ranking.molecule.name} on {ranking.surface.slab.id}"
                 flagged_firsts.append(f"{names} ({flags})")
-        is_finished = True
     finally:
         if dft_inputs:
-            dft_inputs.write(is_finished)
+            with uninterrupted():
+                dft_inputs.write()
     if table.is_shown:
         table.flagged.log()
     if flagged_firsts:

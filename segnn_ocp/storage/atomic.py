@@ -1,48 +1,70 @@
 """Files that appear whole or not at all."""
 
+import glob
 import json
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from uuid import uuid4
 
-import numpy as np
-
 from ..errors import UserError
+
+# Given a path and its finished scratch file, it says whether it will put that in place itself.
+Holder = Callable[[Path, Path], bool]
+_holders: ContextVar[tuple[Holder, ...]] = ContextVar("holders", default=())
+
+
+@contextmanager
+def holding_back(holder: Holder) -> Iterator[None]:
+    token = _holders.set((holder, *_holders.get()))
+    try:
+        yield
+    finally:
+        _holders.reset(token)
 
 
 @contextmanager
 def atomic_path(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside `path`, which replaces it if the block succeeds."""
     scratch = path.with_name(f".{path.name}.{uuid4().hex[:8]}.partial")
+    is_held = False
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield scratch
         with scratch.open("rb+") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        is_held = any(holds(path, scratch) for holds in _holders.get())
+        if not is_held:
+            scratch.replace(path)
     except OSError as error:
         raise UserError(
             f"cannot write {path}: {error.strerror or error}. "
             "Nothing was overwritten; free space or choose another place."
         ) from error
     finally:
-        with suppress(OSError):
-            scratch.unlink()
+        if not is_held:
+            with suppress(OSError):
+                scratch.unlink()
 
 
-def remove_leftovers(folder: Path) -> None:
-    """Delete the scratch files of a writer that was killed."""
-    for leftover in folder.glob(".*.partial"):
+def remove_leftovers(folder: Path, name: str | None = None) -> None:
+    """Delete the scratch files of a writer that was killed: all, or those for one name."""
+    for leftover in folder.glob(f".{glob.escape(name) if name else '*'}.{'[0-9a-f]' * 8}.partial"):
         leftover.unlink(missing_ok=True)
 
 
+def open_for_text(path: Path) -> IO[str]:
+    """A file's name, and so an id, may hold bytes that are no UTF-8."""
+    return path.open("w", encoding="utf-8", errors="backslashreplace", newline="")
+
+
 def write_text(path: Path, text: str) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_text(text, encoding="utf-8", newline="")
+    with atomic_path(path) as scratch, open_for_text(scratch) as file:
+        file.write(text)
 
 
 def write_json(path: Path, content: Any) -> None:
@@ -50,6 +72,8 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    import numpy as np  # which --help does not wait for
+
     with atomic_path(path) as scratch, scratch.open("wb") as file:
         np.savez(file, **arrays)
 

@@ -2,12 +2,13 @@
 
 import bz2
 import codecs
+import csv
 import gzip
 import io
 import lzma
 import re
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import IO, Any
 
@@ -71,3 +72,13 @@ def spreadsheet_text(text: str) -> str:
     """Keep a spreadsheet from running a CSV cell as a formula."""
     is_formula = text.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{text}" if is_formula and not re.fullmatch(r"-\d+", text) else text
+
+
+def csv_text(rows: Iterable[Iterable[Any]]) -> str:
+    """Lines end in a line feed. Told so, `csv` would not quote a cell with a carriage return."""
+    lines = []
+    for row in rows:
+        line = io.StringIO()
+        csv.writer(line, lineterminator="\r\n").writerow(row)
+        lines.append(line.getvalue().removesuffix("\r\n") + "\n")
+    return "".join(lines)

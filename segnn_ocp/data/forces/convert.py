@@ -11,12 +11,14 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ase.stress import full_3x3_to_voigt_6_stress
 
 from ...errors import UserError
-from ...storage.atomic import atomic_path
+from ...storage.extxyz import write_extxyz
 from ...structures.structure import Structure
-from ..convert import Split, group_of, output_paths, refusal
+from ..convert import Split, converting, group_of, output_paths, refusal
+from ..formats import cp2k
 from ..formats.lmdb_file import write_ase_rows
+from ..problems import Problems
 from .options import FrameOptions
-from .survey import left_out, read_frames
+from .survey import frames_in, left_out
 from .suspects import STATE_KEYS, find_suspects
 from .trajectories import trajectories
 
@@ -39,12 +41,22 @@ def convert_frames(
         raise UserError(
             f"with --forces, --out must be a folder or end in .extxyz or .aselmdb, not {out.name}."
         )
-    paths = output_paths(out, split, overwrite)
-    frames, problems = read_frames(sources, options)
-    inputs = {Path(frame.source).resolve() for frame in frames}
-    for path in paths.values():
-        if path.resolve() in inputs:
-            raise UserError(f"{path.resolve()} is also an input; choose another name for it.")
+    files = options.labeller().files(sources)
+    inputs = [*files, *(other for path in files for other in cp2k.files_beside(path))]
+    with converting(inputs, out, split, overwrite, skip_bad):
+        frames, problems = frames_in(files, options)
+        return _write_frames(frames, problems, out, options, split, skip_bad)
+
+
+def _write_frames(
+    frames: list[Structure],
+    problems: Problems,
+    out: Path,
+    options: FrameOptions,
+    split: Split | None,
+    skip_bad: bool,
+) -> dict[Path, int]:
+    paths = output_paths(out, split, overwrite=True)
     if problems and not (skip_bad and frames):
         raise refusal(problems, len(frames))
     for phrase in left_out(frames):
@@ -65,7 +77,8 @@ def convert_frames(
             for frame, run, to in zip(frames, runs, destinations, strict=True)
             if to == name
         ]
-        _write(path, of_split)
+        write = write_ase_rows if out.suffix.lower() == ".aselmdb" else write_extxyz
+        write(path, of_split)
     if skip_bad:
         problems.list_beside(out)
     return {path: destinations.count(name) for name, path in paths.items()}
@@ -76,7 +89,7 @@ def as_atoms(frame: Structure, trajectory: int) -> Atoms:
     atoms = frame.to_atoms()
     results: dict[str, Any] = {}
     atoms.info = {
-        "sid": " ".join(frame.id.split()),
+        "sid": frame.id,
         "trajectory": f"{Path(frame.source).name}#{trajectory}",
     }
     for key, value in frame.info.items():
@@ -94,13 +107,3 @@ def as_atoms(frame: Structure, trajectory: int) -> Atoms:
         atoms.info["stress_unit"] = "eV/Ang3"
     atoms.calc = SinglePointCalculator(atoms, **results)
     return atoms
-
-
-def _write(path: Path, frames: list[Atoms]) -> None:
-    from ase.io.extxyz import write_xyz
-
-    if path.suffix.lower() == ".aselmdb":
-        write_ase_rows(path, frames)
-        return
-    with atomic_path(path) as scratch, scratch.open("w", encoding="utf-8") as file:
-        write_xyz(file, frames)

@@ -14,9 +14,10 @@ from ase.stress import voigt_6_to_full_3x3_stress
 
 from ...errors import UserError, some
 from ...structures.structure import Structure
-from ..files import RELAXATION_FORMATS, find_files, format_by_content, takes_any_units
+from ..files import RELAXATION_FORMATS, find_files, takes_any_units
+from ..formats.content import format_of
 from ..formats.hints import Hints
-from ..formats.names import RELAXATION_FIRST, format_by_name
+from ..formats.names import RELAXATION_FIRST
 from ..formats.units import IN_EV, agreed_unit, force_factor, stated_units, stress_factor
 from ..formats.vasp.output import UNCONVERGED_KEY
 from ..reader import Record, raising, read_records
@@ -76,7 +77,7 @@ class FrameLabeller:
         records = list(read_records(path, True, hints))
         try:
             self._refuse_second_conversion(path)
-            if format_by_name(path) in RELAXATION_FORMATS:
+            if format_of(path) in RELAXATION_FORMATS:
                 records = self._converged_steps(path, list(raising(records)))
             labelled = [self._label_or_error(record) for record in records]
             self._check_stresses(
@@ -265,7 +266,7 @@ class FrameLabeller:
             sizes
             and not has_unit
             and np.median(sizes) > _LARGEST_STRESS
-            and not format_by_content(path)
+            and format_of(path) in (None, "extxyz", "traj", "db", "lmdb")
         ):
             doubts = [
                 f"its stresses of about {np.median(sizes):,.1f} are too large for eV/Å³. Set "

@@ -8,8 +8,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, field_validator, model_validator
 
 from ...errors import UserError
-from ..files import format_by_content
 from ..formats import cp2k
+from ..formats.content import format_of
 from ..formats.oc20_frames import references_beside
 from ..formats.units import force_factor, length_factor, parse_unit, stress_factor
 from .frames import FrameLabeller
@@ -47,15 +47,12 @@ class FrameOptions(BaseModel):
 
     def refuse_unused(self, files: Sequence[Path]) -> None:
         """These options say what only some formats leave open."""
-        if self.species and not any(format_by_content(path) in ("mtp", "deepmd") for path in files):
+        if self.species and not any(format_of(path) in ("mtp", "deepmd") for path in files):
             raise UserError(
                 "species is for MTP's and DeePMD's files, but these files name their elements."
             )
-        if self.cell is not None and not any(cp2k.companion(path, "pos", "frc") for path in files):
-            raise UserError(
-                "cell is for CP2K's NAME-pos-1.xyz with NAME-frc-1.xyz beside it, but there is "
-                "none."
-            )
+        if self.cell is not None and not any(map(cp2k.holds_positions, files)):
+            raise UserError("cell is for CP2K's NAME-pos-1.xyz, but there is none.")
         if self.total_energies and not any(map(references_beside, files)):
             raise UserError(
                 "total_energies is for OC20's N.extxyz with N.txt beside it, but there is none."

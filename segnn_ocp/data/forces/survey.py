@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,10 @@ from .trajectories import trajectories
 
 def read_frames(sources: Sequence[str], options: FrameOptions) -> tuple[list[Structure], Problems]:
     """The good frames, and the bad records."""
+    return frames_in(options.labeller().files(sources), options)
+
+
+def frames_in(paths: Sequence[Path], options: FrameOptions) -> tuple[list[Structure], Problems]:
     labeller = options.labeller()
     problems = Problems()
 
@@ -28,7 +33,6 @@ def read_frames(sources: Sequence[str], options: FrameOptions) -> tuple[list[Str
         check_geometry(labeller.require(frame))
         return frame
 
-    paths = labeller.files(sources)
     options.refuse_unused(paths)
     files = progress(paths, "Reading", "files")
     frames = [

@@ -9,7 +9,7 @@ import numpy as np
 from ...structures.neighbors import wrap_offsets
 from ...structures.structure import Structure
 from ..files import RELAXATION_FORMATS
-from ..formats.names import format_by_name
+from ..formats.content import format_of
 from ..labels import group_value
 
 _TRAJECTORY_KEYS = ("trajectory", "traj", "trajectory_id", "traj_id", "sid")
@@ -42,5 +42,5 @@ def _continues(before: Structure, frame: Structure) -> bool:
     if before.source != frame.source or not np.array_equal(before.numbers, frame.numbers):
         return False
     moves = wrap_offsets(frame, frame.positions - before.positions)
-    is_one_run = format_by_name(Path(frame.source)) in ("traj", *RELAXATION_FORMATS)
+    is_one_run = format_of(Path(frame.source)) in ("traj", *RELAXATION_FORMATS)
     return is_one_run or bool((moves**2).sum(1).mean() < _NEXT_FRAME**2)

@@ -11,8 +11,12 @@ _FAULTS = {
     "bfgs failed": "it is not converged: BFGS failed",
     "Maximum CPU time exceeded": "it is not converged: it ran out of time",
     "Program stopped by user request": "it is not converged: it was stopped",
-    "Molecular Dynamics Calculation": "it is an MD run, no relaxation",
+    **dict.fromkeys(
+        ("Molecular Dynamics Calculation", "Cell Dynamics:", "Beeman Dynamics:"),
+        "it is an MD run, no relaxation",
+    ),
 }
+_RELAXATION = re.compile("BFGS Geometry|Damped|ATOMIC_POSITIONS")
 
 
 def last_run(text: str) -> str:
@@ -27,6 +31,11 @@ def is_finished(text: str) -> bool:
 def fault_of(text: str) -> str | None:
     """Why the last energy of a finished job is not that of a relaxed structure."""
     return next((fault for words, fault in _FAULTS.items() if words in last_run(text)), None)
+
+
+def is_single_point(text: str) -> bool:
+    """The end of a relaxation is often computed once more, and appended to the same file."""
+    return not _RELAXATION.search(text)
 
 
 def settings_in(text: str) -> dict[str, str]:

@@ -31,6 +31,8 @@ def question(path: Path, lacks: str, option: str, example: str) -> UserError:
 def numbers_of_types(
     path: Path, types: np.ndarray, species: tuple[str, ...] | list[str]
 ) -> np.ndarray:
+    if types.min() < 0:
+        raise UserError(f"{path} has the atom type {types.min()}, but types count from 0.")
     if len(species) <= types.max() or not all(
         atomic_numbers.get(symbol.capitalize()) for symbol in species
     ):

@@ -29,13 +29,15 @@ def uncompressed(path: Path) -> Path:
     return path.with_suffix("") if path.suffix.lower() in COMPRESSIONS else path
 
 
+def format_by_suffix(path: Path) -> str | None:
+    path = uncompressed(path)
+    return None if path.name == "lock.mdb" else _SUFFIXES.get(path.suffix.lower())
+
+
 def format_by_name(path: Path) -> str | None:
     path = uncompressed(path)
-    suffix = path.suffix.lower()
-    if path.name == "lock.mdb":
-        return None
-    if suffix in _SUFFIXES or suffix in _NOT_STRUCTURES:
-        return _SUFFIXES.get(suffix)
+    if format_by_suffix(path) or path.suffix.lower() in _NOT_STRUCTURES:
+        return format_by_suffix(path)
     words = re.findall("|".join(_VASP_WORDS), path.name.lower())
     return _VASP_WORDS[words[-1]] if words else None
 

@@ -3,7 +3,7 @@
 import io
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from ...errors import DataWarning, UserError
 from ...storage.text import open_text
 from ...structures.roles.chemistry import IS_NONMETAL
 from ...structures.structure import ID_KEYS, check_declared_count
+from .cp2k.files import TITLE as CP2K_TITLE
 
 UNIT_KEY = "energy_unit"
 _PAIR = re.compile(r"""([^\s="']+)\s*=\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|(\S+))""")
@@ -23,6 +24,7 @@ _PLAIN_NUMBER = re.compile(r"[-+]?((0|[1-9]\d*)|\d*\.\d*([eE][-+]?\d+)?|\d[eE][-
 # ASE insists on nine finite numbers for these
 _TENSORS = ("stress", "virial")
 _HIDDEN = "segnn_ocp_"
+_STATES_PBC = _HIDDEN + "states_pbc"
 _COLUMNS = {
     "species": "species",
     "pos": "pos",
@@ -30,14 +32,16 @@ _COLUMNS = {
     "z": "Z",
     "move_mask": "move_mask",
 }
-_CP2K = re.compile(r"\s*i\s*=\s*\d+,(\s*time\s*=\s*\S+,)?\s*E\s*=")
 
 
 def xyz_frames(path: Path, knows_cell: bool = False) -> Iterator[Atoms | UserError]:
+    return with_cells_checked(path, _frames(path, knows_cell))
+
+
+def _frames(path: Path, knows_cell: bool) -> Iterator[Atoms]:
     """Frames are cut here because ASE ends a file silently at its first blank line."""
     from ase.io.extxyz import read_xyz
 
-    warned = False
     with open_text(path) as file:
         for index, header in enumerate(line for line in file if line.strip("\x1a \t\n")):
             count = int(header)
@@ -52,23 +56,30 @@ def xyz_frames(path: Path, knows_cell: bool = False) -> Iterator[Atoms | UserErr
             for key in _TENSORS:
                 if _HIDDEN + key in atoms.info:
                     atoms.info[key] = _as_tensor(atoms.info.pop(_HIDDEN + key))
-            says_cluster = re.search(r"\bpbc\s*=", lines[0], re.IGNORECASE) or knows_cell
-            if (
-                not (atoms.cell.any() or says_cluster)
-                and len(metals := _metal_positions(atoms)) >= 8
-            ):
-                remedy = 'Put Lattice="..." on its comment line, or pbc="F F F" if it is a cluster.'
-                if _is_layered(metals):
-                    yield UserError(f"{where}: it looks like a slab, but has no cell. {remedy}")
-                    continue
-                if not warned:
-                    warnings.warn(
-                        f"{where}: it has no cell, so it is read as a cluster. {remedy}",
-                        DataWarning,
-                        stacklevel=2,
-                    )
-                warned = True
+            if re.search(r"\bpbc\s*=", lines[0], re.IGNORECASE) or knows_cell:
+                atoms.info[_STATES_PBC] = True
             yield atoms
+
+
+def with_cells_checked(path: Path, frames: Iterable[Atoms]) -> Iterator[Atoms | UserError]:
+    """Plain xyz has no cell, and a piece of metal may have lost its own."""
+    warned = False
+    for index, atoms in enumerate(frames):
+        is_certain = atoms.info.pop(_STATES_PBC, False) or atoms.cell.any()
+        if not is_certain and len(metals := _metal_positions(atoms)) >= 8:
+            where = f"{path}, record {index}"
+            remedy = 'Put Lattice="..." on its comment line, or pbc="F F F" if it is a cluster.'
+            if _is_layered(metals):
+                yield UserError(f"{where}: it looks like a slab, but has no cell. {remedy}")
+                continue
+            if not warned:
+                warnings.warn(
+                    f"{where}: it has no cell, so it is read as a cluster. {remedy}",
+                    DataWarning,
+                    stacklevel=2,
+                )
+            warned = True
+        yield atoms
 
 
 def _parse_comment(line: str) -> dict[str, Any]:
@@ -88,7 +99,7 @@ def _parse_comment(line: str) -> dict[str, Any]:
                 info[key] = text
         elif key in ID_KEYS and isinstance(info.get(key), np.ndarray | list):
             info[key] = text
-    if _CP2K.match(line):
+    if CP2K_TITLE.match(line):
         info[UNIT_KEY] = "hartree"
     return info
 
@@ -106,7 +117,16 @@ def _as_ase_spells_it(pair: re.Match) -> str:
         return f"Properties={':'.join(fields)}"
     if key in ("lattice", "pbc"):
         return f'Lattice="{text}"' if key == "lattice" else f'pbc="{text.upper()}"'
+    if "\\" in text:
+        return f'{pair[1]}="{_with_backslashes_escaped(text, is_quoted=pair[2] is not None)}"'
     return _HIDDEN + pair[0] if pair[1] in _TENSORS else pair[0]
+
+
+def _with_backslashes_escaped(text: str, is_quoted: bool) -> str:
+    """ASE writes a name's backslashes bare, but reads each as an escape, even of the next space."""
+    if is_quoted:
+        return re.sub(r'\\[\\"]?', lambda found: found[0].ljust(2, "\\"), text)
+    return text.replace("\\", "\\\\").replace('"', '\\"')
 
 
 def _as_tensor(values: Any) -> Any:

@@ -1,7 +1,5 @@
 """The tables of `activity`: the CSV, the short one for people, and CatMAP's input."""
 
-import csv
-import io
 import math
 from collections import Counter
 from collections.abc import Sequence
@@ -10,7 +8,7 @@ import numpy as np
 
 from ...catalysis import Activity
 from ...catalysis.activity.reactions import Reaction
-from ...storage.text import spreadsheet_text
+from ...storage.text import csv_text, spreadsheet_text
 from ..columns import aligned, two_decimals
 
 _TENTHS = 0.1, 0.9
@@ -47,11 +45,7 @@ def activity_csv(activities: Sequence[Activity]) -> str:
                 "highest_tenth_V": number(high),
             }
         )
-    stream = io.StringIO()
-    writer = csv.DictWriter(stream, list(rows[0]), lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
-    return stream.getvalue()
+    return csv_text([rows[0], *(row.values() for row in rows)])
 
 
 def activity_summary(activities: Sequence[Activity], reaction: Reaction) -> str:

@@ -34,6 +34,11 @@ def read_mtp(path: Path, hints: Hints) -> Iterator[Atoms]:
         parts = _KEYWORD.split(block.partition("end_cfg")[0])
         sections = dict(zip(parts[1::2], parts[2::2], strict=True))
         columns = _columns(sections["atomdata"])
+        if (size := int(sections["size"])) != len(columns["type"]):
+            raise UserError(
+                f"{path}, record {index}: its Size is {size}, but it has {len(columns['type'])} "
+                "atoms."
+            )
         vectors = np.array(sections.get("supercell", "").split(), dtype=float).reshape(-1, 3)
         cell = np.pad(vectors, ((0, 3 - len(vectors)), (0, 0)))
         is_cartesian = "cartes_x" in columns

@@ -27,6 +27,10 @@ def read_n2p2(path: Path, hints: Hints) -> Iterator[Atoms]:
     rows: dict[str, list[list[str]]] = {}
     with open_text(path) as file:
         for keyword, *words in filter(None, (line.strip("\x1a").split() for line in file)):
+            if keyword.lower() == "begin" and "begin" in rows:
+                raise UserError(
+                    f"{path} is damaged: a structure begins before the last one's `end`."
+                )
             rows.setdefault(keyword.lower(), []).append(words)
             if keyword.lower() == "end":
                 yield _frame(rows, units)

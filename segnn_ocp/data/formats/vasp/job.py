@@ -11,7 +11,8 @@ from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 from ....errors import DataWarning, UserError
-from ..names import format_by_name, sibling
+from ..content import format_of
+from ..names import sibling
 from .output import Output, read_outcar, read_vasprun
 from .poscar import read_poscar
 
@@ -51,7 +52,7 @@ def read_job(path: Path) -> Output:
 
 
 def _read_output(path: Path) -> Output:
-    if format_by_name(path) == "vasp-out":
+    if format_of(path) == "vasp-out":
         return read_outcar(path)
     outcar = sibling(path, "outcar")
     try:

@@ -3,6 +3,7 @@
 Their energy is the free one.
 """
 
+import logging
 import re
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,11 +15,15 @@ from ....storage.text import read_text
 from ....structures.structure import check_declared_count
 from ..units import IN_EV_PER_CUBIC_ANGSTROM
 
+log = logging.getLogger(__name__)
+
 
 def read_ml_ab(path: Path) -> Iterator[Atoms]:
-    for index, block in enumerate(
-        re.split(r"Configuration num\.", read_text(path), flags=re.IGNORECASE)[1:]
-    ):
+    head, *blocks = re.split(r"Configuration num\.", read_text(path), flags=re.IGNORECASE)
+    declared = re.search(r"number of configurations\s+-+\s+(\d+)", head, re.IGNORECASE)
+    if declared and int(declared[1]) > len(blocks):
+        log.warning("%s announces %s frames, but holds %d.", path, declared[1], len(blocks))
+    for index, block in enumerate(blocks):
         sections = {}
         for section in re.split(r"^\s*[=*]{10,}\s*$", block, flags=re.MULTILINE)[1:]:
             title, _, body = section.strip().partition("\n")

@@ -70,6 +70,8 @@ def read_outcar(path: Path) -> Output:
                     symbols = _symbols(
                         path, species_in(head), [int(n) for n in line.split("=")[1].split()]
                     )
+            elif re.match(r"\s*vasp\.\d", line):  # a restart, appended to the same file
+                out.relaxed = out.finished = False
             elif match := _ITERATION.match(line):
                 iteration = int(match[1])
                 says_unconverged = False
