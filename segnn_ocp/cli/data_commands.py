@@ -131,7 +131,7 @@ def convert(parser: Parser, words: list[str]) -> None:
         "--gas",
         action="append",
         default=[],
-        help="for that, a reference by its formula or path; may be repeated",
+        help="for that, a reference by its formula or path, or as H2=-6.77; may be repeated",
     )
     add(
         "--trajectory",
@@ -261,14 +261,15 @@ def convert(parser: Parser, words: list[str]) -> None:
 
 
 def _convert_jobs(arguments: argparse.Namespace, split: Any) -> dict[Path, int]:
-    from ..catalysis.adsorption_energies import Pairing
-    from ..data.convert import check_output, write_converted
+    from ..catalysis.trees.pairing import Pairing
+    from ..data.convert import check_output, converting, write_converted
     from ..data.formats.units import parse_unit
-    from ..data.jobs import read_jobs
+    from ..data.jobs import job_files, jobs_in
     from ..data.labels import Labeller
     from ..data.problems import Problems
 
-    check_output(arguments.out, split, arguments.force)
+    out = arguments.out
+    check_output(out, split, overwrite=True)
     unit = parse_unit(arguments.energy_unit)
     problems = Problems()
     labeller = Labeller(
@@ -277,21 +278,16 @@ def _convert_jobs(arguments: argparse.Namespace, split: Any) -> dict[Path, int]:
         unit=unit,
         allow_unconverged=arguments.allow_unconverged,
     )
-    pairing = Pairing(
-        read_jobs(arguments.files, labeller, problems),
-        arguments.gas,
-        arguments.slab or (),
-        problems,
-    )
-    structures = pairing.labelled()
-    for title, counts in (("Reaction", pairing.reactions), ("Bare slab", pairing.slabs)):
-        print(
-            *(f"{title} of {count:,} job(s): {name}\n" for name, count in counts.items()),
-            sep="",
-            end="",
-        )
-    skips = arguments.skip_bad, arguments.skip_anomalies
-    return write_converted(structures, problems, arguments.files[0], arguments.out, split, *skips)
+    files = job_files(arguments.files)
+    with converting(files, out, split, arguments.force, arguments.skip_bad):
+        jobs = jobs_in(files, labeller, problems)
+        pairing = Pairing(jobs, arguments.gas, arguments.slab or (), problems, unit)
+        structures = pairing.labelled()
+        for title, counts in (("Reaction", pairing.reactions), ("Bare slab", pairing.slabs)):
+            for name, count in counts.items():
+                print(f"{title} of {count:,} job(s): {name}")
+        skips = arguments.skip_bad, arguments.skip_anomalies
+        return write_converted(structures, problems, arguments.files[0], out, split, *skips)
 
 
 def check(parser: Parser, words: list[str]) -> None:

@@ -68,6 +68,18 @@ def read_records(path: Path, frames: bool = False, hints: Hints | None = None) -
         yield error
 
 
+def read_rows(path: Path) -> Iterator[Record]:
+    """All of a database, also the rows that Catalysis-Hub keeps only as references."""
+    if format_of(path) != "db":
+        yield from read_records(path, frames=True)
+        return
+    try:
+        with parsing(path):
+            yield from as_records(path, _through_ase(path, "db", with_references=True))
+    except UserError as error:
+        yield error
+
+
 def _lmdb_records(records: LmdbFile) -> Iterator[Record]:
     for index in range(len(records)):
         try:
@@ -192,7 +204,7 @@ def in_electronvolts(frames: Iterable[_Frame]) -> Iterator[_Frame]:
         yield atoms
 
 
-def _through_ase(path: Path, kind: str) -> Iterator[_Frame]:
+def _through_ase(path: Path, kind: str, with_references: bool = False) -> Iterator[_Frame]:
     import ase.io
 
     with tempfile.TemporaryDirectory() as folder:
@@ -209,7 +221,7 @@ def _through_ase(path: Path, kind: str) -> Iterator[_Frame]:
         if kind == "traj":
             declared_counts.check_trajectory(copy, str(path))
         yield from (
-            database_rows(copy, path)
+            database_rows(copy, path, with_references)
             if kind == "db"
             else ase.io.iread(copy, ":", kind, parallel=False)
         )

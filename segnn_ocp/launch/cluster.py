@@ -1,14 +1,13 @@
 """What SLURM says of its partitions, and its formats for time."""
 
-import getpass
 import math
-import os
 import re
 import shutil
 import subprocess
 from typing import NamedTuple
 
 from ..errors import UserError, nearest, one_line
+from .gpus import gpu_entries
 
 _ANSWER_SECONDS = 60
 
@@ -21,7 +20,7 @@ class Partition(NamedTuple):
 
     @property
     def has_gpus(self) -> bool:
-        return any("gpu" in entry for entry in self.resources)
+        return any(map(gpu_entries, self.resources))
 
 
 def minutes_of(time: object) -> float:
@@ -60,48 +59,6 @@ def described(kind: str, name: str) -> dict[str, str]:
         return {}
 
 
-def accounting_limit(names: list[str], qos: object, account: object) -> tuple[float, str]:
-    """The shortest time limit in minutes that a QOS or the user's account sets in these partitions,
-    and whose it is.
-    """
-
-    def rows(*words: str) -> list[list[str]]:
-        return [
-            line.split("|")
-            for line in ask("sacctmgr", "--noheader", "--parsable2", "show", *words).splitlines()
-        ]
-
-    qos = qos or os.environ.get("SBATCH_QOS")
-    account = account or os.environ.get("SBATCH_ACCOUNT")
-    try:
-        user = getpass.getuser()
-        of_qos = dict(row[:2] for row in rows("qos", "format=Name,MaxWall"))
-        account = account or rows("user", user, "format=DefaultAccount")[0][0]
-        associations = rows(
-            "association",
-            "where",
-            f"user={user}",
-            "format=Account,Partition,DefaultQOS,QOS,MaxWall",
-        )
-        limits = {}
-        in_force = {described("partition", name).get("QoS", "") for name in names}
-        for own_account, partition, default, allowed, limit in associations:
-            if own_account == str(account).lower() and partition in ("", *names):
-                limits[f"the account {own_account}"] = limit
-                in_force.add(
-                    str(qos).lower()
-                    if qos
-                    else default or ("normal" if "," in allowed else allowed)
-                )
-        limits |= {f"the QOS {name}": of_qos[name] for name in in_force & of_qos.keys()}
-        return min(
-            ((minutes_of(limit), whose) for whose, limit in limits.items() if limit),
-            default=(math.inf, ""),
-        )
-    except (UserError, ValueError, LookupError):  # many clusters keep no accounts
-        return math.inf, ""
-
-
 def partitions() -> list[Partition]:
     """Empty where there is no SLURM. Raises if there is one that does not answer."""
     if shutil.which("sinfo") is None:
@@ -122,7 +79,6 @@ def partitions() -> list[Partition]:
 
 def chosen(known: list[Partition], names: object) -> list[Partition]:
     """The partitions that a job with this `--partition` may run in."""
-    names = names or os.environ.get("SBATCH_PARTITION")
     if not names or not known:
         return [partition for partition in known if partition.is_default]
     by_name = {partition.name: partition for partition in known}

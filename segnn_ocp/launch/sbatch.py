@@ -4,20 +4,23 @@ import logging
 import math
 import re
 import shlex
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ..errors import UserError
-from .cluster import Partition, accounting_limit, chosen, minutes_of
+from .cluster import Partition, chosen, minutes_of
+from .gpus import GPU_KEYS, asked_for_gpus, count_in, ranks_per_node, spread_evenly
 from .jobs import Job, safe_name
+from .limits import time_limit
+from .variables import from_variables
 
 log = logging.getLogger(__name__)
 GIGABYTES_PER_RANK = 8
 DEFAULT_HOURS = 72
 SIGNAL_SECONDS = 120  # ahead of the time limit: enough to end a step and save
 
-_GPU_KEYS = ("gres", "gpus", "gpus_per_node", "gpus_per_task", "gpus_per_socket", "tres_per_task")
 _SAME_KIND = {
     "mem": ("mem_per_cpu", "mem_per_gpu"),
     "cpus_per_task": ("cpus_per_gpu",),
@@ -59,6 +62,7 @@ class Request(NamedTuple):
     array_parallelism: int
     cpu: bool
     needs_gpu: bool
+    hidden_variables: Sequence[str] = ()  # from sbatch
 
     @property
     def requeues(self) -> bool:
@@ -77,21 +81,13 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
         raise UserError(
             "job arrays come from --sweep-yml; the number slurm.array_parallelism limits them."
         )
-    flags = resources.options()
-    given = {
-        k: v for k, v in given.items() if not any(k in _SAME_KIND.get(flag, ()) for flag in flags)
-    } | flags
-    if given.get("requeue") is False:
-        given["no_requeue"] = True
-    given = {key: None if value is False else value for key, value in given.items()}
+    cpu = jobs[0].options.cpu
+    given = _with_flags(given, resources.options())
+    of_variables, hidden_variables = from_variables(_decided(given, cpu))
+    given |= of_variables
 
     partitions = chosen(known, given.get("partition"))
-    asked = {
-        k: str(v)
-        for k, v in given.items()
-        if k in _GPU_KEYS and v and (k.startswith("gpus") or "gpu" in str(v))
-    }
-    cpu = jobs[0].options.cpu
+    asked = asked_for_gpus(given)
     if cpu and asked:
         raise UserError(f"--cpu contradicts slurm.{next(iter(asked))}.")
     lists_no_gpus = bool(partitions) and not any(p.has_gpus for p in partitions)
@@ -102,8 +98,8 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
             "outright."
         )
     if "gpus" in asked and "gpus_per_node" not in given:
-        given["gpus_per_node"] = _spread_evenly(asked["gpus"], _count(given, "nodes", 1))
-    ranks = _ranks_per_node(given, asked)
+        given["gpus_per_node"] = spread_evenly(asked["gpus"], count_in(given, "nodes", 1))
+    ranks = ranks_per_node(given)
     time = _time(given, partitions)
     defaults = {
         "job_name": safe_name(jobs[0].options.identifier) or "segnn",
@@ -113,12 +109,15 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
         "cpus_per_task": max(job.config["optim"]["num_workers"] for job in jobs) + 1,
         "mem": f"{GIGABYTES_PER_RANK * ranks}G",
         "time": time,
-        "signal": f"USR2@{_warning_seconds(time, partitions)}",
+        "signal": f"USR2@{_warning_seconds(time)}",
         "requeue": True,
         "wckey": None,
     }
+    # Beside `ntasks`, our `ntasks_per_node` stays: it spreads the tasks as evenly as the GPUs.
     replaced = [
-        key for key, others in _SAME_KIND.items() if any(given.get(other) for other in others)
+        key
+        for key, others in _SAME_KIND.items()
+        if any(given.get(other) for other in others if other != "ntasks")
     ]
     options = defaults | dict.fromkeys(replaced) | given
     if sum(options.get(key) is not None for key in ("mem", *_SAME_KIND["mem"])) > 1:
@@ -137,32 +136,50 @@ def request_for(jobs: list[Job], resources: Resources, known: list[Partition]) -
         *unbound,
         *(word for entry in srun_args for word in _words(entry)),
     ]
-    return Request(options, setup, srun, parallelism, cpu, bool(asked or options["gpus_per_node"]))
+    needs_gpu = bool(asked or options["gpus_per_node"])
+    return Request(options, setup, srun, parallelism, cpu, needs_gpu, hidden_variables)
 
 
-def _spread_evenly(gpus: str, nodes: int) -> str:
-    """SLURM may give one node most of a job's GPUs, but every node has as many ranks."""
-    per_node = []
-    for kind, _, count in (entry.rpartition(":") for entry in gpus.split(",")):
-        if not count.isdecimal() or int(count) % nodes:
-            raise UserError(f"slurm.gpus={gpus} cannot be shared evenly among {nodes} node(s).")
-        per_node.append(f"{kind}:{int(count) // nodes}".lstrip(":"))
-    return ",".join(per_node)
+def _with_flags(section: dict[str, Any], flags: dict[str, Any]) -> dict[str, Any]:
+    """A flag replaces the `slurm` section's options of its kind."""
+    replaced = [other for flag in flags for other in _SAME_KIND.get(flag, ()) if section.get(other)]
+    for key in replaced:
+        log.info("A flag replaces slurm.%s=%s.", key, section[key])
+    given = {key: value for key, value in section.items() if key not in replaced} | flags
+    if given.get("requeue") is False:
+        given["no_requeue"] = True
+    return {key: None if value is False else value for key, value in given.items()}
+
+
+def _decided(given: dict[str, Any], cpu: bool) -> set[str]:
+    """The options that are given, and the others of their kinds."""
+    keys = {key for key, value in given.items() if value is not None}
+    for key, others in _SAME_KIND.items():
+        if keys & {key, *others}:
+            keys |= {key, *others}
+    if cpu or "ntasks" in keys or asked_for_gpus(given):
+        keys |= set(GPU_KEYS)
+    return keys
 
 
 def _time(given: dict[str, Any], partitions: list[Partition]) -> Any:
-    names = [partition.name for partition in partitions]
-    limit, whose = (
-        accounting_limit(names, given.get("qos"), given.get("account")) if names else (math.inf, "")
-    )
+    """By default one that all the partitions allow."""
+    limits = [time_limit(each, given.get("qos"), given.get("account")) for each in partitions]
     if "time" not in given:
-        return int(min(DEFAULT_HOURS * 60, limit, *(partition.minutes for partition in partitions)))
-    if given["time"] is not None and minutes_of(given["time"]) > limit:
+        return int(min([DEFAULT_HOURS * 60, *(limit.minutes for limit in limits)]))
+    minutes = 0 if given["time"] is None else minutes_of(given["time"])
+    if not limits or minutes == math.inf:
+        return given["time"]
+    if minutes > (certain := max(limit.certain_minutes for limit in limits)):
+        raise UserError(
+            f"the time of {minutes:g} minutes exceeds the limit of {certain:g} in partition "
+            f"{partitions[0].name}. Ask for less: the job saves and requeues itself."
+        )
+    if minutes > max(limits).minutes:
         log.warning(
             "%s allows only %g minutes, so the job may never start. Ask for less: it requeues "
             "itself.",
-            whose,
-            limit,
+            *(max(limits).whose, max(limits).minutes),
         )
     return given["time"]
 
@@ -182,49 +199,8 @@ def _words(text: str) -> list[str]:
         raise UserError(f"slurm.srun_args: {error} in {text!r}.") from error
 
 
-def _ranks_per_node(given: dict[str, Any], asked: dict[str, str]) -> int:
-    """A rank for each GPU, unless the user says otherwise."""
-    gpus = 0
-    for key in asked.keys() & {"gres", "gpus", "gpus_per_node"}:
-        entries = [
-            entry.split(":")[-1]
-            for entry in asked[key].split(",")
-            if key != "gres" or "gpu" in entry
-        ]
-        gpus = sum(int(count) if count.isdecimal() else 1 for count in entries)
-        gpus = -(-gpus // _count(given, "nodes", 1)) if key == "gpus" else gpus
-    ranks = _count(given, "ntasks_per_node", gpus or 1)
-    if ranks > gpus > 0:
-        raise UserError(
-            f"{ranks} ranks per node need as many GPUs, but slurm.{next(iter(asked))} asks for "
-            f"{gpus}."
-        )
-    if ranks < gpus:
-        log.warning(
-            "%d of each node's %d GPUs will be idle; --num-gpus sets the ranks.", gpus - ranks, gpus
-        )
-    return ranks
-
-
-def _count(given: dict[str, Any], key: str, default: int) -> int:
-    least = str(given.get(key) or default).split("-")[0]
-    if not least.isdecimal() or not int(least):
-        raise UserError(f"slurm.{key} must be a positive number, not {given[key]!r}.")
-    return int(least)
-
-
-def _warning_seconds(time: object, partitions: list[Partition]) -> int:
-    """A job beyond its partition's limit would be accepted, and wait for ever."""
-    if time is None:
-        return SIGNAL_SECONDS
-    minutes = minutes_of(time)
-    limit = max((p.minutes for p in partitions), default=math.inf)
-    if limit < minutes < math.inf:
-        raise UserError(
-            f"the time of {minutes:g} minutes exceeds the limit of {limit:g} in partition "
-            f"{partitions[0].name}. Ask for less: the job saves and requeues itself."
-        )
-    return int(min(SIGNAL_SECONDS, minutes * 20))
+def _warning_seconds(time: object) -> int:
+    return SIGNAL_SECONDS if time is None else int(min(SIGNAL_SECONDS, minutes_of(time) * 20))
 
 
 def _check_text(options: dict[str, Any]) -> None:

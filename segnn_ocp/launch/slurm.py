@@ -131,6 +131,8 @@ def submit(jobs: list[Job], resources: Resources, dry_run: bool) -> str:
         log.warning("%s The partition's limits are not checked.", error)
         known = []
     request = request_for(jobs, resources, known)
+    for name in request.hidden_variables:  # until this function returns
+        del os.environ[name]
     granted: dict[str, Any] = {
         "cpu": request.cpu,
         "needs_gpu": request.needs_gpu,

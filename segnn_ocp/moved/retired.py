@@ -1,5 +1,6 @@
 """Released functions that nothing here calls any more, written in terms of their successors."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import IO, Any
@@ -10,7 +11,9 @@ from ..config import checking
 from ..config.files import Config
 from ..errors import UserError
 from ..inference.predictor import Predictor
+from ..launch.cluster import Partition
 from ..launch.host import Catalogue
+from ..launch.limits import time_limit
 from ..library.prediction import predict
 from ..models.loading import read_model
 from ..storage.checkpoint import Checkpoint
@@ -41,6 +44,12 @@ def with_own_optimizer(config: Config, saved: Config) -> Config:
     names = ("optimizer", "optimizer_params", "lr_initial")
     kept = {name: value for name, value in saved["optim"].items() if name in names}
     return {**config, "optim": {**config["optim"], **kept}}
+
+
+def accounting_limit(names: list[str], qos: object, account: object) -> tuple[float, str]:
+    """`launch.limits.time_limit` also knows the partition's own limit."""
+    limits = [time_limit(Partition(name, False, math.inf, ()), qos, account) for name in names]
+    return min((limit[:2] for limit in limits if limit.minutes < math.inf), default=(math.inf, ""))
 
 
 class TrainedModel:

@@ -8,6 +8,7 @@ import numpy as np
 from ase.geometry import complete_cell
 from vesin import NeighborList
 
+from .sparse_search import search_tree
 from .structure import Structure
 
 MAX_NEIGHBORS = 1_000
@@ -16,6 +17,8 @@ MIN_DISTANCE = 0.1  # Å
 _OVERLAP_SEARCH = 2.5  # Å; a much shorter search needs so many cells that it is slower
 _SMALL_MOLECULE = 64  # atoms; below, trying all pairs is quicker than setting up a search
 _PROBES = 16
+_MOST_BINS = 100_000  # of vesin's grid
+_WIDEST_OPEN_SPAN = 30  # cutoffs
 
 
 class Neighbors(NamedTuple):
@@ -61,15 +64,39 @@ def find_neighbors(structure: Structure, cutoff: float | None) -> Neighbors:
         receivers, senders, shifts, distances = _all_pairs_within(positions, cutoff)
     else:
         _check_crowding(structure, cutoff, _estimate_neighbors(structure, cutoff))
-        search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
         box = search_box(structure)
-        receivers, senders, shifts, distances = search.compute(
-            positions, box, structure.pbc.tolist(), "ijSd"
+        search = (
+            _search_grid if _suits_a_grid(positions, box, structure.pbc, cutoff) else search_tree
         )
+        receivers, senders, shifts, distances = search(positions, box, structure.pbc, cutoff)
         receivers = receivers.astype(np.int64)
         senders = senders.astype(np.int64)
     edges = Neighbors(receivers, senders, shifts, len(positions))
     return checked_neighbors(structure, edges, distances, cutoff)
+
+
+def _suits_a_grid(positions: np.ndarray, box: np.ndarray, pbc: np.ndarray, cutoff: float) -> bool:
+    """vesin coarsens a grid of too many bins, and divides by zero if one side is left with none.
+
+    Its time also grows with the square of the atoms' span in a direction that is not periodic.
+    """
+    inverse = np.linalg.inv(box)
+    heights = (inverse * inverse).sum(0) ** -0.5
+    if not pbc.all():
+        spans = np.ptp(positions @ inverse, axis=0) * heights
+        if spans[~pbc].max() > _WIDEST_OPEN_SPAN * cutoff:
+            return False
+        heights = np.where(pbc, heights, spans)
+    bins = [max(height / cutoff, 1) for height in heights.tolist()]
+    excess = math.prod(bins) / _MOST_BINS
+    return excess < 0.5 or (min(bins) > 4 * excess ** (1 / 3) and excess < 8)
+
+
+def _search_grid(
+    positions: np.ndarray, box: np.ndarray, pbc: np.ndarray, cutoff: float
+) -> tuple[np.ndarray, ...]:
+    search = NeighborList(cutoff=cutoff, full_list=True, sorted=True, n_threads=1)
+    return tuple(search.compute(positions, box, pbc.tolist(), "ijSd"))
 
 
 def checked_neighbors(

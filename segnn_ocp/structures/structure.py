@@ -16,6 +16,7 @@ from ..errors import UserError
 
 MAX_ATOMS = 200_000
 MAX_COORDINATE = 1e5  # Å; float32 resolves 0.01 Å here
+MAX_CELL_LENGTH = 1e8  # Å; beyond, wrapping into the cell rounds the positions
 MAX_ATOMIC_NUMBER = 118
 MIN_CELL_HEIGHT = 0.1  # Å
 SUBSURFACE = 0
@@ -126,6 +127,8 @@ class Structure:
         self._check_positions(self.positions, "position")
         if self.relaxed_positions is not None:
             self._check_positions(self.relaxed_positions, "relaxed position")
+        if np.abs(self.cell).max() > MAX_CELL_LENGTH:
+            raise self.error(f"its cell is longer than the limit of {MAX_CELL_LENGTH:,.0f} Å.")
         if self.pbc.any() and not self._has_usable_cell():
             raise self.error(
                 "the cell is zero or degenerate along a periodic direction; set the cell, or "

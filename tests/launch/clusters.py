@@ -31,9 +31,10 @@ SlurmdLogFile={folder}/slurmd.%n.log
 """
 
 
-def require_slurm():
-    if os.geteuid() != 0 or not all(map(shutil.which, ("slurmctld", "slurmd", "sbatch", "munged"))):
-        reason = "needs root and the packages slurmctld, slurmd, slurm-client and munge"
+def require_slurm(*further):
+    programs = ("slurmctld", "slurmd", "sbatch", "munged", *further)
+    if os.geteuid() != 0 or not all(map(shutil.which, programs)):
+        reason = f"needs root and the programs {', '.join(programs)}"
         (pytest.fail if os.environ.get("SEGNN_OCP_REQUIRE_SLURM") else pytest.skip)(reason)
 
 
@@ -63,3 +64,64 @@ def start_again(job):
 
 def logs():
     return "\n".join(path.read_text() for path in Path("logs").glob("*/*.out"))
+
+
+UNSHARE = [
+    "unshare",
+    "--net",
+    "--uts",
+    "--mount",
+    "--pid",
+    "--fork",
+    "--mount-proc",
+    "--kill-child",
+]
+
+
+def require_namespaces():
+    trial = [*UNSHARE, "ip", "link", "add", "name", "left", "type", "veth", "peer", "name", "right"]
+    has_programs = all(map(shutil.which, ("ip", "unshare", "nsenter")))
+    if not has_programs or subprocess.run(trial, **QUIET).returncode:
+        pytest.skip("needs iproute2, and leave to make namespaces")
+
+
+class Node:
+    """Killing its first process kills all that runs on it, as a power cut would."""
+
+    def __init__(self, name, folder):
+        ready = Path(folder, f"{name}.ready")
+        ready.unlink(missing_ok=True)
+        script = (
+            f"hostname {name} && mount --bind {folder}/hosts /etc/hosts && ip link set lo up && "
+            f"touch {ready}"
+        )
+        self.name, self.holder = (
+            name,
+            subprocess.Popen([*UNSHARE, "sh", "-c", f"{script} && sleep 1000; :"], **QUIET),
+        )
+        wait_for(ready.exists, 20)
+        self.pid = (
+            Path(f"/proc/{self.holder.pid}/task/{self.holder.pid}/children").read_text().split()[0]
+        )
+
+    def words(self, *command):
+        return [
+            "nsenter",
+            f"--target={self.pid}",
+            "--net",
+            "--uts",
+            "--mount",
+            "--pid",
+            f"--wd={Path.cwd()}",
+            *command,
+        ]
+
+    def run(self, *command):
+        return slurm(*self.words(*command))
+
+    def start(self, daemon):
+        subprocess.Popen(self.words(daemon, "-D"), **QUIET)
+
+    def cut_power(self):
+        self.holder.kill()
+        self.holder.wait()

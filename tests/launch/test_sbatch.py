@@ -1,13 +1,16 @@
 """The batch script as text."""
 
 import math
+import os
 import re
+import shlex
+import sys
 from pathlib import Path
 
 import pytest
 import yaml
 
-from segnn_ocp.launch import cluster, slurm
+from segnn_ocp.launch import slurm
 from segnn_ocp.launch.cluster import Partition, minutes_of
 from segnn_ocp.launch.sbatch import GIGABYTES_PER_RANK
 from tests.support import ROOT
@@ -69,7 +72,7 @@ def test_users_text_stays_text_in_the_batch_script(cli, refused, tiny):
 @pytest.fixture
 def options(cli, tiny):
     def of(*flags):
-        script = cli("--mode=train", *tiny, "--submit", "--dry-run", *flags).out
+        _, script, of.said = cli("--mode=train", *tiny, "--submit", "--dry-run", *flags)
         return dict(re.findall(r"^#SBATCH --([\w-]+)=?(.*)$", script, re.MULTILINE))
 
     return of
@@ -144,26 +147,97 @@ def test_a_jobs_gpus_are_spread_evenly_and_see_each_other(cli, refused, tiny, op
     )
 
 
-def test_the_default_time_is_within_the_limits_of_the_qos_and_the_account(
-    cli, tiny, options, monkeypatch
-):
-    """The answers have the form of sacctmgr's `--parsable2`."""
-    answers = {
-        "qos": "normal|\nshort|04:00:00\nlong|2-00:00:00\nof_gpu|1-12:00:00\n",
-        "user": "chem\n",
-        "association": "chem||short|long,normal,short|\nbio|||normal|10:00:00\n",
-        "partition": "PartitionName=gpu AllowQos=ALL QoS=of_gpu PreemptMode=OFF\n",
-    }
-    monkeypatch.setattr(
-        cluster, "ask", lambda *command: answers[command[command.index("show") + 1]]
-    )
-    monkeypatch.setattr(slurm, "partitions", lambda: [Partition("gpu", True, math.inf, ("gpu:4",))])
-    times = [
-        options(*flags)["time"] for flags in ([], ["--slurm-qos=long"], ["--slurm-account=bio"])
-    ]
-    assert times == ["240", "2160", "600"]
-    warned = cli("--mode=train", *tiny, "--submit", "--dry-run", "--slurm-timeout=5").err
-    assert "the QOS short allows only 240 minutes" in warned
+@pytest.fixture
+def pretend(monkeypatch, _no_slurm):
+    """The SLURM of tests/cases/cluster. Returns what its sbatch was last granted."""
+    Path("bin").mkdir()
+    for name in ("sbatch", "sinfo", "scontrol", "sacctmgr", "srun"):
+        words = [sys.executable, "-S", ROOT / "tests/cases/cluster/mock_slurm.py", name]
+        Path("bin", name).write_text(f'#!/bin/sh\nexec {shlex.join(map(str, words))} "$@"\n')
+        Path("bin", name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(Path("bin").absolute()))
+    return lambda: dict(line.split("=", 1) for line in Path("granted.txt").read_text().splitlines())
+
+
+def test_sbatchs_variables_are_only_defaults(cli, tiny, pretend, monkeypatch):
+    variables = {"TIMELIMIT": "30", "PARTITION": "cpu", "SIGNAL": "TERM@10", "OUTPUT": "x.log"}
+    for name, value in (variables | {"ACCOUNT": "course", "GRES": "gpu:2"}).items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    words = ["--mode=train", *tiny, "--submit", "--slurm-partition=gpu"]
+    said = cli(*words, "--slurm-timeout=3").err
+    wanted = {"time": "180", "partition": "gpu", "signal": "USR2@120", "account": "course"}
+    assert pretend().items() >= (wanted | {"gres": "gpu:2", "ntasks-per-node": "2"}).items()
+    assert pretend()["output"] != "x.log"
+    assert all(f"SBATCH_{name}" in said for name in variables)
+    cli(*words, "--cpu")
+    assert (pretend()["time"], "gres" in pretend()) == ("30", False)
+    assert os.environ["SBATCH_SIGNAL"] == "TERM@10"
+
+
+@pytest.mark.usefixtures("pretend")
+@pytest.mark.parametrize(
+    ("flags", "ranks", "gpus"),
+    [
+        ("--slurm.gres=gpu:a100:4,gpumem:40G", 4, None),
+        ("--slurm.gres=gpumem:40G,gpu:4 --num-gpus=4", 4, None),
+        ("--slurm.gpus_per_node=4 --slurm.gres=gpumem:40G", 4, "4"),
+        ("--slurm.gres=gpumem:40G", 1, "1"),
+        ("--slurm.gres=gpu_mem:40,localgpu:3", 1, "1"),
+        ("--slurm.gres=shard:3", 1, None),
+        ("--slurm.gpus_per_socket=2 --slurm.sockets_per_node=2", 4, None),
+        ("--slurm.ntasks=8", 8, "8"),
+        ("--slurm.ntasks=8 --num-nodes=2", 4, "4"),
+        ("--slurm.ntasks=4 --slurm.gpus_per_task=1", 4, None),
+    ],
+)
+def test_each_rank_has_a_gpu_and_its_memory(options, flags, ranks, gpus):
+    found = options(*flags.split())
+    assert (found["ntasks-per-node"], found["mem"]) == (str(ranks), f"{8 * ranks}G")
+    assert found.get("gpus-per-node") == gpus
+    assert "idle" not in options.said
+
+
+@pytest.mark.parametrize(
+    ("flags", "cause"),
+    [
+        ("--slurm.ntasks=7 --num-nodes=2", "slurm.ntasks=7"),
+        ("--slurm.ntasks=8 --slurm.ntasks_per_node=2", "slurm.ntasks=8"),
+        ("--slurm.ntasks=8 --slurm.gres=gpu:2", "8 ranks per node"),
+        ("--slurm.gpus_per_node=4 --slurm.gres=gpu:2", "different counts"),
+        ("--slurm.gpus_per_node=4 --slurm.ntasks_per_gpu=2", "must be 1"),
+    ],
+)
+def test_counts_that_contradict_each_other_are_refused(refused, tiny, flags, cause):
+    assert cause in refused("--mode=train", *tiny, "--submit", "--dry-run", *flags.split())
+
+
+@pytest.mark.usefixtures("pretend")
+@pytest.mark.parametrize(
+    ("flags", "minutes", "warning"),
+    [
+        ("--slurm-qos=long --slurm-timeout=96", 5760, ""),
+        ("--slurm-qos=long", 4320, ""),
+        ("--slurm-account=course", 240, ""),
+        ("--slurm-account=course --slurm-qos=twenty_hours", 1200, ""),
+        ("--slurm-account=course --slurm-qos=twenty_hours --slurm-timeout=10", 600, ""),
+        ("--slurm-partition=capped --slurm-qos=short", 720, ""),
+        ("--slurm-partition=capped,gpu", 720, ""),
+        ("--slurm-qos=short --slurm-timeout=5", 300, "the QOS short allows only 120 minutes"),
+    ],
+)
+def test_the_first_limit_that_is_set_counts(options, flags, minutes, warning):
+    assert options(*flags.split())["time"] == str(minutes)
+    assert warning in options.said
+    assert ("may never start" in options.said) == bool(warning)
+
+
+@pytest.mark.usefixtures("pretend")
+def test_a_time_beyond_the_partitions_is_refused_unless_a_qos_may_lift_that(refused, tiny, options):
+    words = ["--slurm-timeout=96", "--slurm-qos=short"]
+    assert "limit of 1440" in refused("--mode=train", *tiny, "--submit", *words)
+    Path("bin/sacctmgr").unlink()
+    assert options(*words)["time"] == "5760"
+    assert "the partition gpu allows only 1440" in options.said
 
 
 def test_fairchem_2s_job_has_memory_for_a_node_of_gpus():

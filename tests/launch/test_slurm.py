@@ -29,8 +29,8 @@ SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
 SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
-NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=20000 Gres=gpu:h100:2
-GresTypes=gpu
+NodeName={host} NodeAddr=127.0.0.1 CPUs=4 RealMemory=20000 Gres=gpu:h100:2,gpumem:no_consume:80G
+GresTypes=gpu,gpumem
 PreemptType=preempt/partition_prio
 PreemptMode=REQUEUE
 PartitionName=test Nodes=ALL Default=YES State=UP PriorityTier=1 GraceTime=60
@@ -59,7 +59,9 @@ def cluster():
         )
         for number in range(2):  # stand-ins for the GPUs' device files
             Path(folder, f"gpu{number}").symlink_to(["/dev/null", "/dev/zero"][number])
-        Path(folder, "gres.conf").write_text(f"Name=gpu Type=h100 File={folder}/gpu[0-1]\n")
+        Path(folder, "gres.conf").write_text(
+            f"Name=gpu Type=h100 File={folder}/gpu[0-1]\nName=gpumem Count=80G Flags=CountOnly\n"
+        )
         patch.setenv("SLURM_CONF", f"{folder}/slurm.conf")
         daemons = [start_munge(folder)]
         try:
@@ -148,6 +150,27 @@ def test_slurms_refusal_is_passed_on(refused, tiny):
         "--mode=train", *tiny, "--submit", "--slurm.partition=short", "--slurm.time=1-0"
     )
     assert not slurm("squeue", "-h")
+
+
+@pytest.mark.usefixtures("cluster")
+@pytest.mark.parametrize(
+    ("flag", "ranks"),
+    [("gres=gpu:h100:2,gpumem:40G", 2), ("gres=gpumem:40G", 1), ("ntasks=2", 2)],
+)
+def test_slurm_grants_what_was_typed_whatever_its_variables_say(
+    cli, tiny, monkeypatch, flag, ranks
+):
+    variables = {"TIMELIMIT": "30", "PARTITION": "short", "NO_REQUEUE": "1"}
+    for name, value in variables.items():
+        monkeypatch.setenv(f"SBATCH_{name}", value)
+    flags = ["--slurm-partition=test", "--slurm-timeout=12", "--slurm.hold=true", f"--slurm.{flag}"]
+    job = re.search(r"job (\d+)", cli("--mode=train", *tiny, "--submit", *flags).out)[1]
+    granted = slurm("scontrol", "show", "job", job)
+    slurm("scancel", job)
+    for expected in ("TimeLimit=12:00:00", "Partition=test", "Requeue=1", f"NumTasks={ranks}"):
+        assert expected in granted
+    assert f"MinMemoryNode={8 * ranks}G" in granted
+    assert re.search(rf"TresPerNode=\S*gpu:(h100:)?{ranks}", granted)
 
 
 @pytest.mark.slow

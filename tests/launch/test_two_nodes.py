@@ -5,7 +5,6 @@ Each has its own network, host name and processes, and only a cable joins the tw
 
 import os
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -15,7 +14,14 @@ import pytest
 import torch
 
 from segnn_ocp.storage.checkpoint import read_checkpoint
-from tests.launch.clusters import QUIET, SETTINGS, logs, require_slurm, slurm, start_munge
+from tests.launch.clusters import (
+    SETTINGS,
+    Node,
+    logs,
+    require_namespaces,
+    require_slurm,
+    start_munge,
+)
 from tests.support import ROOT, wait_for, weights_of
 
 pytestmark = pytest.mark.slow_cluster
@@ -31,58 +37,6 @@ ReturnToService=2
 NodeName=first,second CPUs=2 RealMemory=20000
 PartitionName=test Nodes=ALL Default=YES State=UP
 """
-UNSHARE = [
-    "unshare",
-    "--net",
-    "--uts",
-    "--mount",
-    "--pid",
-    "--fork",
-    "--mount-proc",
-    "--kill-child",
-]
-
-
-class Node:
-    """Killing its first process kills all that runs on it, as a power cut would."""
-
-    def __init__(self, name, folder):
-        ready = Path(folder, f"{name}.ready")
-        ready.unlink(missing_ok=True)
-        script = (
-            f"hostname {name} && mount --bind {folder}/hosts /etc/hosts && ip link set lo up && "
-            f"touch {ready}"
-        )
-        self.name, self.holder = (
-            name,
-            subprocess.Popen([*UNSHARE, "sh", "-c", f"{script} && sleep 1000; :"], **QUIET),
-        )
-        wait_for(ready.exists, 20)
-        self.pid = (
-            Path(f"/proc/{self.holder.pid}/task/{self.holder.pid}/children").read_text().split()[0]
-        )
-
-    def words(self, *command):
-        return [
-            "nsenter",
-            f"--target={self.pid}",
-            "--net",
-            "--uts",
-            "--mount",
-            "--pid",
-            f"--wd={Path.cwd()}",
-            *command,
-        ]
-
-    def run(self, *command):
-        return slurm(*self.words(*command))
-
-    def start(self, daemon):
-        subprocess.Popen(self.words(daemon, "-D"), **QUIET)
-
-    def cut_power(self):
-        self.holder.kill()
-        self.holder.wait()
 
 
 def connect(first, second):
@@ -97,12 +51,7 @@ def connect(first, second):
 @pytest.fixture
 def nodes(monkeypatch):
     require_slurm()
-    trial = [*UNSHARE, "ip", "link", "add", "name", "left", "type", "veth", "peer", "name", "right"]
-    if (
-        not all(map(shutil.which, ("ip", "unshare", "nsenter")))
-        or subprocess.run(trial, **QUIET).returncode
-    ):
-        pytest.skip("needs iproute2, and leave to make namespaces")
+    require_namespaces()
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         Path(folder, "slurm.conf").write_text((SETTINGS + TWO_NODES).format(folder=folder))
         Path(folder, "hosts").write_text(

@@ -47,7 +47,7 @@ def row_atoms(row: Any, path: Path, index: int, repeated: Container[str | None])
     return atoms
 
 
-def database_rows(copy: Path, path: Path) -> Iterator[Atoms | None]:
+def database_rows(copy: Path, path: Path, with_references: bool = False) -> Iterator[Atoms | None]:
     """None stands for a row that Catalysis-Hub keeps only as a reference."""
     import ase.db
 
@@ -56,7 +56,7 @@ def database_rows(copy: Path, path: Path) -> Iterator[Atoms | None]:
     only_references = all(map(_reference_kind, database.select(include_data=False)))
     skipped: Counter[str] = Counter()
     for index, row in enumerate(database.select()):
-        if (kind := _reference_kind(row)) and not only_references:
+        if (kind := _reference_kind(row)) and not (only_references or with_references):
             skipped[kind] += 1
             yield None
         else:
@@ -68,6 +68,11 @@ def database_rows(copy: Path, path: Path) -> Iterator[Atoms | None]:
             path,
             kinds,
         )
+
+
+def is_on_a_path(keys: dict[str, Any]) -> bool:
+    """Catalysis-Hub's transition states and band images are no relaxed adslabs."""
+    return isinstance(keys.get("species"), str) and keys["species"] in ("TS", "neb")
 
 
 def _reference_kind(row: Any) -> str | None:

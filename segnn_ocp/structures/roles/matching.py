@@ -1,17 +1,20 @@
 """Which atoms are those of a bare slab, however they were relaxed, ordered, shifted or wrapped."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain, islice
 
 import numpy as np
 
 from ..neighbors import wrap_offsets
 from ..structure import Structure
+from .placements import placements
 
 # Å, of the slab's atoms in a relaxation
 _LARGEST_MOVE = 1.5
 _TYPICAL_MOVE = 0.5
 _TOO_CLOSE_TO_CALL = 0.3  # Å
+_SAME_LENGTH = 0.03  # of two cells' vectors
 
 
 def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
@@ -21,10 +24,10 @@ def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
     """
     fitting = []
     for slab in slabs:
-        bare = in_cell_of(slab, structure)
-        mask = left_over(bare, structure) if bare else None
-        if mask is not None:
-            fitting.append(mask)
+        turned = (placed.slab for placed in placements(slab, structure, _SAME_LENGTH))
+        ways = chain(filter(None, [in_cell_of(slab, structure)]), turned)
+        masks = (left_over(bare, structure) for bare in ways)
+        fitting += islice((mask for mask in masks if mask is not None), 1)
     if not fitting:
         raise structure.error(
             f"it does not contain the slab of {slabs[0].source}: the cell must be the same or a "
@@ -41,7 +44,10 @@ def in_cell_of(slab: Structure, structure: Structure) -> Structure | None:
     lengths = np.linalg.norm(slab.cell, axis=1)
     wanted = np.linalg.norm(structure.cell, axis=1)
     repeats = np.maximum(np.round(wanted / np.maximum(lengths, 0.1)), 1).astype(int)
-    agrees = np.linalg.norm(repeats[:, None] * slab.cell - structure.cell, axis=1) <= 0.03 * wanted
+    agrees = (
+        np.linalg.norm(repeats[:, None] * slab.cell - structure.cell, axis=1)
+        <= _SAME_LENGTH * wanted
+    )
     if np.count_nonzero(agrees & structure.pbc) < min(np.count_nonzero(structure.pbc), 2):
         return None
     repeats = np.where(agrees & structure.pbc, repeats, 1)
@@ -79,20 +85,33 @@ def left_over(bare: Structure, structure: Structure) -> np.ndarray | None:
     return None
 
 
-def _shifts(bare: Structure, structure: Structure, rarest: int) -> Iterator[np.ndarray]:
-    """None at first, and then each that takes one atom of the slab onto an atom of its element."""
-    yield np.zeros(3)
+def lies_in_place(bare: Structure, structure: Structure) -> bool:
+    """Whether a slab that it contains fits without a shift."""
+    table = distances(structure, bare.positions, structure.positions)
+    table[bare.numbers[:, None] != structure.numbers] = np.inf
+    return bool(table.min(1).max() <= _LARGEST_MOVE and np.median(table.min(1)) <= _TYPICAL_MOVE)
+
+
+def _shifts(bare: Structure, structure: Structure, rarest: int) -> np.ndarray:
+    """None at first, and then each that takes one atom of the slab onto an atom of its element.
+
+    Those are dropped that leave one of some other atoms with none of its element nearby.
+    """
     anchor = bare.positions[bare.numbers == rarest][0]
-    yield from structure.positions[structure.numbers == rarest] - anchor
+    shifts = np.vstack([np.zeros(3), structure.positions[structure.numbers == rarest] - anchor])
+    for probe in range(0, len(bare.numbers), 1 + len(bare.numbers) // 16):
+        alike = structure.positions[structure.numbers == bare.numbers[probe]]
+        misses = distances(structure, bare.positions[probe] + shifts, alike).min(1)
+        shifts = shifts[misses <= _LARGEST_MOVE]
+        if not len(shifts):
+            break
+    return shifts
 
 
 def _assigned(bare: Structure, structure: Structure, shift: np.ndarray) -> np.ndarray | None:
     """Gives each place in the shifted slab the atom that fits best, and returns those left over."""
     from scipy.optimize import linear_sum_assignment
 
-    probes = bare.positions[:: 1 + len(bare.numbers) // 16] + shift
-    if distances(structure, probes, structure.positions).min(1).max() > _LARGEST_MOVE:
-        return None
     is_left_over = np.ones(len(structure.numbers), bool)
     moves = []
     doubts = []  # pairs of atoms that fit one place about as well

@@ -7,9 +7,9 @@ from itertools import combinations
 import numpy as np
 from ase.symbols import symbols2numbers
 
-from ..data.jobs import Job
-from ..errors import UserError, some
-from ..structures.structure import MAX_ATOMIC_NUMBER
+from ...data.jobs import Job
+from ...errors import UserError, some
+from ...structures.structure import MAX_ATOMIC_NUMBER
 
 SAME_ENERGY = 0.02  # eV, within which two jobs of one system may stand for each other
 # The gases that make the adsorbate, each with its count. That is negative if it is given off.
@@ -17,7 +17,7 @@ Reaction = list[tuple[Fraction, Job]]
 
 
 class Question(UserError):
-    """Several readings fit. Unlike a bad job, this is not skipped."""
+    """Several readings fit."""
 
 
 def counts_of(numbers: np.ndarray) -> np.ndarray:
@@ -61,8 +61,8 @@ def balanced(adsorbate: np.ndarray, formula: str, gases: list[Job]) -> Reaction:
         reactions = _reactions(counts_of(adsorbate), [jobs[0] for jobs in jobs_of.values()])
     if not reactions:
         raise UserError(
-            f"the gas jobs ({some(jobs_of, 12) or 'none'}) cannot make {formula}; add one that is "
-            "missing."
+            f"the gas jobs ({some(jobs_of, 12) or 'none'}) cannot make {formula}. Add the missing "
+            "jobs, or give their total energies from the same DFT settings, as in --gas H2=-6.77."
         )
     if len(reactions) > 1:
         ways = " or from ".join(map(spelt, reactions[:3]))

@@ -1,0 +1,1 @@
+"""Adsorption energies from a tree of DFT jobs: adslabs, bare slabs and gases."""
