@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
+from ..console import is_command
 from ..errors import UserError
 from ..models.loading import ModelSource, load
 from ..models.targets import Target
@@ -20,6 +21,7 @@ from ..trust.judging import Trust
 from ..trust.scene import Scene, scenes_of
 from .gases import References
 from .memory import explaining_memory
+from .threads import ThreadCount
 
 log = logging.getLogger(__name__)
 
@@ -71,6 +73,8 @@ class Predictor:
         any_pools = any(member.network.pools for member in self.members)
         self.has_energies = self.has_forces and not any_pools
         self.predicts_positions = self.model.predicts_positions
+        # A caller's own script keeps the threads that it has set.
+        self._threads = ThreadCount() if is_command() else None
         self.search: Search = find_neighbors
         all_know_their_data = all(member.training_data.get("domain") for member in self.members)
         self.has_trust = trust and all_know_their_data
@@ -133,6 +137,8 @@ class Predictor:
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
+        if self._threads:
+            self._threads.adjust()
         needs_features = features or bool(self._trust and self._trust.needs_features)
         remedy = "Lower --batch-atoms, or try --device cpu."
         with explaining_memory(lambda: _describe(given), remedy):

@@ -18,6 +18,7 @@ from ..launch.stopping import Stopped
 from ..storage.atomic import atomic_path, remove_leftovers, write_json
 from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint, write_checkpoint
 from ..training.collective import on_master, world_size
+from ..trust.judging import warn_of_no_uncertainty
 from .relaxations import run_relaxations
 from .stock import run_stock_trainer
 from .summary import conclude
@@ -95,6 +96,8 @@ def _run(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint |
             _train(trainer, job, start, checkpoint)
         elif checkpoint is not None:
             trainer.load_weights(checkpoint)
+            if trainer.state.domain and trainer.calibration is None:
+                warn_of_no_uncertainty()
         with trainer.stop_request.listening():
             conclude(trainer)
     except Stopped as stop:

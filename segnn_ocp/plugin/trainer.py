@@ -27,6 +27,7 @@ from ..config.schema import Optim, metric_name
 from ..config.splits import split_settings
 from ..errors import UserError, some
 from ..inference.memory import explaining_memory
+from ..inference.threads import ThreadCount
 from ..launch.stopping import Stopped, StopRequest
 from ..models.elements import ElementWatch
 from ..results.run_files import write_history
@@ -94,6 +95,7 @@ class SEGNNTrainer(OCPTrainer):
     calibration: Calibration | None = None
 
     def __init__(self, *args: Any, tf32: bool = False, **kwargs: Any) -> None:
+        self._threads = ThreadCount()
         self.state = RunState()
         self.stop_request = StopRequest()
         self.element_watch = ElementWatch([])
@@ -242,6 +244,7 @@ class SEGNNTrainer(OCPTrainer):
 
     def _forward(self, batch: Data) -> dict[str, Tensor]:
         """As fairchem's, but it keeps auxiliary outputs and never waits for the device."""
+        self._threads.adjust()
         self._batch = batch
         self._ids = system_ids(batch) if "sid" in batch else []
         needs_features = self.calibration is not None and not self._serves_calculator

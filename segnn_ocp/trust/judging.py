@@ -44,6 +44,14 @@ def judged(
     return float(width), flags
 
 
+def warn_of_no_uncertainty() -> None:
+    log.warning(
+        "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn trainer "
+        "has finished, with %d or more validation systems, is calibrated.",
+        FEWEST_SYSTEMS,
+    )
+
+
 class Trust:
     """An ensemble has the mean of its members' intervals, and the flags of any of them."""
 
@@ -60,11 +68,7 @@ class Trust:
         feature_widths = [member.network.irreps_hidden.dim for member in members]
         self._columns = list(pairwise(np.cumsum([0, *feature_widths])))
         if not self.is_calibrated:
-            log.info(
-                "There is no uncertainty: only the best_checkpoint.pt of a run that the segnn "
-                "trainer has finished, with %d or more validation systems, is calibrated.",
-                FEWEST_SYSTEMS,
-            )
+            warn_of_no_uncertainty()
 
     def of(
         self,

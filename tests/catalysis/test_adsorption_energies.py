@@ -129,7 +129,10 @@ def test_each_adslab_finds_its_slab_and_its_gases(cli, converted):
 
 def test_two_ways_to_balance_get_a_question(cli, refused):
     write_gas("O2", "O2", -9.9)
-    assert "O can be made from 1/2 O2 or from H2O - H2" in refused(*CONVERT, "--skip-bad")
+    assert "O can be made from 1/2 O2 or from H2O - H2" in refused(*CONVERT)
+    cli(*CONVERT, "--skip-bad")
+    assert set(labels()) == {"Pt/CO", "Pt/2H"}
+    assert "O can be made from" in Path("labels_skipped.csv").read_text()
     cli(*CONVERT, "--gas=O2", "--gas=H2", "--gas=CO")
     assert labels()["Pt/O/fcc"] == pytest.approx(1.5 + GASES["H2O"] - GASES["H2"] + 9.9 / 2)
     assert "--gas N2 is no finished gas job" in refused(*CONVERT, "--gas=N2")

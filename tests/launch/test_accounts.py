@@ -131,7 +131,7 @@ def test_the_default_time_is_the_longest_with_which_a_job_starts(
     words = [f"--slurm-{option}" for option in options]
     outcome = cli("--mode=train", *tiny, "--submit", "--dry-run", "--cpu", *words)
     assert re.search(r"--time=(\d+)", outcome.out)[1] == str(minutes)
-    assert "warning" not in outcome.err
+    assert "may never start" not in outcome.err
 
     def queued(time):
         flags = [f"--{option}" for option in (*options, f"time={time}", "mem=10", "wrap=true")]

@@ -1,16 +1,18 @@
 import time
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from segnn_ocp import UserError
 from segnn_ocp.data.formats.lmdb_file import LmdbFile
+from segnn_ocp.structures import neighbors
 from segnn_ocp.structures.neighbors import check_geometry, find_neighbors
 from segnn_ocp.structures.noisy_nodes import displacements, perturb
 from segnn_ocp.structures.structure import MAX_ATOMS, Structure
@@ -22,8 +24,10 @@ from tests.support import slabs
     st.lists(st.booleans(), min_size=3, max_size=3),
     st.floats(1.5, 6),
     st.booleans(),
+    st.booleans(),
 )
-def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors):
+@settings(max_examples=60)
+def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors, on_a_grid):
     rng = np.random.default_rng(seed)
     cell = 4 * np.eye(3) + rng.uniform(-1.2, 1.2, (3, 3))
     atoms = Atoms("H6", rng.uniform(-6, 6, (6, 3)), cell=cell, pbc=pbc)
@@ -32,7 +36,9 @@ def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors):
     )
     if drop_unused_vectors:
         atoms.cell = cell * np.array(pbc)[:, None]
-    found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
+    with patch.object(neighbors, "_suits_a_grid", return_value=on_a_grid):
+        found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
+    assert (np.diff(found.receivers) >= 0).all()
     assert sorted(zip(found.receivers, found.senders, *found.shifts.T, strict=True)) == expected
 
 

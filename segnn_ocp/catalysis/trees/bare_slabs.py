@@ -2,7 +2,7 @@
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -91,13 +91,11 @@ class BareSlabs:
         """A named slab, or the largest that looks bare, or else the smallest that may be bare."""
         for look in ("named", "bare", "open"):
             shelf = self._shelves.get((adslab.alloy, look))
-            for candidates in (
-                shelf.candidates(adslab, largest_first=look != "open") if shelf else ()
-            ):
-                # A slab that lies as the adslab does is the one that it was built from.
-                for is_turned in (False, True):
-                    if pairs := _fitting(candidates, adslab, is_turned):
-                        return _only(pairs, adslab.job)
+            if shelf is None:
+                continue
+            for candidates, is_turned in shelf.candidates(adslab, largest_first=look != "open"):
+                if pairs := _fitting(candidates, adslab, is_turned):
+                    return _only(pairs, adslab.job)
         return None
 
 
@@ -109,9 +107,14 @@ class _Shelf:
         self._metal_counts = np.array([entry.metal_count for entry in entries])
         self._areas = np.array([np.nan if e.axis is None else e.areas[e.axis] for e in entries])
         self._patterns = np.array([entry.pattern for entry in entries])
+        self._cells = np.array([entry.job.end.cell for entry in entries])
+        self._may_differ = np.array([_vectors_that_may_differ(e.job.end) for e in entries])
 
-    def candidates(self, adslab: Entry, largest_first: bool) -> Iterator[list[Entry]]:
-        """Those whose area and atoms allow it, in a list for each size, the most alike first."""
+    def candidates(self, adslab: Entry, largest_first: bool) -> Iterator[tuple[list[Entry], bool]]:
+        """Those whose area and atoms allow it, the most alike first, and whether to turn them.
+
+        For each size come first those in the adslab's own cell, since it was built from one of them.
+        """
         repeats = np.where(np.isnan(self._areas), 1.0, np.nan)  # only slabs are repeated
         for area in adslab.areas:
             ratios = area / self._areas
@@ -123,8 +126,12 @@ class _Shelf:
         may_fit = (counts <= adslab.counts[self._elements]).all(1) & (sizes < adslab.size)
         may_fit &= repeats * self._metal_counts == adslab.metal_count
         order = np.argsort(((self._patterns - adslab.pattern) ** 2).sum(1), kind="stable")
+        agrees = np.linalg.norm(self._cells - adslab.job.start.cell, axis=2) < _SAME_CELL
+        has_same_cell = (agrees | self._may_differ).all(1)
         for size in sorted(np.unique(sizes[may_fit]), reverse=largest_first):
-            yield [self._entries[k] for k in order[(may_fit & (sizes == size))[order]]]
+            of_size = may_fit & (sizes == size)
+            for chosen, is_turned in ((of_size & has_same_cell, False), (of_size, True)):
+                yield [self._entries[k] for k in order[chosen[order]]], is_turned
 
 
 def _fitting(candidates: list[Entry], adslab: Entry, is_turned: bool) -> list[Pair]:
@@ -154,22 +161,20 @@ def _fitting(candidates: list[Entry], adslab: Entry, is_turned: bool) -> list[Pa
     return pairs
 
 
-def _placements_of(slab: Structure, adslab: Structure, is_turned: bool) -> Iterator[Placement]:
-    if is_turned:
-        longest = np.sort(np.linalg.norm(slab.cell, axis=1))[1]  # but for the vacuum
-        yield from placements(slab, adslab, _SAME_CELL / max(longest, 1.0))
-    elif _has_same_cell(slab, adslab):
-        yield Placement(slab, 1)
+def _placements_of(slab: Structure, adslab: Structure, is_turned: bool) -> Iterable[Placement]:
+    if not is_turned:
+        return [Placement(slab, 1)]
+    longest = np.sort(np.linalg.norm(slab.cell, axis=1))[1]  # but for the vacuum
+    return placements(slab, adslab, _SAME_CELL / max(longest, 1.0))
 
 
-def _has_same_cell(slab: Structure, adslab: Structure) -> bool:
-    """But for the vacuum."""
-    agrees = np.linalg.norm(slab.cell - adslab.cell, axis=1) < _SAME_CELL
-    if np.count_nonzero(slab.pbc) < 2 or agrees.all():
-        return True
+def _vectors_that_may_differ(slab: Structure) -> np.ndarray:
+    """Between its cell and an adslab's: those that cross vacuum."""
+    if np.count_nonzero(slab.pbc) < 2:
+        return np.ones(3, bool)
     layout = Slab(slab, np.ones(len(slab.numbers), bool))
     widths, _ = layout.widest_gaps(layout.indices)
-    return bool((agrees | (np.array(widths) > VACUUM) | ~slab.pbc).all())
+    return (np.array(widths) > VACUUM) | ~slab.pbc
 
 
 def _only(pairs: list[Pair], adslab: Job) -> Pair:
