@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -74,9 +75,9 @@ class Labeller:
         is_asked_for_frames = (self.energy_key or self.table) and not self.trajectory
         if kind == "espresso-out" and not is_asked_for_frames:
             return [self._espresso_job(path)]
-        if self.energy_key and not self.trajectory and not takes_any_units(path):
-            return _frames_of_a_code(path)
-        if not self.trajectory and (kind != "traj" or self.energy_key):
+        if self.energy_key and not self.trajectory:
+            return _warning_of_a_single_point(path)
+        if not self.trajectory and kind != "traj":
             return read_records(path)
         frames = list(raising(read_records(path)))
         if not self.trajectory:
@@ -218,11 +219,15 @@ class Labeller:
         return sum(table[name] for name in names)
 
 
-def _frames_of_a_code(path: Path) -> list[Record]:
-    records = list(read_records(path))
-    if len(records) == 1 and isinstance(records[0], Structure) and "energy" in records[0].info:
-        warn_of_single_points()
-    return records
+def _warning_of_a_single_point(path: Path) -> Iterator[Record]:
+    """A file's records. One alone, with a code's results, is no relaxation."""
+    records = read_records(path)
+    head = list(islice(records, 2))
+    if len(head) == 1 and isinstance(only := head[0], Structure) and "energy" in only.info:
+        is_computed = "forces" in only.info or not takes_any_units(path)
+        if is_computed and only.relaxed_positions is None:
+            warn_of_single_points()
+    return chain(head, records)
 
 
 def warn_of_single_points() -> None:

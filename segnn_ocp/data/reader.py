@@ -1,5 +1,6 @@
 """The one structure reader: LMDBs and all that ASE reads, as a stream of `Structure`."""
 
+import errno
 import shutil
 import tempfile
 from collections.abc import Iterable, Iterator
@@ -32,6 +33,7 @@ from .formats.vasp.ml_ab import read_ml_ab
 from .formats.vasp.poscar import read_poscar
 from .formats.xyz import UNIT_KEY, with_cells_checked, xyz_frames
 
+_FULL_DISK = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 _WITH_HINTS = {"deepmd": read_deepmd, "mtp": read_mtp, "n2p2": read_n2p2}
 
 Record = Structure | UserError
@@ -115,6 +117,10 @@ def parsing(path: Path, done: list | None = None) -> Iterator[None]:
     except UserError:
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno in _FULL_DISK:
+            # No UserError, or --skip-bad would pass over a good file.
+            message = f"cannot write a copy of {path} to read from: {error.strerror}. Set TMPDIR"
+            raise OSError(error.errno, f"{message} to a folder with more room.") from error
         raise UserError(
             f"{path}, record {len(done or ())}: cannot be read ({type(error).__name__}: "
             f"{one_line(error)}). Is the file truncated, or not of the format that its name "

@@ -10,6 +10,7 @@ from contextvars import ContextVar
 from pathlib import Path
 from typing import IO, Any
 from uuid import uuid4
+from zipfile import ZipFile
 
 from ..errors import UserError
 
@@ -72,10 +73,13 @@ def write_json(path: Path, content: Any) -> None:
 
 
 def write_arrays(path: Path, arrays: dict[str, Any]) -> None:
+    """As `np.savez`, which after a full disk leaves its archive open and prints a traceback."""
     import numpy as np  # which --help does not wait for
 
-    with atomic_path(path) as scratch, scratch.open("wb") as file:
-        np.savez(file, **arrays)
+    with atomic_path(path) as scratch, ZipFile(scratch, "w") as archive:
+        for name, values in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, values)
 
 
 def require_space(folder: Path, needed: int, purpose: str) -> None:

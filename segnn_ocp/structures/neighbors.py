@@ -80,7 +80,7 @@ def _suits_a_grid(positions: np.ndarray, box: np.ndarray, pbc: np.ndarray, cutof
 
     Its time also grows with the square of the atoms' span in a direction that is not periodic.
     """
-    inverse = np.linalg.inv(box)
+    inverse = np.linalg.inv(box) if pbc.any() else np.eye(3)
     heights = (inverse * inverse).sum(0) ** -0.5
     if not pbc.all():
         spans = np.ptp(positions @ inverse, axis=0) * heights

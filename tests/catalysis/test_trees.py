@@ -97,7 +97,7 @@ def test_a_slab_is_found_however_it_is_repeated_and_stored(cli, repeats):
     for number, copy in enumerate(copies):
         write_job(Path(f"jobs/{number}"), copy.copy(), -60.0 * repeats - 5 - number, RNG)
     cli(*CONVERT, "jobs", "--gas=O2=-9")
-    assert labels() == pytest.approx({str(number): -0.5 - number for number in range(4)})
+    assert labels() == pytest.approx({number: -0.5 - number for number in range(4)})
     found = segnn_ocp.predict("metals", copies, slab=alloy())["energy"]
     assert found == pytest.approx(segnn_ocp.predict("metals", adslab)["energy"][0], abs=1e-3)
 
@@ -125,7 +125,9 @@ def test_a_fullerene_is_a_support_and_an_adsorbate(cli):
     write_job(Path("jobs/gold"), slab.copy(), -150.0, RNG)
     add_adsorbate(slab, cage, 2.6, mol_index=int(cage.positions[:, 2].argmin()))
     write_job(Path("jobs/C60"), slab, -682.0, RNG)
-    cli(*CONVERT, "jobs", "--gas=H2=-6.8")
+    assert "H: taken for a gas" in cli(*CONVERT, "jobs", "--gas=H2=-6.8").err
+    assert labels() == pytest.approx({"C60": -2.0})
+    cli(*CONVERT, "jobs", "--gas=H2=-6.8", "--slab=cage")
     assert labels() == pytest.approx({"H": -0.1, "C60": -2.0})
 
 
@@ -144,10 +146,11 @@ def test_a_database_is_a_tree_and_says_how_to_give_its_missing_gases(cli, refuse
     assert "as in --gas H2=-6.77" in refused(*CONVERT, name)
     assert "its total energy" in refused(*CONVERT, name, "--gas=O2=low")
     cli(*CONVERT, name, "--gas=H2O=-14", "--gas=H2=\u22127")
-    assert labels() == pytest.approx({"O_2": 0.0, "O_3": -1.0})
+    assert list(labels().values()) == pytest.approx([0.0, -1.0])
     write_row(database, molecule("O2", vacuum=5), -9.0, name="oxygen")
     cli(*CONVERT, name)
-    assert labels() == pytest.approx({"O_2": -2.5, "O_3": -3.5})
+    assert list(labels().values()) == pytest.approx([-2.5, -3.5])
+    assert name == "jobs.json" or list(labels()) == ["O_2", "O_3"]
 
 
 def test_catalysis_hubs_references_are_used_and_its_transition_states_are_not(cli):

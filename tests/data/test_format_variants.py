@@ -57,9 +57,8 @@ def test_cp2ks_kinds_are_read_as_their_elements(cli, refused):
 
 def test_the_unit_that_cp2ks_input_asks_for_is_honoured(cli):
     save(written("cp2k")[0], "in")
-    Path("in/run.inp").write_text(
-        "&GLOBAL\nPROJECT run\n&END\n&MOTION\n&PRINT\n&FORCES\nUNIT [eV*angstrom^-1]\n&END\n&END\n&END"
-    )
+    printing = "&MOTION\n&PRINT\n&FORCES\nUNIT [eV*angstrom^-1]\n" + "&END\n" * 3
+    Path("in/run.inp").write_text("&GLOBAL\nPROJECT run\n&END\n" + printing)
     cli(*CONVERT, "in")
     found = frames()[0].get_forces()
     np.testing.assert_allclose(found * Hartree / Bohr, FRAMES[0].get_forces(), atol=1e-5)
@@ -128,7 +127,9 @@ def test_a_numbered_or_annotated_name_is_no_obstacle(cli, words):
 )
 def test_a_format_is_known_by_its_content_and_a_backup_is_left_out(cli, name):
     files, options = written(name)
-    (lines,) = files.values()
+    lines = [line for text in files.values() for line in text]
+    if name == "vasp_outcar":
+        lines[:0] = [" vasp.6.3.0 20Jan22 (build Feb 01 2022) complex", "", " executed on LinuxIFC"]
     save({"second try.2": lines, "second try.2.bak": lines}, "in")
     for source in ("in", "in/second try.2"):
         cli(*CONVERT, source, *flags(options))
@@ -166,8 +167,13 @@ def test_a_single_point_of_any_code_gets_a_warning(cli):
     end.positions[-1, 2] += 0.1
     ase.io.write("one.traj", start)
     ase.io.write("two.traj", [start, computed(end)])
-    for source, is_single in {"formats/pw_scf/scf.out": 1, "one.traj": 1, "two.traj": 0}.items():
-        said = cli("convert", source, "--out=a.extxyz", "--force").err
+    for words, is_single in {
+        "formats/pw_scf/scf.out": True,
+        "one.traj --trajectory": True,
+        "one.traj --energy-key=energy": True,
+        "two.traj": False,
+    }.items():
+        said = cli("convert", *words.split(), "--out=a.extxyz", "--force").err
         assert said.count("single points") == is_single
 
 

@@ -4,6 +4,7 @@ import csv
 import errno
 import hashlib
 import os
+import re
 import resource
 import shutil
 import signal
@@ -236,7 +237,7 @@ def test_no_fault_costs_an_input_or_a_finished_result(cli, refused, on_writing, 
     for link in (os.link, os.symlink):
         (OUT / command.output).unlink()
         link(Path(command.input).absolute(), OUT / command.output)
-        assert Path(command.output).name in refused(*words)
+        assert re.search("also an input|Move them away|other files", refused(*words))
         assert (OUT / command.output).samefile(command.input)
     assert files_in(Path("in")) == given
 

@@ -16,6 +16,7 @@ from segnn_ocp.data.formats.lmdb_file import LmdbFile
 from segnn_ocp.data.formats.xyz import xyz_frames
 from segnn_ocp.results import relaxed
 from segnn_ocp.storage.extxyz import write_extxyz as write_frames
+from segnn_ocp.storage.text import spreadsheet_text
 from tests.support import ROOT, csv_rows, emt_start, slabs, wait_for, write_extxyz
 
 
@@ -34,9 +35,9 @@ def test_odd_ids_survive_a_conversion_and_a_prediction(cli):
     source = ROOT / "tests/cases/stress/odd_ids.traj"
     expected = [(atoms.info["sid"], atoms.info["y_relaxed"]) for atoms in ase.io.iread(source)]
     cli("convert", source, "--out=c.extxyz")
-    assert [(a.info["sid"], a.info["y_relaxed"]) for a in ase.io.iread("c.extxyz")] == expected
+    assert [(a.info["sid"], a.info["y_relaxed"]) for a in xyz_frames(Path("c.extxyz"))] == expected
     rows = csv_rows(cli("predict", "metals", "c.extxyz").out)
-    assert [row["id"] for row in rows] == [name for name, _ in expected]
+    assert [row["id"] for row in rows] == [spreadsheet_text(name) for name, _ in expected]
 
 
 @pytest.mark.parametrize("name", ["mine.lmdb", "000.lmdb"])

@@ -36,7 +36,7 @@ def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors, on_a_
     )
     if drop_unused_vectors:
         atoms.cell = cell * np.array(pbc)[:, None]
-    with patch.object(neighbors, "_suits_a_grid", return_value=on_a_grid):
+    with patch.multiple(neighbors, _SMALL_MOLECULE=0, _MOST_BINS=100_000 if on_a_grid else 0.01):
         found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
     assert (np.diff(found.receivers) >= 0).all()
     assert sorted(zip(found.receivers, found.senders, *found.shifts.T, strict=True)) == expected

@@ -88,8 +88,11 @@ class BareSlabs:
         }
 
     def under(self, adslab: Entry) -> Pair | None:
-        """A named slab, or the largest that looks bare, or else the smallest that may be bare."""
-        for look in ("named", "bare", "open"):
+        """A named slab, or the largest that looks bare, or else the smallest that may be bare.
+
+        What looks bare itself, as a fullerene with a hydrogen does, can only lie on a named one.
+        """
+        for look in ("named",) if adslab.look == "bare" else ("named", "bare", "open"):
             shelf = self._shelves.get((adslab.alloy, look))
             if shelf is None:
                 continue
@@ -113,7 +116,7 @@ class _Shelf:
     def candidates(self, adslab: Entry, largest_first: bool) -> Iterator[tuple[list[Entry], bool]]:
         """Those whose area and atoms allow it, the most alike first, and whether to turn them.
 
-        For each size come first those in the adslab's own cell, since it was built from one of them.
+        For each size come first those in the adslab's own cell, as it was built from one of them.
         """
         repeats = np.where(np.isnan(self._areas), 1.0, np.nan)  # only slabs are repeated
         for area in adslab.areas:

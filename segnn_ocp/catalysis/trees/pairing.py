@@ -54,23 +54,27 @@ class Pairing:
         self.slabs: Counter[str] = Counter()
         small, large, self._entries = _sorted_by_kind(jobs, slab_names)
         bare_slabs = BareSlabs(self._entries + large)
-        self._pair(self._entries, bare_slabs)
+        self._pair([entry for entry in self._entries if entry.look != "bare"], bare_slabs)
         adsorbates = {
             formula_of(entry.job.start.numbers[pair.is_adsorbate])
             for entry, pair in self._pairs.items()
         }
-        self._pair([e for e in large if e.job.start.formula not in adsorbates], bare_slabs)
+        spare = [e for e in large if not (e.is_named or e.job.start.formula in adsorbates)]
+        self._pair(spare, bare_slabs)
         on_molecules = [entry for entry in large if entry in self._pairs or entry in self._unclear]
         self._entries += on_molecules
         used = {pair.slab.name for pair in self._pairs.values()}
         free = [entry.job for entry in large if entry not in on_molecules]
         gases = small + [job for job in free if job.name not in used]
         supports = [job for job in free if job.name in used]
+        self._large_gases = [
+            e.job.name for e in spare if e not in on_molecules and e.job.name not in used
+        ]
         self._gases = Gases(gases, supports, gas_names, IN_EV[unit or "eV"])
         self.gases = self._gases.jobs
 
     def _pair(self, entries: list[Entry], bare_slabs: BareSlabs) -> None:
-        for entry in progress([e for e in entries if e.look != "bare"], "Matching", "jobs"):
+        for entry in progress(entries, "Matching", "jobs"):
             try:
                 if pair := bare_slabs.under(entry):
                     self._pairs[entry] = pair
@@ -97,6 +101,12 @@ class Pairing:
                 self._problems.append((Path(job.start.source), f"{job.name}: {error}"))
         if idle_slabs:
             log.info("No adslab lies on %s.", some(idle_slabs))
+        if self._large_gases:
+            log.info(
+                "%s: taken for a gas. If it is a support with an adsorbate, name the bare support "
+                "with --slab.",
+                some(self._large_gases),
+            )
         self._say_repeats()
         return adslabs
 
