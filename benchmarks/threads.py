@@ -1,30 +1,17 @@
 """Training time when idle and beside a busy process, with our choice of threads and fixed ones.
 
-DATA is any labelled IS2RE file.
+DATA is any labelled IS2RE file. Each time is that of the whole command.
 """
 
 import argparse
 import os
-import re
 import statistics
 import subprocess
 import sys
 import tempfile
+import time
 
 from segnn_ocp.data.parallel import usable_cores
-
-_TIMED = """
-import sys, time
-from segnn_ocp.cli import main
-from segnn_ocp.plugin.trainer import SEGNNTrainer
-train = SEGNNTrainer.train
-def timed(self):
-    start = time.monotonic()
-    train(self)
-    print("seconds", time.monotonic() - start)
-SEGNNTrainer.train = timed
-sys.exit(main())
-"""
 
 
 def seconds_for(config: str, data: str, epochs: int, threads: int | None) -> float:
@@ -34,16 +21,17 @@ def seconds_for(config: str, data: str, epochs: int, threads: int | None) -> flo
     flags = [f"--dataset.{split}.src={data}" for split in ("train", "val")]
     flags += ["--mode=train", f"--config-yml={config}", f"--optim.max_epochs={epochs}", "--cpu"]
     with tempfile.TemporaryDirectory() as folder:
-        command = [sys.executable, "-c", _TIMED, *flags, f"--run-dir={folder}"]
-        run = subprocess.run(command, env=environment, capture_output=True, text=True, check=True)
-    return float(re.findall(r"seconds (\S+)", run.stdout)[0])
+        command = [sys.executable, "main.py", *flags, f"--run-dir={folder}"]
+        start = time.perf_counter()
+        subprocess.run(command, env=environment, capture_output=True, check=True)
+        return time.perf_counter() - start
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", metavar="DATA")
     parser.add_argument("--config", default="configs/is2re/small.yml")
-    parser.add_argument("--epochs", type=int, default=4)
+    parser.add_argument("--epochs", type=int, default=10)
     parser.add_argument("--repeats", type=int, default=3)
     given = parser.parse_args()
     choices = {"ours": None, "one thread": 1, "all cores": usable_cores()}

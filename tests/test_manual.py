@@ -127,6 +127,12 @@ def test_the_tutorial_on_layers(follow, monkeypatch, lmdb):
     assert len(csv_rows(Path("damped.csv").read_text())) > 5
 
 
+def test_the_manual_gives_the_s2ef_leaderboard_the_forces_of_all_atoms():
+    section = " ".join((ROOT / "docs/oc20.md").read_text().split("## Forces: S2EF")[1].split())
+    assert "forces of all atoms" in section
+    assert "takes only" not in section
+
+
 def test_every_flag_key_and_public_name_is_described():
     for title, parser in reference["parsers"]().items():
         assert [action.dest for action in parser._actions if not action.help] == [], title

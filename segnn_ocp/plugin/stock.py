@@ -11,6 +11,7 @@ from fairchem.core.trainers import OCPTrainer
 
 from ..config.schedule import Schedule
 from ..errors import UserError
+from ..inference.threads import ThreadCount
 from ..storage.atomic import write_json
 from ..storage.checkpoint import BEST, Checkpoint, load_inference_weights, read_checkpoint
 from ..tasks.dataset import TaskDataset
@@ -37,6 +38,8 @@ def run_stock_trainer(
     _translate(arguments, 0 if dataset is None else len(dataset.indices))
     _drop_new_position_head(arguments["model"], checkpoint)
     trainer = OCPTrainer(**arguments)
+    threads = ThreadCount()
+    trainer.model.register_forward_pre_hook(lambda *_: threads.adjust())
     if checkpoint is not None:
         _load(trainer, checkpoint, resumes, keeps_average=mode == "train")
     scaling = _starting_scaling(trainer, dataset, checkpoint, resumes)

@@ -193,4 +193,10 @@ def test_a_model_that_averages_warns_of_another_size(cli, lmdb):
 def test_a_checkpoint_without_calibration_has_flags_and_no_number(cli, trained, lmdb):
     outcome = cli("predict", trained.with_name("checkpoint.pt"), lmdb)
     assert {(row["uncertainty_eV"], row["flags"]) for row in csv_rows(outcome.out)} == {("", "")}
-    assert "There is no uncertainty" in outcome.err
+    assert "warning: There is no uncertainty" in outcome.err
+
+
+@pytest.mark.parametrize("name", ["checkpoint.pt", "best_checkpoint.pt"])
+def test_a_run_says_when_its_checkpoint_has_no_interval(cli, trained, tiny, name):
+    said = cli("--mode=predict", *tiny, "--checkpoint", trained.with_name(name)).err
+    assert ("There is no uncertainty" in said) == (name == "checkpoint.pt")
