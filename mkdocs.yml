@@ -55,6 +55,7 @@ nav:
       - Commands: reference/commands.md
       - Config keys: reference/config.md
       - Files: formats.md
+      - What a command writes: outputs.md
       - Changelog: changelog.md
   - Explanation:
       - The network: network.md

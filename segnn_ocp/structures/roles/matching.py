@@ -22,7 +22,7 @@ def lacking_in(slabs: Sequence[Structure], structure: Structure) -> np.ndarray:
 
     Of several slabs that fit, the largest is taken.
     """
-    fitting = []
+    fitting: list[np.ndarray] = []
     for slab in slabs:
         turned = (placed.slab for placed in placements(slab, structure, _SAME_LENGTH))
         ways = chain(filter(None, [in_cell_of(slab, structure)]), turned)
