@@ -160,7 +160,7 @@ def test_it_gives_no_energy_for_a_molecule_that_it_does_not_know(cli):
         is_unknown = row["molecule"] != "O"
         assert np.isnan(float(row["energy_eV"])) == is_unknown
         assert ("unseen_adsorbate" in row["flags"]) == is_unknown
-    assert len(list(Path("sites").iterdir())) == 3  # two maps of O, and the overview
+    assert len(list(Path("sites").glob("*.png"))) == 3  # two maps of O, and the overview
 
 
 def test_a_flagged_first_choice_shows_its_flag_everywhere(cli, monkeypatch):
