@@ -62,6 +62,22 @@ def test_what_is_bad_or_unclear_stops_the_run_or_is_listed(cli, refused, tree, e
     assert problem in skipped()
 
 
+def test_several_molecules_are_each_referred_to_their_own_isomer(cli):
+    gases = {"CH3CH2OH": -46.9, "CH3OCH3": -46.4}
+    for name, energy in gases.items():
+        write_job(Path("jobs", name), molecule(name, vacuum=6), energy, RNG)
+    slab = fcc111("Pt", (5, 3, 2), vacuum=8, periodic=True)
+    write_job(Path("jobs/bare"), slab.copy(), -150.0, RNG)
+    for job, names in {"ethers": ["CH3OCH3"] * 2, "mixed": list(gases)}.items():
+        adslab = slab.copy()
+        for place, name in enumerate(names):
+            add_adsorbate(adslab, molecule(name), 4.0, (7 * place, 0))
+        write_job(Path("jobs", job), adslab, -151.0 + sum(map(gases.get, names)), RNG)
+    assert "another isomer" not in cli(*CONVERT, "jobs").err
+    assert labels() == pytest.approx({"ethers": -1.0, "mixed": -1.0})
+    assert "another isomer" in cli(*CONVERT, "jobs", "--gas=CH3CH2OH").err
+
+
 def alloy(size=(2, 2, 3)):
     """Its two faces differ, and it has no symmetry."""
     slab = fcc111("Pt", size, a=3.9, vacuum=7, periodic=True)

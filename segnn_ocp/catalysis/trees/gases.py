@@ -2,7 +2,10 @@
 
 import logging
 import math
+from collections import Counter
 from collections.abc import Sequence
+from fractions import Fraction
+from itertools import product
 
 import numpy as np
 from ase import Atoms
@@ -12,7 +15,7 @@ from ...errors import UserError
 from ...structures.roles.chemistry import IS_NONMETAL, Contacts
 from ...structures.structure import Structure
 from .bonds import Species, species_of
-from .reactions import Reaction, balanced, chosen_gases, spelt
+from .reactions import Reaction, balanced, chosen_gases, only_job, spelt
 
 log = logging.getLogger(__name__)
 
@@ -62,14 +65,23 @@ class Gases:
     def _isomers(self, formula: str) -> list[Species]:
         return [species for species, _ in self._species if species.formula == formula]
 
+    def _own_jobs(self, species: Species) -> list[Job]:
+        return [job for other, job in self._species if other == species and species.bonds]
+
     def _balanced(self, species: Species, numbers: np.ndarray) -> Reaction:
-        same = [job for other, job in self._species if other == species and species.bonds]
-        reaction = balanced(numbers, species.formula, same or self.jobs)
-        if species.bonds and not same and any(s.bonds for s in self._isomers(species.formula)):
-            log.warning(
-                "adsorbed %s is referred to %s, which is another isomer: its bonds differ.",
-                *(species.formula, reaction[0][1].name),
-            )
+        """Several molecules are each referred to their own gas, if each has one."""
+        molecules = Counter(species.pieces or [species])
+        is_one_gas = species.pieces and self._isomers(species.formula)  # as two H are H2
+        if all(map(self._own_jobs, molecules)) and not is_one_gas:
+            return [(Fraction(n), only_job(self._own_jobs(each))) for each, n in molecules.items()]
+        reaction = balanced(numbers, species.formula, self.jobs)
+        for molecule, (_, gas) in product(molecules, reaction):
+            used = next(other for other, job in self._species if job is gas)
+            if used.formula == molecule.formula and used.bonds not in (None, molecule.bonds):
+                log.warning(
+                    "adsorbed %s is referred to %s, which is another isomer: its bonds differ.",
+                    *(molecule.formula, gas.name),
+                )
         return reaction
 
 

@@ -71,15 +71,18 @@ def balanced(adsorbate: np.ndarray, formula: str, gases: list[Job]) -> Reaction:
             f"{formula} can be made from {ways}.\nName all the references that you want, as in "
             f"{flags}."
         )
-    for _, gas in reactions[0]:
-        alike = jobs_of[gas.start.formula]
-        if np.ptp([job.energy for job in alike]) > SAME_ENERGY:
-            raise Question(
-                f"the jobs {some(job.name for job in alike)} are all {gas.start.formula}, with "
-                "different energies.\nName all the references that you want, this one by its "
-                f"path, as in --gas {alike[0].name}."
-            )
-    return reactions[0]
+    return [(count, only_job(jobs_of[gas.start.formula])) for count, gas in reactions[0]]
+
+
+def only_job(alike: list[Job]) -> Job:
+    """Of those for one gas."""
+    if np.ptp([job.energy for job in alike]) > SAME_ENERGY:
+        raise Question(
+            f"the jobs {some(job.name for job in alike)} are all {alike[0].start.formula}, with "
+            "different energies.\nName all the references that you want, this one by its "
+            f"path, as in --gas {alike[0].name}."
+        )
+    return alike[0]
 
 
 def _reactions(wanted: np.ndarray, gases: list[Job]) -> list[Reaction]:
