@@ -80,7 +80,7 @@ def _suits_a_grid(positions: np.ndarray, box: np.ndarray, pbc: np.ndarray, cutof
 
     Its time also grows with the square of the atoms' span in a direction that is not periodic.
     """
-    inverse = np.linalg.inv(box) if pbc.any() else np.eye(3)
+    inverse = np.linalg.inv(box)
     heights = (inverse * inverse).sum(0) ** -0.5
     if not pbc.all():
         spans = np.ptp(positions @ inverse, axis=0) * heights
@@ -147,6 +147,8 @@ def _all_pairs_within(positions: np.ndarray, cutoff: float) -> tuple[np.ndarray,
 
 def search_box(structure: Structure) -> np.ndarray:
     """The cell, with independent vectors in place of the non-periodic ones, which may be zero."""
+    if not structure.pbc.any():
+        return np.eye(3)
     periodic = np.where(structure.pbc[:, None], structure.cell, 0.0).astype(np.float64)
     if np.count_nonzero(structure.pbc) == 2:  # every slab comes here, and ASE's general way is slow
         axis = int(structure.pbc.argmin())

@@ -95,7 +95,7 @@ def around_adsorbate(
 
 def _candidates(structure: Structure, is_adsorbate: np.ndarray, reach: float) -> np.ndarray:
     """All atoms within reach and some more: those that near along the normal of each cell face."""
-    inverse = np.linalg.inv(search_box(structure)) if structure.pbc.any() else np.eye(3)
+    inverse = np.linalg.inv(search_box(structure))
     fractions = structure.positions @ inverse
     limits = (reach + 1e-3) * np.sqrt((inverse * inverse).sum(0))
     is_near = np.zeros_like(is_adsorbate)

@@ -9,7 +9,7 @@ def search_tree(
     """Receivers in rising order, senders, the senders' shifts, and distances."""
     from scipy.spatial import KDTree
 
-    inverse = np.linalg.inv(box) if pbc.any() else np.eye(3)
+    inverse = np.linalg.inv(box)
     wraps = -np.floor(positions @ inverse).astype(np.int64) * pbc
     inside = positions + wraps @ box
     margins = cutoff * np.linalg.norm(inverse, axis=0) + 1e-9  # in cells
