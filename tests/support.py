@@ -5,11 +5,14 @@ import io
 import json
 import os
 import re
+import resource
 import subprocess
 import sys
 import time
+from contextlib import contextmanager
 from importlib.metadata import version
 from pathlib import Path
+from unittest.mock import patch
 
 import ase.io
 import numpy as np
@@ -111,6 +114,18 @@ def wait_for(condition, seconds=360):
     while not condition():
         assert time.monotonic() < deadline, "timed out"
         time.sleep(0.02)
+
+
+@contextmanager
+def full_disk(room):
+    """No file grows beyond `room` bytes, whoever writes it. Python would cut its bytecode short."""
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    with patch.object(sys, "dont_write_bytecode", True):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, limits[1]))
+        try:
+            yield
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
 
 
 def finish(process, status=0):

@@ -1,7 +1,6 @@
 """Runs that are killed, signalled, or meet a full disk or a diverging loss."""
 
 import os
-import resource
 import shlex
 import signal
 from pathlib import Path
@@ -13,7 +12,7 @@ from segnn_ocp.models.atoms import AtomsSEGNN
 from segnn_ocp.plugin.trainer import SEGNNTrainer
 from segnn_ocp.storage.checkpoint import read_checkpoint
 from segnn_ocp.training.run_state import random_state
-from tests.support import finish, metrics_of, wait_for, weights_of
+from tests.support import finish, full_disk, metrics_of, wait_for, weights_of
 
 # Runs the command line, and kills itself at the given call of the given point.
 KILLER = """
@@ -155,12 +154,8 @@ def test_a_non_finite_loss_names_the_system_and_keeps_the_checkpoint(refused, ru
 def test_a_full_disk_destroys_nothing(cli, refused, run):
     cli(*run, "--timestamp-id=a", "--optim.max_epochs=1")
     before = {path: path.read_bytes() for path in Path("checkpoints/a").iterdir()}
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    resource.setrlimit(resource.RLIMIT_FSIZE, (30_000, limits[1]))
-    try:
+    with full_disk(30_000):
         message = refused(*run, "--timestamp-id=a")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert "cannot write" in message
     assert {path: path.read_bytes() for path in Path("checkpoints/a").iterdir()} == before
 

@@ -5,10 +5,8 @@ import errno
 import hashlib
 import os
 import re
-import resource
 import shutil
 import signal
-import sys
 import tarfile
 from collections.abc import Callable
 from itertools import count
@@ -26,7 +24,7 @@ from segnn_ocp.data import oc20, parallel
 from segnn_ocp.data.formats.lmdb_file import write_lmdb
 from segnn_ocp.data.reader import read_records
 from segnn_ocp.structures.structure import Structure
-from tests.support import emt_frames, slabs
+from tests.support import emt_frames, full_disk, slabs
 
 pytestmark = pytest.mark.one_stack
 
@@ -182,14 +180,8 @@ def fill_the_disk():
 
 def run_on_a_full_disk(cli, words):
     """Libraries that write by themselves meet it too, unlike an error that a test raises."""
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sys, "dont_write_bytecode", True)
-        resource.setrlimit(resource.RLIMIT_FSIZE, (100, limits[1]))
-        try:
-            return cli(*words, status=2).err
-        finally:
-            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with full_disk(100):
+        return cli(*words, status=2).err
 
 
 def finished(files):

@@ -7,7 +7,7 @@ import pytest
 from ase import Atoms
 from ase.build import bulk
 from ase.neighborlist import neighbor_list
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from segnn_ocp import UserError
@@ -24,10 +24,10 @@ from tests.support import slabs
     st.lists(st.booleans(), min_size=3, max_size=3),
     st.floats(1.5, 6),
     st.booleans(),
-    st.booleans(),
 )
+@example(0, [False] * 3, 6, True)
 @settings(max_examples=60)
-def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors, on_a_grid):
+def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors):
     rng = np.random.default_rng(seed)
     cell = 4 * np.eye(3) + rng.uniform(-1.2, 1.2, (3, 3))
     atoms = Atoms("H6", rng.uniform(-6, 6, (6, 3)), cell=cell, pbc=pbc)
@@ -36,10 +36,14 @@ def test_equals_ases_neighbor_list(seed, pbc, cutoff, drop_unused_vectors, on_a_
     )
     if drop_unused_vectors:
         atoms.cell = cell * np.array(pbc)[:, None]
-    with patch.multiple(neighbors, _SMALL_MOLECULE=0, _MOST_BINS=100_000 if on_a_grid else 0.01):
-        found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
-    assert (np.diff(found.receivers) >= 0).all()
-    assert sorted(zip(found.receivers, found.senders, *found.shifts.T, strict=True)) == expected
+    as_chosen = {"_SMALL_MOLECULE": neighbors._SMALL_MOLECULE}  # all pairs, for a molecule
+    on_a_grid = {"_SMALL_MOLECULE": 0}
+    in_a_tree = {"_SMALL_MOLECULE": 0, "_MOST_BINS": 0.01}
+    for limits in (as_chosen, on_a_grid, in_a_tree):
+        with patch.multiple(neighbors, **limits):
+            found = find_neighbors(Structure.from_atoms(atoms, perturbed=True), cutoff)
+        assert (np.diff(found.receivers) >= 0).all()
+        assert sorted(zip(found.receivers, found.senders, *found.shifts.T, strict=True)) == expected
 
 
 def test_oc20_graphs_hold_every_pair_not_the_stored_ones(real_data):
