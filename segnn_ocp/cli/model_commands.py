@@ -237,7 +237,7 @@ def evaluate(parser: Parser, words: list[str]) -> None:
     }
     with _outputs_for(arguments, splits) as outputs:
         outputs.claim(out)
-        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
+        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False, native=True)
         scores = leaderboard.evaluate(predictor, splits)
         print(leaderboard.format_table(scores))
         write_json(out, {**record, "scores": scores, "published": leaderboard.published_scores()})
@@ -260,7 +260,7 @@ def submission(parser: Parser, words: list[str]) -> None:
     splits = leaderboard.open_splits("test", vars(arguments))
     with _outputs_for(arguments, splits) as outputs:
         outputs.claim(arguments.out)
-        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False)
+        predictor = Predictor(arguments.checkpoint, arguments.device, trust=False, native=True)
         leaderboard.write_submission(predictor, splits, arguments.out, arguments.allow_partial)
     print(
         f'Wrote {arguments.out}. Upload it as "OC20 IS2RE Test" at {leaderboard.LEADERBOARD} '

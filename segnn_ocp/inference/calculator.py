@@ -15,6 +15,7 @@ from ..models.loading import ModelSource
 from ..structures.roles import Selection, checked_selection, parse_selection
 from ..structures.skin import SkinnedSearch
 from ..structures.structure import Structure
+from ..trust.extrapolation import GRADES, warn_of_extrapolation
 from .predictor import Predictor
 
 
@@ -22,6 +23,8 @@ class SEGNNCalculator(Calculator):
     """An ASE calculator for any of our models.
 
     A force model gives the energy, forces, stress and per-atom energies of `atoms` as they stand.
+    `results["extrapolation_grades"]`, `[atoms]`, says how unlike the training data each atom's
+    surroundings are. The first time that one exceeds 2, there is a warning.
 
     With an IS2RE model, `atoms.get_potential_energy()` is the energy, in eV, that `atoms` would
     relax to. `results["uncertainty"]` is the half-width of its 90% interval in eV, and
@@ -44,6 +47,8 @@ class SEGNNCalculator(Calculator):
         dtype: `float64` is slower, and exact enough for vibrations and tight relaxations.
         skin: the neighbour list reaches this many Å beyond the cutoff, and is reused until atoms
             have moved that far.
+        native: on a CPU, compute a potential in C++, which is compiled on first use. With False,
+            torch computes it.
 
     >>> atoms = ase.io.read("slab_with_oxygen.extxyz")
     >>> atoms.calc = segnn_ocp.SEGNNCalculator("potential.pt")
@@ -66,6 +71,7 @@ class SEGNNCalculator(Calculator):
         disable_amp: bool = True,
         dtype: str | None = None,
         skin: float = 0.6,
+        native: bool = True,
     ) -> None:
         if not disable_amp:
             raise UserError(
@@ -79,7 +85,8 @@ class SEGNNCalculator(Calculator):
         if slab is not None:
             self._bare = Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
-        self._predictor = Predictor(checkpoint, device, dtype)
+        self._predictor = Predictor(checkpoint, device, dtype, native=native)
+        self._has_warned = False
         if not (isinstance(skin, Real) and 0 <= skin < math.inf):
             raise UserError(f"skin must be 0 or more, not {skin!r}.")
         if self._predictor.has_forces:
@@ -148,7 +155,11 @@ class SEGNNCalculator(Calculator):
         system_changes: list[str] = all_changes,
     ) -> None:
         super().calculate(atoms, properties, system_changes)
-        self.results: dict[str, Any] = dict(self._predict(self.atoms).results)
+        prediction = self._predict(self.atoms)
+        self.results: dict[str, Any] = dict(prediction.results)
+        if GRADES in self.results and self.results["flags"] and not self._has_warned:
+            self._has_warned = True
+            warn_of_extrapolation(prediction.structure, self.results[GRADES])
         if self._predictor.target:
             self.results.setdefault(f"{self._predictor.target}_spread", 0.0)
         if "energy" in self.results:

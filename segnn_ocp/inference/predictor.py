@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -13,14 +14,17 @@ from ..errors import UserError
 from ..models.loading import ModelSource, load
 from ..models.targets import Target
 from ..structures.batch import Batch
-from ..structures.neighbors import Search, check_geometry, find_neighbors
+from ..structures.neighbors import check_geometry
 from ..structures.roles import Selection
 from ..structures.seats.report import Seated, seated_molecules
+from ..structures.skin import SkinnedSearch
 from ..structures.structure import ADSORBATE, Structure
+from ..trust.extrapolation import GRADES, Grading, flag_for
 from ..trust.judging import Trust
 from ..trust.scene import Scene, scenes_of
 from .gases import References
 from .memory import explaining_memory
+from .native_potential import NativePotential
 from .threads import ThreadCount
 
 log = logging.getLogger(__name__)
@@ -57,10 +61,12 @@ class Predictor:
         *,
         trust: bool = True,
         references: Sequence[str] = (),
+        native: bool = False,
     ) -> None:
-        """Without `trust` there are no intervals and flags, which saves time.
+        """Without `trust` there are no intervals, grades and flags, which saves time.
 
-        `references` are gases that take the place of a shipped model's usual ones.
+        `references` are gases that take the place of a shipped model's usual ones. With `native`,
+        a potential is computed in C++ where that is possible, which is for work of many steps.
         """
         self.references = References(references)
         self.model = load(checkpoints, device, dtype).requires_grad_(False)
@@ -75,7 +81,9 @@ class Predictor:
         self.predicts_positions = self.model.predicts_positions
         # A caller's own script keeps the threads that it has set.
         self._threads = ThreadCount() if is_command() else None
-        self.search: Search = find_neighbors
+        self.search = SkinnedSearch(0)
+        self._wants_native = native and self.has_forces
+        self.grading = Grading.of(self.members) if trust and self.has_forces else None
         all_know_their_data = all(member.training_data.get("domain") for member in self.members)
         self.has_trust = trust and all_know_their_data
         self._trust = Trust(self.members) if self.has_trust else None
@@ -89,6 +97,14 @@ class Predictor:
         self._graph_with_seats = next((k for k, rule in enumerate(rules) if rule.has_seats), None)
         self.sees_only_sites = all(rule.has_seats for rule in rules)
         self.shares_supports = all(rule.one_way for rule in rules)
+
+    @cached_property
+    def native(self) -> NativePotential | None:
+        return NativePotential.of(self.model) if self._wants_native else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy makes its own native step."""
+        return {name: value for name, value in vars(self).items() if name != "native"}
 
     @property
     def is_ensemble(self) -> bool:
@@ -130,16 +146,24 @@ class Predictor:
     ) -> Iterator[Prediction]:
         """Stream predictions in input order. Their structures have the roles that were used."""
         for batch in _in_batches(structures, batch_atoms):
-            yield from self._predict_batch(batch, adsorbate, trust_tags, features)
+            if self._threads:
+                self._threads.adjust()
+            if features or not self.native:
+                yield from self._predict_batch(batch, adsorbate, trust_tags, features)
+                continue
+            for structure in batch:
+                if adsorbate or trust_tags:
+                    structure = self.model.rules[0].with_roles(structure, adsorbate, trust_tags)
+                results = self.native.results(structure, self.search)
+                self._check_finite(structure, results)
+                yield self._prediction(structure, results)
 
     @torch.inference_mode(False)
     @torch.no_grad()
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
-        if self._threads:
-            self._threads.adjust()
-        needs_features = features or bool(self._trust and self._trust.needs_features)
+        needs_features = features or bool(self.grading or (self._trust and self._trust.needs_features))
         remedy = "Lower --batch-atoms, or try --device cpu."
         with explaining_memory(lambda: _describe(given), remedy):
             structures, batch = self.model.prepare(
@@ -161,8 +185,13 @@ class Predictor:
                 results["energy"] += self.references.shift(adsorbate_numbers)
             disagreement = results.pop("disagreement", 0.0)
             if self._trust:
-                known = structure, scenes[row], results.get("features"), seats[row], disagreement
-                results |= self._trust.of(*known)
+                results |= self._trust.of(
+                    structure, scenes[row], results.get("features"), seats[row], disagreement
+                )
+            coordination = results.pop("coordination", None)
+            if self.grading:
+                known = structure.numbers, results["features"], coordination
+                results[GRADES] = self.grading.grades(*known)
             if not features:
                 results.pop("features", None)
             predictions.append(self._prediction(structure, results))
@@ -199,12 +228,15 @@ class Predictor:
             first_atom = atoms.stop
 
     def _check_finite(self, structure: Structure, results: dict[str, Any]) -> None:
-        if not all(np.abs(results[name]).max() < _LARGEST_FLOAT32 for name in self.targets):
+        values = (results[name] for name in self.targets if name in results)
+        if not all(np.abs(value).max() < _LARGEST_FLOAT32 for value in values):
             raise structure.error(
                 "the prediction is not finite; is the checkpoint from a run that diverged?"
             )
 
     def _prediction(self, structure: Structure, results: dict[str, Any]) -> Prediction:
+        if GRADES in results:
+            results["flags"] = flag_for(results[GRADES])
         return Prediction(
             structure,
             value=results[self.target] if self.target else np.nan,

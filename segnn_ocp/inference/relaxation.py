@@ -13,6 +13,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 from ..errors import UserError
 from ..structures.anomalies import anomalies
 from ..structures.structure import Structure
+from ..trust.flags import words_of
 from .predictor import BATCH_ATOMS, Prediction, Predictor
 
 log = logging.getLogger(__name__)
@@ -50,7 +51,7 @@ class Relaxed(NamedTuple):
 
         `adsorbate` is the mask of the atoms to watch.
         """
-        flags = []
+        flags = words_of(self.prediction.results.get("flags", ""))
         if adsorbate is not None:
             flags += anomalies(self.start, Structure.from_atoms(self.atoms), adsorbate)
         if self.failure:

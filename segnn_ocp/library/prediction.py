@@ -95,7 +95,8 @@ def predict(
           their data's range have neither.
         - For a force model `forces`, each `[atoms, 3]` in eV/Å, and `energies`, each `[atoms]` in
           eV. `stress` is `[structures, 6]` in eV/Å³, in ASE's order and sign, and NaN where there
-          is no cell.
+          is no cell. `extrapolation_grades`, each `[atoms]`, say how unlike the training data the
+          atoms' surroundings are, and `flags` is "extrapolating" if one of them exceeds 2.
         - With the relaxed-position head `relaxed_positions`, each `[atoms, 3]` in Å.
         - Each further target under its own name, in the unit of its labels, and for an ensemble
           `<target>_spread`.

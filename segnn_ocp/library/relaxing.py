@@ -63,7 +63,8 @@ def relax(
     Returns:
         New `Atoms` in input order, which answer `get_potential_energy()` in eV and `get_forces()`,
         `[atoms, 3]` in eV/Å. Their `info` has `converged`, `steps` and `flags`. That is empty, or
-        has the words `desorbed`, `dissociated` or `failed`, joined by ";".
+        has the words `extrapolating`, `desorbed`, `dissociated` or `failed`, joined by ";". With a
+        model that has grades, it also has `max_extrapolation_grade`.
 
     >>> atoms = ase.io.read("slab_with_oxygen.extxyz")
     >>> (relaxed,) = segnn_ocp.relax("potential.pt", atoms, fmax=0.05)
@@ -82,7 +83,7 @@ def relax(
     with Outputs(inputs, Unfinished.KEPT) as outputs:
         outputs.claim(path, table)
         import_users_code(imports)
-        predictor = Predictor(model, device)
+        predictor = Predictor(model, device, native=True)
         starts = [each for source in sources for each in raising(records_of(source, frames=True))]
         for structure in starts:  # before hours of work
             predictor.check(structure)

@@ -23,6 +23,8 @@ from .pieces import pieces_of
 from .scaling import Scaling
 from .targets import Target
 
+_SIDE_BY_SIDE = ("features", "coordination")  # an ensemble has columns for each member
+
 
 class TrainedModule(nn.Module):
     """What a `Model` and an `Ensemble` share."""
@@ -87,7 +89,7 @@ class TrainedModule(nn.Module):
         structures = with_roles[with_tags[0] if with_tags else 0]
         if self.predicts_positions:
             batch.moving = torch.from_numpy(np.concatenate([moving_atoms(s) for s in structures]))
-        _warn_of_contact(structures, batch)
+        _warn_of_first_contact(structures, batch)
         for member in self.members:
             for structure in structures:
                 member.warn_if_unfamiliar(structure)
@@ -203,7 +205,7 @@ class Ensemble(TrainedModule):
         shared = [
             name
             for name in outputs[0]
-            if name not in ("features", "disagreement") and all(name in out for out in outputs)
+            if name not in (*_SIDE_BY_SIDE, "disagreement") and all(name in out for out in outputs)
         ]
         stacked = {name: torch.stack([out[name] for out in outputs]) for name in shared}
         results = {name: values.mean(0) for name, values in stacked.items()}
@@ -212,8 +214,9 @@ class Ensemble(TrainedModule):
             if target.type != "scalar":
                 variance = variance.sum(1)
             results[f"{name}_spread"] = variance.sqrt()
-        if return_features:
-            results["features"] = torch.cat([out["features"] for out in outputs], dim=1)
+        for name in _SIDE_BY_SIDE:
+            if all(name in out for out in outputs):
+                results[name] = torch.cat([out[name] for out in outputs], dim=1)
         if disagreements := [out["disagreement"] for out in outputs if "disagreement" in out]:
             results["disagreement"] = torch.stack(disagreements).amax(0)
         return results
@@ -229,14 +232,17 @@ def _described(member: Model) -> dict[str, tuple[str, ...]]:
     }
 
 
-def _warn_of_contact(structures: Sequence[Structure], batch: Batch) -> None:
-    """The text has no distance or index, so that dynamics shows it once and not at every step."""
+def _warn_of_first_contact(structures: Sequence[Structure], batch: Batch) -> None:
     if batch.core_edges is None or not len(batch.core_edges):
         return
     edge = batch.core_edges[0]
     atoms = [int(batch.nodes[batch.receivers[edge]]), int(batch.nodes[batch.senders[edge]])]
     structure = structures[int(batch.systems[atoms[0]])]
-    numbers = batch.numbers[atoms].tolist()
+    warn_of_contact(structure, batch.numbers[atoms].tolist())
+
+
+def warn_of_contact(structure: Structure, numbers: Sequence[int]) -> None:
+    """The text has no distance or index, so that dynamics shows it once and not at every step."""
     problem = (
         f"a {pair_name(*numbers)} pair is closer than any in training, where the model only repels."
     )

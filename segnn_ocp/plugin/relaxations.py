@@ -35,7 +35,8 @@ def run_relaxations(job: Job, local_rank: int) -> None:
     optimizer = RelaxOptimizer(**task.get("relax_opt", {}))
     size = optim.get("eval_batch_size", optim["batch_size"])
     on_gpu = torch.cuda.is_available() and not job.options.cpu
-    predictor = Predictor([str(job.options.checkpoint)], f"cuda:{local_rank}" if on_gpu else "cpu")
+    device = f"cuda:{local_rank}" if on_gpu else "cpu"
+    predictor = Predictor([str(job.options.checkpoint)], device, native=True)
     systems = Collection(section["src"], Labeller())
     count = min(section.get("first_n", len(systems)), len(systems))
     count = min(count, task.get("num_relaxation_batches", count) * size * world_size())

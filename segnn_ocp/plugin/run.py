@@ -152,6 +152,9 @@ def _train(trainer: SEGNNTrainer, job: Job, start: Start, checkpoint: Checkpoint
     if trainer.val_loader is None or not best.exists():
         # nothing was validated, so the last weights stand as the best
         trainer.save(checkpoint_file=BEST, training_state=False)
+        if not trainer.is_debug:
+            with trainer.averaged_weights():
+                on_master(lambda: _add_grader(trainer, best))
     else:
         _take_and_calibrate(trainer, best)
 
@@ -166,6 +169,15 @@ def _take_and_calibrate(trainer: SEGNNTrainer, best: Path) -> None:
     if trainer.calibration is not None:
         checkpoint["segnn_ocp"]["calibration"] = trainer.calibration.stored()
         on_master(lambda: write_checkpoint(best, checkpoint))
+    on_master(lambda: _add_grader(trainer, best))
+
+
+def _add_grader(trainer: SEGNNTrainer, best: Path) -> None:
+    """The trainer must hold the weights of that checkpoint."""
+    if grader := trainer.fitted_grader():
+        checkpoint = read_checkpoint(best)
+        checkpoint["segnn_ocp"]["extrapolation"] = grader.stored()
+        write_checkpoint(best, checkpoint)
 
 
 def _bring_best(source: Path, target: Path, job: Job) -> bool:

@@ -43,7 +43,7 @@ from ..storage.checkpoint import (
 from ..tasks.dataset import TaskDataset
 from ..tasks.loader import BatchLoader, RankSampler
 from ..training import losses
-from ..training.calibration import calibrated
+from ..training.calibration import calibrated, grader_for
 from ..training.collective import from_all_ranks, largest, on_master, rank, world_size
 from ..training.fingerprints import data_fingerprint
 from ..training.freezing import freeze, thawed
@@ -55,6 +55,7 @@ from ..training.scaling import LabelScaling
 from ..training.soap import SOAP, matrix_shapes
 from ..training.start import resumed_scaling, start_fine_tuning, start_new
 from ..training.statistics import LabelStatistics, fitted_model_settings
+from ..trust.extrapolation import Grader
 from ..trust.surveying import half_widths_of
 from ..trust.uncertainty import Calibration
 from .compat import registered
@@ -468,6 +469,12 @@ class SEGNNTrainer(OCPTrainer):
         scaling = from_fairchem(self.normalizers, self.elementrefs)
         datasets = self.train_dataset, self.val_dataset
         return calibrated(self._unwrapped_model, scaling, *datasets, self.optim["batch_size"])
+
+    def fitted_grader(self) -> Grader | None:
+        """Of the present weights, if they are a potential. No other rank takes part."""
+        scaling = from_fairchem(self.normalizers, self.elementrefs)
+        size = self.optim["batch_size"]
+        return grader_for(self._unwrapped_model, scaling, self.train_dataset, size)
 
     def after_step(self) -> None:
         """Hook: the weights have been updated.

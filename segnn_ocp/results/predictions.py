@@ -15,9 +15,11 @@ from ..inference.predictor import Prediction, Predictor
 from ..storage.extxyz import frame_text
 from ..storage.text import csv_text, spreadsheet_text
 from ..structures.structure import Structure
+from ..trust.extrapolation import GRADES
 
 _NAMES = ("source", "index", "id", "formula")
 TRUST_TITLES = ("uncertainty_eV", "flags")
+GRADE_TITLE = "max_extrapolation_grade"
 
 
 def names_of(structure: Structure) -> list[Any]:
@@ -55,6 +57,8 @@ class PredictionTable:
         self.has_trust = predictor.has_trust
         if self.has_trust:
             self.titles += TRUST_TITLES
+        elif predictor.grading:
+            self.titles += [GRADE_TITLE, "flags"]
 
     def add(self, prediction: Prediction) -> None:
         if self.titles:  # only now, so that an early error leaves the output empty
@@ -64,7 +68,11 @@ class PredictionTable:
         if self.has_force_spread:
             values.append(prediction.results["forces_spread"].max())
         results = prediction.results
-        trust = trust_cells(results["uncertainty"], results["flags"]) if self.has_trust else []
+        trust = []
+        if self.has_trust:
+            trust = trust_cells(results["uncertainty"], results["flags"])
+        elif GRADES in results:
+            trust = [grade_cell(prediction), results["flags"]]
         row = [*names_of(prediction.structure), *map(_as_text, values), *trust]
         self.stream.write(csv_text([row]))
         self.stream.flush()
@@ -73,6 +81,11 @@ class PredictionTable:
 def trust_cells(uncertainty: float | None, flags: str) -> list[str]:
     """The first is empty for a checkpoint that was not calibrated."""
     return ["" if uncertainty is None or np.isnan(uncertainty) else f"{uncertainty:.4f}", flags]
+
+
+def grade_cell(prediction: Prediction) -> str:
+    """It is empty for a checkpoint that has no grades."""
+    return f"{prediction.results[GRADES].max():.2f}" if GRADES in prediction.results else ""
 
 
 def _as_text(value: float) -> str:
@@ -94,6 +107,8 @@ def write_frame(file: IO[str], prediction: Prediction, predictor: Predictor, rel
         atoms.info["uncertainty"] = results["uncertainty"]
     if results.get("flags"):
         atoms.info["flags"] = results["flags"]
+    if GRADES in results:
+        atoms.arrays[GRADES] = results[GRADES]
     if relaxed:
         atoms.positions = prediction.relaxed_positions
     if predictor.has_forces:

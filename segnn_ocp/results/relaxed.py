@@ -19,8 +19,9 @@ from ..storage.signals import uninterrupted
 from ..storage.text import csv_text
 from ..structures.anomalies import adsorbate_of
 from ..structures.roles import Selection
+from ..trust.extrapolation import GRADES
 from ..trust.flags import joined
-from .predictions import names_of
+from .predictions import GRADE_TITLE, grade_cell, names_of
 
 log = logging.getLogger(__name__)
 SAVE_SECONDS = 30
@@ -35,6 +36,7 @@ _COLUMNS = (
     "converged",
     "max_force_eV_per_A",
     "flags",
+    GRADE_TITLE,
 )
 
 
@@ -83,6 +85,8 @@ def write_relaxed(
                 "steps": result.steps,
                 "flags": flags,
             }
+            if GRADES in result.prediction.results:
+                result.atoms.info[GRADE_TITLE] = float(result.prediction.results[GRADES].max())
             with uninterrupted():
                 if not frames:
                     stream.write(csv_text([_COLUMNS]))
@@ -112,7 +116,7 @@ def write_relaxed(
 
 def _row(result: Relaxed, flags: str) -> list:
     figures = f"{result.energy:.6f}", result.steps, result.converged, f"{result.largest_force:.4f}"
-    return [*names_of(result.start), *figures, flags]
+    return [*names_of(result.start), *figures, flags, grade_cell(result.prediction)]
 
 
 def _in_order(by_number: dict) -> list:

@@ -26,24 +26,31 @@ class SkinnedSearch:
     def __call__(self, structure: Structure, cutoff: float | None) -> Neighbors:
         if cutoff is None or not self.skin:
             return find_neighbors(structure, cutoff)
-        kept = self._kept.get(cutoff)
-        if kept is None or not self._holds(kept.structure, structure, cutoff):
-            try:
-                candidates = find_neighbors(structure, cutoff + self.skin)
-            except UserError:  # perhaps only the longer reach is beyond a limit
-                return find_neighbors(structure, cutoff)
-            snapshot = replace(
-                structure,
-                positions=structure.positions.copy(),
-                cell=structure.cell.copy(),
-                pbc=structure.pbc.copy(),
-            )
-            kept = _Kept(snapshot, candidates)
-            self._kept[cutoff] = kept
-            self.searches += 1
-        lengths = edge_lengths(structure, kept.candidates)
+        candidates = self.candidates(structure, cutoff)
+        lengths = edge_lengths(structure, candidates)
         inside = np.flatnonzero(lengths < cutoff)
-        return checked_neighbors(structure, kept.candidates.only(inside), lengths[inside], cutoff)
+        return checked_neighbors(structure, candidates.only(inside), lengths[inside], cutoff)
+
+    def candidates(self, structure: Structure, cutoff: float) -> Neighbors:
+        """The edges, and perhaps longer ones. It is the same object for as long as it holds."""
+        if not self.skin:
+            return find_neighbors(structure, cutoff)
+        kept = self._kept.get(cutoff)
+        if kept is not None and self._holds(kept.structure, structure, cutoff):
+            return kept.candidates
+        try:
+            candidates = find_neighbors(structure, cutoff + self.skin)
+        except UserError:  # perhaps only the longer reach is beyond a limit
+            return find_neighbors(structure, cutoff)
+        snapshot = replace(
+            structure,
+            positions=structure.positions.copy(),
+            cell=structure.cell.copy(),
+            pbc=structure.pbc.copy(),
+        )
+        self._kept[cutoff] = _Kept(snapshot, candidates)
+        self.searches += 1
+        return candidates
 
     def _holds(self, before: Structure, now: Structure, cutoff: float) -> bool:
         """Whether every pair that was beyond the list's reach is still beyond the cutoff."""

@@ -1,9 +1,12 @@
-"""Choosing and scoring the samples on which a finished IS2RE model's interval is calibrated."""
+"""Choosing and scoring the samples that a finished model's interval or grades are fitted to."""
 
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from ..models.atoms import AtomsSEGNN
+from ..trust.extrapolation import Grader, descriptors_of
 from ..trust.surveying import ScoredBatch, calibration_of
 from ..trust.uncertainty import FEWEST_SYSTEMS, Calibration
 from .errors import batch_errors
@@ -14,12 +17,33 @@ _TRAINING_SAMPLES = 2_000
 _VALIDATION_SAMPLES = 5_000
 
 
+def _has_features(model: Any) -> bool:
+    return type(model).forward is AtomsSEGNN.forward
+
+
+def grader_for(model: Any, scaling: LabelScaling, training: Any, batch_size: int) -> Grader | None:
+    """None unless the model is a potential that gives its features."""
+    if not (_has_features(model) and model.forces):
+        return None
+    sample = training.good_ones(evenly_spaced(training.selected(), _TRAINING_SAMPLES))
+    batches = batch_errors(
+        model, scaling, training, sample, "energy", batch_size, return_features=True
+    )
+    descriptors = []
+    numbers = []
+    for indices, outputs, _ in batches:
+        features = outputs["features"].cpu().double().numpy()
+        coordination = outputs["coordination"][:, 0].cpu().numpy()
+        descriptors.append(descriptors_of(model.network.irreps_hidden, features, coordination))
+        numbers += [training.structure(index).numbers for index in indices]
+    return Grader.fitted(np.vstack(descriptors), np.concatenate(numbers))
+
+
 def calibrated(
     model: Any, scaling: LabelScaling, training: Any, validation: Any, batch_size: int
 ) -> Calibration | None:
     """None if there are too few validation systems, or if the model may not give its features."""
-    has_features = type(model).forward is AtomsSEGNN.forward
-    if not has_features or len(validation.selected()) < FEWEST_SYSTEMS:
+    if not _has_features(model) or len(validation.selected()) < FEWEST_SYSTEMS:
         return None
 
     def scored(dataset: Any, sample: list[int]) -> Iterator[ScoredBatch]:

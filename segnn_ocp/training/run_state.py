@@ -33,6 +33,7 @@ class RunState:
     domain: dict[str, Any] = field(default_factory=dict)  # see trust/domain.py
     # added to the best checkpoint at the end; see trust/uncertainty.py
     calibration: dict[str, Any] | None = None
+    extrapolation: dict[str, Any] | None = None  # likewise; see trust/extrapolation.py
     # of a shipped model: its data, credit and references
     card: dict[str, Any] = field(default_factory=dict)
     settings_origin: dict[str, Any] | None = None  # see config/origin.py

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 log = logging.getLogger(__name__)
 
-# Of a prediction; see `domain`, `uncertainty` and `card`.
+# Of a prediction; see `domain`, `uncertainty`, `card` and `extrapolation`.
 FLAGS = (
     "unseen_element",
     "unseen_adsorbate",
@@ -17,6 +17,7 @@ FLAGS = (
     "unlike_training",
     "off_site",
     "few_data",
+    "extrapolating",
 )
 # Of a relaxation, each with how bad it is.
 SEVERITY = {"desorbed": 2, "dissociated": 2, "failed": 3, "unconverged": 1}

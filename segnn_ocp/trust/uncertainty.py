@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from e3nn.o3 import Irreps
 
 from ..models.atoms import AtomsSEGNN
 from ..structures.structure import ADSORBATE, Structure
@@ -41,16 +42,18 @@ def surroundings_of(
     atoms = structure.tags == ADSORBATE
     if not (model.input_rule.needs_tags and atoms.any()):
         atoms = np.ones_like(atoms)
-    rows = features[atoms]
+    invariants = invariants_of(model.network.irreps_hidden, features[atoms])
+    groups = scene.labels if model.is_additive else np.zeros(len(invariants), int)
+    return Surroundings(invariants, structure.numbers[atoms], groups)
+
+
+def invariants_of(irreps: Irreps, features: np.ndarray) -> np.ndarray:
+    """`[atoms, channels]`: the scalar features, and the lengths of the others."""
     invariants = []
-    start = 0
-    for channels, irrep in model.network.irreps_hidden:
-        end = start + channels * irrep.dim
-        block = rows[:, start:end].reshape(len(rows), channels, irrep.dim)
+    for (channels, irrep), columns in zip(irreps, irreps.slices(), strict=True):
+        block = features[:, columns].reshape(len(features), channels, irrep.dim)
         invariants.append(block[..., 0] if irrep.is_scalar() else np.linalg.norm(block, axis=2))
-        start = end
-    groups = scene.labels if model.is_additive else np.zeros(len(rows), int)
-    return Surroundings(np.hstack(invariants), structure.numbers[atoms], groups)
+    return np.hstack(invariants)
 
 
 @dataclass

@@ -256,9 +256,10 @@ class AtomsSEGNN(nn.Module):
         """The normalised target `[systems]`, and whatever else the settings ask for.
 
         These have a row for each atom: `displacement` in Å; `forces` and `energies`, normalised as
-        the target is; and `features` in e3nn's layout. Gradient forces come with `stress`
-        `[systems, 9]`, and are `differentiable` in training or if that is asked. Each of the
-        further `targets` has a row for each system or atom, and three columns if it is a vector.
+        the target is; and `features` in e3nn's layout, with a force model's smooth `coordination`.
+        Gradient forces come with `stress` `[systems, 9]`, and are `differentiable` in training or
+        if that is asked. Each of the further `targets` has a row for each system or atom, and
+        three columns if it is a vector.
         """
         batch = self._with_graph(Batch.of(batch))
         vectors = self.edge_vectors(batch)
@@ -316,9 +317,9 @@ class AtomsSEGNN(nn.Module):
             ends_apart=True,
             surroundings=surroundings,
         )
-        return self._node_features(batch.node_numbers, tags, vectors.dtype), graph
+        return self.node_features(batch.node_numbers, tags, vectors.dtype), graph
 
-    def _node_features(self, numbers: Tensor, tags: Tensor, dtype: torch.dtype) -> Tensor:
+    def node_features(self, numbers: Tensor, tags: Tensor, dtype: torch.dtype) -> Tensor:
         slots = self.element_slots[numbers]
         if self.element_embedding is not None:
             features = self.element_embedding(slots)
@@ -373,6 +374,8 @@ class AtomsSEGNN(nn.Module):
                 of_nodes[name] = values.squeeze(1)
         if return_features:
             of_nodes["features"] = features.values
+            if self.forces:
+                of_nodes["coordination"] = _coordination(graph, len(node_inputs))
         for name, values in of_nodes.items():
             outputs[name] = _at_atoms(values, batch, counted.nodes)
         return outputs
@@ -433,6 +436,14 @@ def _pooled(
 ) -> tuple[Tensor, Tensor]:
     assert graph.batch is not None
     return pool(values, graph.batch, graph.num_graphs, pooling, weights)
+
+
+def _coordination(graph: Graph, node_count: int) -> Tensor:
+    """`[nodes, 1]`, the sum of the weights of each node's messages."""
+    weights = graph.edge_weights
+    if weights is None:
+        weights = torch.ones_like(graph.edge_vectors[:, 0])
+    return weights.new_zeros(node_count).index_add(0, graph.receivers, weights.detach())[:, None]
 
 
 def _summed(of_nodes: Tensor, batch: Batch) -> Tensor:
