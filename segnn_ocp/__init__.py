@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from .library.prediction import predict
     from .library.relaxing import relax
     from .library.screening import screen
+    from .library.selecting import select
     from .library.slabs import surface
     from .library.training import train
     from .models.parts import register
@@ -31,6 +32,7 @@ __all__ = [
     "register",
     "relax",
     "screen",
+    "select",
     "surface",
     "train",
 ]
@@ -43,6 +45,7 @@ _HOMES = {
     "register": "models.parts",
     "relax": "library.relaxing",
     "screen": "library.screening",
+    "select": "library.selecting",
     "surface": "library.slabs",
     "train": "library.training",
 }

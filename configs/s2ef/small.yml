@@ -23,6 +23,7 @@ model:
 loss_functions:
   - energy: {fn: per_atom_mae, coefficient: 3}
   - forces: {fn: l2mae, coefficient: 1}
+  - stress: {fn: mae, coefficient: 10, optional: true}
 
 optim:
   batch_size: 5

@@ -137,7 +137,7 @@ Top level:
   allow_mixed_states: Accepts frames of different charge or spin, although the model sees neither.
   total_energies: Leaves OC20's frames with their total energies, and does not subtract the references in `N.txt`.
   key_mapping: *mapping
-  learns_stress: Filled in from `outputs`.
+  learns_stress: Filled in from `outputs` and `loss_functions`.
 
 "A data set with `format: structures`":
   src: *files
@@ -232,6 +232,7 @@ Top level:
   fn: One of fairchem's losses. `l2mae` is the mean length of a vector's error.
   coefficient: The term's weight.
   reduction: Over the batch.
+  optional: For the stress. The term then counts only if the training frames have a stress and the forces are gradients.
 
 "`evaluation_metrics`":
   metrics: For each target a list of fairchem's metrics, such as `mae`, `mse`, `rmse`, `per_atom_mae` and `cosine_similarity`.

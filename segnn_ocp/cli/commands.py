@@ -9,6 +9,7 @@ COMMANDS = {
     "predict": model_commands.predict,
     "relax": structure_commands.relax,
     "screen": structure_commands.screen,
+    "select": structure_commands.select,
     "convert": data_commands.convert,
     "check": data_commands.check,
     "download": data_commands.download,

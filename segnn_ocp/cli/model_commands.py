@@ -34,6 +34,17 @@ def add_model_arguments(
     add("--device", help=_DEVICE_HELP)
 
 
+def add_role_arguments(parser: Parser) -> None:
+    add = parser.add_argument
+    add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
+    add("--slab", metavar="FILE", help=SLAB_HELP)
+    add(
+        "--trust-tags",
+        action="store_true",
+        help="take the files' tags as the atoms' roles, unchecked",
+    )
+
+
 def add_reference_argument(parser: Parser) -> None:
     parser.add_argument(
         "--reference",
@@ -124,13 +135,7 @@ def predict(parser: Parser, words: list[str]) -> None:
         metavar="X.extxyz",
         help="also write the structures with all predictions",
     )
-    add("--adsorbate", metavar="ATOMS", help=ADSORBATE_HELP)
-    add("--slab", metavar="FILE", help=SLAB_HELP)
-    add(
-        "--trust-tags",
-        action="store_true",
-        help="take the files' tags as the atoms' roles, unchecked",
-    )
+    add_role_arguments(parser)
     add(
         "--skip-bad",
         action="store_true",

@@ -7,6 +7,7 @@ from .data_commands import ADSORBATE_HELP, FILES_HELP, SLAB_HELP
 from .model_commands import (
     add_model_arguments,
     add_reference_argument,
+    add_role_arguments,
     add_surface_argument,
     call_library,
     tables_for,
@@ -45,6 +46,26 @@ def relax(parser: Parser, words: list[str]) -> None:
     from ..library import relaxing
 
     call_library(relaxing.relax, parser, arguments, table=sys.stdout)
+
+
+def select(parser: Parser, words: list[str]) -> None:
+    """choose the structures whose DFT would teach a model most, and list them as CSV"""
+    add_model_arguments(parser, "POOL", FILES_HELP)
+    add = parser.add_argument
+    add("--count", type=positive(int), default=20, help="how many to choose (default: 20)")
+    add(
+        "--out",
+        type=Path,
+        required=True,
+        metavar="X.extxyz",
+        help="the chosen structures, the most useful first; or a .traj file",
+    )
+    add_role_arguments(parser)
+    arguments = parser.read(words)
+
+    from ..library import selecting
+
+    call_library(selecting.select, parser, arguments, table=sys.stdout)
 
 
 def screen(parser: Parser, words: list[str]) -> None:

@@ -94,6 +94,7 @@ class Loss(Strict):
     fn: Literal["mae", "mse", "l2mae", "l2norm", "per_atom_mae"]
     coefficient: PositiveFloat = 1.0
     reduction: Literal["mean", "sum"] = "mean"
+    optional: bool | None = None
 
 
 class Evaluation(Strict):

@@ -87,6 +87,7 @@ class Predictor:
         all_know_their_data = all(member.training_data.get("domain") for member in self.members)
         self.has_trust = trust and all_know_their_data
         self._trust = Trust(self.members) if self.has_trust else None
+        self.is_calibrated = bool(self._trust and self._trust.is_calibrated)
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
         self.cards = [member.training_data.get("card", {}) for member in self.members]
         if references and not all(self.cards):
@@ -163,7 +164,9 @@ class Predictor:
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
-        needs_features = features or bool(self.grading or (self._trust and self._trust.needs_features))
+        needs_features = features or bool(
+            self.grading or (self._trust and self._trust.needs_features)
+        )
         remedy = "Lower --batch-atoms, or try --device cpu."
         with explaining_memory(lambda: _describe(given), remedy):
             structures, batch = self.model.prepare(

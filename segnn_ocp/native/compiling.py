@@ -132,7 +132,9 @@ def _digest(command: tuple[str, ...], depends_on: str) -> str:
     """The compiler's macros name its version, and the instructions that it takes to be there."""
     *settings, source = command
     macros = _run([*settings, "-dM", "-E", "-x", "c++", os.devnull]).stdout.splitlines()
-    digest = hashlib.sha256(repr([settings, Path(source).name, sorted(macros), depends_on]).encode())
+    digest = hashlib.sha256(
+        repr([settings, Path(source).name, sorted(macros), depends_on]).encode()
+    )
     digest.update(repr(platform.libc_ver()).encode())
     for file in sorted(SOURCES.rglob("*.[ch]pp")):
         digest.update(file.read_bytes())

@@ -80,7 +80,9 @@ def _density(density: DensityEmbedding, kinds: np.ndarray) -> Arrays:
     radial = _numpy(density.radial).T
     basis, radial_channels = radial.shape
     factors = 1 + kinds @ _numpy(density.factors.weight).T
-    as_neighbor, as_centre, of_outputs = np.split(factors, [radial_channels, 2 * radial_channels], 1)
+    as_neighbor, as_centre, of_outputs = np.split(
+        factors, [radial_channels, 2 * radial_channels], 1
+    )
     of_kinds, of_invariants = np.split(_numpy(density.to_scalars.weight).T, [kinds.shape[1]])
     to_vectors = np.zeros((2 * density.channels, 0))
     if VECTOR in density.to_others:

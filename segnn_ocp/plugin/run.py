@@ -19,6 +19,7 @@ from ..storage.atomic import atomic_path, remove_leftovers, write_json
 from ..storage.checkpoint import BEST, LATEST, Checkpoint, read_checkpoint, write_checkpoint
 from ..training.collective import on_master, world_size
 from ..trust.judging import warn_of_no_uncertainty
+from .optional_stress import with_optional_stress
 from .relaxations import run_relaxations
 from .stock import run_stock_trainer
 from .summary import conclude
@@ -71,6 +72,7 @@ def run_job(job: Job, local_rank: int = 0) -> Path:
         if not job.options.debug:
             on_master(lambda: _claim(job, stack))
         checkpoint = read_checkpoint(start.checkpoint) if start.checkpoint else None
+        job = replace(job, config=with_optional_stress(job.config, job.options.mode))
         if job.options.mode == "run-relaxations":
             run_relaxations(job, local_rank)
         elif job.config["trainer"] == "ocp":

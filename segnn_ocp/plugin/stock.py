@@ -159,6 +159,9 @@ def _translate(arguments: dict[str, Any], samples: int) -> None:
         raise UserError(
             "a stress in outputs needs `trainer: segnn`, which leaves out frames that have none."
         )
+    if any("stress" in term for term in arguments["loss_functions"]):
+        log.warning("fairchem's trainer cannot leave out frames, so it learns no stress.")
+        arguments["loss_functions"] = [t for t in arguments["loss_functions"] if "stress" not in t]
     if optim["optimizer"] == "SOAP":
         log.warning("fairchem's trainer has no SOAP, so it trains with AdamW.")
         optim["optimizer"] = "AdamW"

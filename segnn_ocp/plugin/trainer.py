@@ -272,6 +272,8 @@ class SEGNNTrainer(OCPTrainer):
         loss: Any = 0
         errors = torch.zeros(len(batch.natoms), device=self.device)
         for name, term in self.loss_functions:
+            if name not in self.output_targets:  # an optional stress that the data lack
+                continue
             output = self.output_targets[name]
             predicted = out[name]
             label = self._in_model_units(name, batch[name].view_as(predicted), batch)

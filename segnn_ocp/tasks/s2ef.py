@@ -37,7 +37,8 @@ MAX_KEPT_EDGES = 5_000_000  # about 140 MB
 class S2efOptions(DatasetOptions, FrameOptions):
     src: str | list[str] = Field(min_length=1)  # type: ignore[assignment]
     key_mapping: dict[str, str] | None = None
-    learns_stress: bool | None = None  # filled in from the outputs
+    # filled in: whether the config insists on a stress, so that a doubtful one is an error
+    learns_stress: bool | None = None
 
     @model_validator(mode="after")
     def _one_key_each(self) -> "S2efOptions":
@@ -77,7 +78,9 @@ class S2efDataset(StructureDataset):
         outputs = {
             name: output for name, output in outputs.items() if name not in (options.targets or ())
         }
-        options.learns_stress = "stress" in outputs
+        terms = config.get("loss_functions", ())
+        is_optional = any(term.get("stress", {}).get("optional") for term in terms)
+        options.learns_stress = "stress" in outputs and not is_optional
         if not model.get("forces", True):
             raise UserError("format s2ef needs a force model: start from configs/s2ef/small.yml.")
         if (
@@ -226,6 +229,12 @@ class S2efDataset(StructureDataset):
             f.weight_of("energy") == f.weight_of("forces") == 1 and f.unknown_forces is None
             for f in frames
         )
+
+    def has_stress(self) -> bool:
+        """Nothing but zeros is how some programs write that they have none."""
+        sample = self.good_ones(evenly_spaced(self.selected(), STATISTICS_SAMPLES))
+        frames = map(self._frame, sample)
+        return any(frame.weight_of("stress") and np.any(frame.stress) for frame in frames)
 
     def isolated_atoms(self) -> dict[int, float]:
         """Of all frames in memory, also those that are held out."""

@@ -19,7 +19,12 @@ def check_outputs(config: Config, model: nn.Module) -> None:
     """Also fills in the primary metric."""
     outputs = config["outputs"]
     target = config["model"].get("target")
-    in_losses = [name for term in config["loss_functions"] for name in term]
+    terms = [item for term in config["loss_functions"] for item in term.items()]
+    if any(loss.get("optional") and name != "stress" for name, loss in terms):
+        raise UserError("only the stress's term in loss_functions can be optional.")
+    in_losses = [name for name, loss in terms if not loss.get("optional")]
+    if not in_losses:
+        raise UserError("loss_functions needs a term that is not optional.")
     for name in [*in_losses, *config["evaluation_metrics"]["metrics"]]:
         if name not in outputs and name != "misc":
             raise UserError(

@@ -192,7 +192,8 @@ class Edges {
                                  const std::array<Pack, 6>& virial, double* atom_virials) {
     for (int lane = 0; lane < block.size; ++lane) {
       for (const int atom : {block.atoms[lane], edge.senders[lane]}) {
-        for (int part = 0; part < 6; ++part) atom_virials[6L * atom + part] += virial[part][lane] / 2;
+        for (int part = 0; part < 6; ++part)
+          atom_virials[6L * atom + part] += virial[part][lane] / 2;
       }
     }
   }

@@ -57,7 +57,8 @@ class Features {
 
   // The other way round.
   void add_part_to(Space before, Features& part) const {
-    for (int n = 0; n < part.space_.scalars; ++n) part.scalars()[n] += scalars()[before.scalars + n];
+    for (int n = 0; n < part.space_.scalars; ++n)
+      part.scalars()[n] += scalars()[before.scalars + n];
     for (int axis = 0; axis < 3; ++axis) {
       for (int n = 0; n < part.space_.vectors; ++n) {
         part.vectors(axis)[n] += vectors(axis)[before.vectors + n];

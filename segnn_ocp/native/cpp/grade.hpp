@@ -33,7 +33,8 @@ class Grade {
   // Beyond this, the user is warned.
   double high() const { return high_; }
 
-  Pack operator()(const Features& features, Pack coordination, IntPack elements, Scratch& scratch) const {
+  Pack operator()(const Features& features, Pack coordination, IntPack elements,
+                  Scratch& scratch) const {
     const Space& space = features.space();
     Packs& invariants = scratch.invariants;
     invariants.resize(size_);

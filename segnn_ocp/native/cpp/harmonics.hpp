@@ -42,7 +42,8 @@ struct HarmonicFactors {
 #pragma GCC unroll 8
       for (int m = 0; m < l; ++m) {
         const Number earlier = l > 1 ? legendre[l - 2][m] : Number{};
-        legendre[l][m] = (odd * z * legendre[l - 1][m] - (l + m - 1.0f) * earlier) * (1.0f / (l - m));
+        legendre[l][m] =
+            (odd * z * legendre[l - 1][m] - (l + m - 1.0f) * earlier) * (1.0f / (l - m));
       }
       legendre[l][l] = odd * legendre[l - 1][l - 1];
       legendre[l][l + 1] = Number{};
@@ -88,8 +89,10 @@ class Harmonics {
         d_direction[2] += d_polar * factors.legendre[l][m + 1];
         if (m == 0) continue;
         const Pack polar = static_cast<float>(m) * factors.legendre[l][m];
-        d_direction[0] += polar * (d_cosine * factors.cosines[m - 1] + d_sine * factors.sines[m - 1]);
-        d_direction[1] += polar * (d_sine * factors.cosines[m - 1] - d_cosine * factors.sines[m - 1]);
+        d_direction[0] +=
+            polar * (d_cosine * factors.cosines[m - 1] + d_sine * factors.sines[m - 1]);
+        d_direction[1] +=
+            polar * (d_sine * factors.cosines[m - 1] - d_cosine * factors.sines[m - 1]);
       }
     }
     return d_direction;

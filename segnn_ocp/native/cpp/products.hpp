@@ -16,7 +16,9 @@ class Matrix {
   Matrix() = default;
 
   Matrix(const Array& array, int first_row, int inputs)
-      : inputs_(inputs), outputs_(array.columns), by_input_(inputs * outputs_),
+      : inputs_(inputs),
+        outputs_(array.columns),
+        by_input_(inputs * outputs_),
         by_output_(inputs * outputs_) {
     for (int input = 0; input < inputs_; ++input) {
       for (int output = 0; output < outputs_; ++output) {
@@ -106,7 +108,9 @@ struct View {
   int row_step = columns;
   int column_step = 1;
 
-  const Pack& at(int row, int column) const { return values[row * row_step + column * column_step]; }
+  const Pack& at(int row, int column) const {
+    return values[row * row_step + column * column_step];
+  }
   View transposed() const { return {values, columns, rows, column_step, row_step}; }
 };
 

@@ -24,7 +24,8 @@ class RadialFunctions {
       : cutoff_(static_cast<float>(file.number("cutoff"))),
         scale_(static_cast<float>(file.number("density.scale"))),
         basis_size_(file.count("density.basis")),
-        channels_(file.has("density.radial") ? file.count("density.radial_channels") : basis_size_) {
+        channels_(file.has("density.radial") ? file.count("density.radial_channels")
+                                             : basis_size_) {
     if (!file.has("density.radial")) return;
     learned_.emplace(Learned{
         Matrix(file.array("density.radial", basis_size_, channels_)),
@@ -115,7 +116,8 @@ class RadialFunctions {
   float scale_;
   int basis_size_;
   int channels_;
-  // With one element, these weights are part of the density's mixing, and the basis is used as it is.
+  // With one element, these weights are part of the density's mixing, and the basis is used as it
+  // is.
   std::optional<Learned> learned_;
 };
 

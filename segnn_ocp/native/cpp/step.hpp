@@ -56,8 +56,8 @@ class Step {
       sum_gradients(atoms);
       ghosts.add_to_owners(d_features_);
     }
-    for_each_block(atoms,
-                   [&](Worker& worker, const Block& block) { embed_backward(atoms, worker, block); });
+    for_each_block(
+        atoms, [&](Worker& worker, const Block& block) { embed_backward(atoms, worker, block); });
     sum_results(atoms, results);
   }
 
@@ -92,12 +92,13 @@ class Step {
 
   void prepare(const Atoms& atoms, int most_threads, int tables, const Results& results) {
     const double table_bytes = 4.0 * (atoms.with_ghosts + 1) * hidden().width();
-    const double threads = std::min<double>(
-        {1.0 * most_threads, 1.0 * atoms.owned / kFewestAtomsForAThread,
-         1 + kMostBytesOfThreads / table_bytes});
+    const double threads =
+        std::min<double>({1.0 * most_threads, 1.0 * atoms.owned / kFewestAtomsForAThread,
+                          1 + kMostBytesOfThreads / table_bytes});
     workers_.resize(std::max(static_cast<int>(threads), 1));
     for (Worker& worker : workers_) {
-      worker.results = Results{results.energies, results.grades, results.forces, results.atom_virials};
+      worker.results =
+          Results{results.energies, results.grades, results.forces, results.atom_virials};
       if (&worker == &workers_[0]) continue;
       worker.forces.assign(3L * atoms.with_ghosts, 0);
       worker.results.forces = worker.forces.data();
@@ -164,7 +165,8 @@ class Step {
           energies[lane] + potential_.references[block.elements[lane]];
     }
     if (!potential_.grade) return;
-    const Pack grades = (*potential_.grade)(worker.features, worker.around.coordination(), block.elements, worker.grade);
+    const Pack grades = (*potential_.grade)(worker.features, worker.around.coordination(),
+                                            block.elements, worker.grade);
     for (int lane = 0; lane < block.size; ++lane) {
       worker.results.grades[block.atoms[lane]] = grades[lane];
     }
