@@ -5,6 +5,9 @@ VENV ?= $(if $(filter $(DEFAULT_STACK),$(STACK)),.venv,.venv-$(STACK))
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install
 CONSTRAINTS := $(if $(filter classic,$(STACK)),constraints.txt,constraints-$(STACK).txt)
+EXTRAS_classic := ,lammps
+EXTRAS_current := ,torchsim
+EXTRAS ?= dev,qm9pack$(EXTRAS_$(STACK))
 DEMO := $(BIN)/python main.py --config-yml configs/is2re/demo.yml
 DEMO_ID := $(shell date +%Y-%m-%d-%H-%M-%S)-demo
 DEMO_CHECKPOINT := checkpoints/$(DEMO_ID)/best_checkpoint.pt
@@ -16,10 +19,11 @@ endif
 
 # All that pyproject.toml asks for but fairchem, whose pins would bring back the classic stack.
 define REQUIREMENTS
-import tomllib
+import sys, tomllib
 project = tomllib.load(open("pyproject.toml", "rb"))["project"]
 extras = project["optional-dependencies"]
-print(*(name for name in project["dependencies"] + extras["dev"] + extras["qm9pack"] if "fairchem" not in name), sep="\n")
+names = sum((extras[extra] for extra in sys.argv[1].split(",")), project["dependencies"])
+print(*(name for name in names if "fairchem" not in name), sep="\n")
 endef
 export REQUIREMENTS
 
@@ -37,11 +41,11 @@ $(VENV)/installed-$(STACK): pyproject.toml $(CONSTRAINTS)
 ifeq ($(STACK),classic)
 	@$(PYTHON) -c 'import sys; v = sys.version_info[:2]; (3, 10) <= v <= (3, 12) or sys.exit("The classic stack needs Python 3.10 to 3.12, but this is %d.%d. Try STACK=current, or PYTHON=python3.11" % v)'
 	$(PYTHON) -m venv $(VENV)
-	$(PIP) --constraint $(CONSTRAINTS) --editable '.[dev,qm9pack]'
+	$(PIP) --constraint $(CONSTRAINTS) --editable '.[$(EXTRAS)]'
 else
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("STACK=$(STACK) needs Python 3.11 or later. Try PYTHON=python3.13")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -c "$$REQUIREMENTS" > $(VENV)/requirements.txt
+	$(BIN)/python -c "$$REQUIREMENTS" $(EXTRAS) > $(VENV)/requirements.txt
 	$(PIP) --constraint $(CONSTRAINTS) --requirement $(VENV)/requirements.txt $(if $(filter fairchem2,$(STACK)),'fairchem-core>=2.24')
 	$(PIP) --no-deps --ignore-requires-python --editable . $(if $(filter current,$(STACK)),fairchem-core==1.10.0)
 endif
@@ -70,5 +74,6 @@ docs: install
 lint: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
+	$(BIN)/clang-format --dry-run --Werror segnn_ocp/native/cpp/*pp
 	$(BIN)/mypy
 	$(BIN)/lint-imports

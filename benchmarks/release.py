@@ -92,6 +92,11 @@ def compare(shape: str, earlier: Path, a: argparse.Namespace) -> None:
                 print(f"{shape:<10}{'its memory':<19}{', '.join(peaks)}")
 
 
+def unpack(commit: str, folder: str) -> None:
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -109,8 +114,7 @@ def main() -> None:
     )
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        archive = subprocess.check_output(["git", "archive", arguments.commit], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        unpack(arguments.commit, folder)
         for shape in arguments.shapes:
             compare(shape, Path(folder), arguments)
 

@@ -150,22 +150,45 @@ def predict(parser: Parser, words: list[str]) -> None:
 
 
 def export(parser: Parser, words: list[str]) -> None:
-    """write a checkpoint as a torch.export program, or in the form of another host"""
+    """write a checkpoint as a torch.export program, for LAMMPS, or in the form of another host"""
     parser.add_argument(
         "checkpoint", type=Path, metavar="MODEL", help="metals, metals-1 or a checkpoint"
     )
-    parser.add_argument(
-        "--out", type=Path, required=True, metavar="F.pt2", help="the file to write"
+    parser.add_argument("--out", type=Path, required=True, metavar="FILE", help="the file to write")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--to", choices=["pt2", "fairchem1", "fairchem2"], help="default: pt2")
+    form.add_argument(
+        "--lammps",
+        action="store_true",
+        help="write a potential for pair_style segnn, build its plugin, and print the input lines",
     )
+    parser.add_argument("--lmp", metavar="PROGRAM", help="your LAMMPS (default: lmp)")
     parser.add_argument(
-        "--to", choices=["pt2", "fairchem1", "fairchem2"], default="pt2", help="default: pt2"
+        "--lammps-headers",
+        type=Path,
+        metavar="FOLDER",
+        help="its src folder (default: they are looked for near the program)",
     )
     arguments = parser.read(words)
+    if (arguments.lmp or arguments.lammps_headers) and not arguments.lammps:
+        parser.error("--lmp and --lammps-headers need --lammps")
 
     with Outputs([checkpoint_path(arguments.checkpoint)]) as outputs:
         outputs.claim(arguments.out)
-        _export(arguments.checkpoint, arguments.out, arguments.to)
-    print(f"Wrote {arguments.out}")
+        if arguments.lammps:
+            lines = _export_for_lammps(arguments, outputs)
+        else:
+            _export(arguments.checkpoint, arguments.out, arguments.to or "pt2")
+            lines = [f"Wrote {arguments.out}"]
+    print(*lines, sep="\n")
+
+
+def _export_for_lammps(arguments: argparse.Namespace, outputs: Outputs) -> list[str]:
+    from ..inference.lammps_export import export_for_lammps
+    from ..native.lammps import Lammps
+
+    lammps = Lammps.found(arguments.lmp, arguments.lammps_headers)
+    return export_for_lammps(arguments.checkpoint, arguments.out.expanduser(), outputs, lammps)
 
 
 def _export(checkpoint: Path, out: Path, form: str) -> None:

@@ -164,9 +164,8 @@ class Predictor:
     def _predict_batch(
         self, given: list[Structure], adsorbate: Selection | None, trust_tags: bool, features: bool
     ) -> list[Prediction]:
-        needs_features = features or bool(
-            self.grading or (self._trust and self._trust.needs_features)
-        )
+        trust_needs_them = self._trust and self._trust.needs_features
+        needs_features = bool(features or self.grading or trust_needs_them)
         remedy = "Lower --batch-atoms, or try --device cpu."
         with explaining_memory(lambda: _describe(given), remedy):
             structures, batch = self.model.prepare(

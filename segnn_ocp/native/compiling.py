@@ -88,9 +88,9 @@ def built(command: Sequence[str], depends_on: str = "") -> Path:
 def _compile(command: Sequence[str], library: Path) -> None:
     try:
         with atomic_path(library) as scratch:
-            run = _run([*command, "-o", str(scratch)])
+            run = run_quietly([*command, "-o", str(scratch)])
             if run.returncode:
-                raise BuildError(f"{command[0]} failed: {_first_error(run.stderr)}")
+                raise BuildError(f"{command[0]} failed: {first_error(run.stderr)}")
             content = scratch.read_bytes()
             if platform.system() != "Darwin":  # whose signature must end the file
                 scratch.write_bytes(content + _checksum(content))
@@ -113,25 +113,30 @@ def _is_whole(library: Path) -> bool:
     )
 
 
-def _run(command: Sequence[str]) -> subprocess.CompletedProcess:
+def run_quietly(command: Sequence[str], folder: Path | None = None) -> subprocess.CompletedProcess:
     try:
         return subprocess.run(
-            command, stdin=subprocess.DEVNULL, capture_output=True, text=True, errors="replace"
+            command,
+            cwd=folder,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            errors="replace",
         )
     except OSError as error:
         raise BuildError(f"{command[0]} cannot be run: {error.strerror}") from error
 
 
-def _first_error(output: str) -> str:
+def first_error(output: str) -> str:
     lines = output.splitlines() or ["it gave no reason"]
-    return next((line for line in lines if "error" in line), lines[-1]).strip()[:300]
+    return next((line for line in lines if "error" in line.lower()), lines[-1]).strip()[:300]
 
 
 @cache
 def _digest(command: tuple[str, ...], depends_on: str) -> str:
     """The compiler's macros name its version, and the instructions that it takes to be there."""
     *settings, source = command
-    macros = _run([*settings, "-dM", "-E", "-x", "c++", os.devnull]).stdout.splitlines()
+    macros = run_quietly([*settings, "-dM", "-E", "-x", "c++", os.devnull]).stdout.splitlines()
     digest = hashlib.sha256(
         repr([settings, Path(source).name, sorted(macros), depends_on]).encode()
     )

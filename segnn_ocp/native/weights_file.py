@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
-from ase.data import chemical_symbols
+from ase.data import atomic_masses, chemical_symbols
 from torch import Tensor
 
 from ..models.trained import Model
@@ -49,6 +49,7 @@ def _arrays(trained: Model, elements: list[int]) -> Arrays:
         radii = core_radii(rule.closest)[np.ix_(elements, elements)]
     arrays = {
         "atomic_numbers": elements,
+        "masses": atomic_masses[elements],
         "references": _numpy(energy.references)[elements],
         "shift": float(energy.shift),
         "cutoff": rule.cutoff,
@@ -80,9 +81,7 @@ def _density(density: DensityEmbedding, kinds: np.ndarray) -> Arrays:
     radial = _numpy(density.radial).T
     basis, radial_channels = radial.shape
     factors = 1 + kinds @ _numpy(density.factors.weight).T
-    as_neighbor, as_centre, of_outputs = np.split(
-        factors, [radial_channels, 2 * radial_channels], 1
-    )
+    as_neighbor, as_centre, of_outputs = np.hsplit(factors, [radial_channels, 2 * radial_channels])
     of_kinds, of_invariants = np.split(_numpy(density.to_scalars.weight).T, [kinds.shape[1]])
     to_vectors = np.zeros((2 * density.channels, 0))
     if VECTOR in density.to_others:

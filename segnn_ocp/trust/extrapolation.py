@@ -63,9 +63,9 @@ class Grader:
     @classmethod
     def of(cls, training_data: Mapping[str, Any]) -> "Grader | None":
         stored = training_data.get("extrapolation")
-        return (
-            cls(**{name: np.asarray(value) for name, value in stored.items()}) if stored else None
-        )
+        if not stored:
+            return None
+        return cls(**{name: np.asarray(value) for name, value in stored.items()})
 
     def stored(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in vars(self).items()}

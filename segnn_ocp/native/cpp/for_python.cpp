@@ -64,8 +64,7 @@ bool segnn_run(void* handle, Call* call) {
                              call->elements,   candidates.data(), call->cell};
     std::fill_n(call->forces, 3L * call->atom_count, 0.0);
     segnn::Results results{call->energies, call->grades, call->forces};
-    segnn::Ghosts no_ghosts;
-    step.run(atoms, no_ghosts, call->threads, results);
+    step.run(atoms, segnn::Ghosts{}, call->threads, results);
     std::copy(results.virial.begin(), results.virial.end(), call->virial);
     std::copy(results.contact.begin(), results.contact.end(), call->contact);
     call->shortest_distance = results.shortest_distance;

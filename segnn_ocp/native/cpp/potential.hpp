@@ -23,6 +23,7 @@ struct Potential {
   double message_cutoff;
   double shift;                    // of a whole system's energy; the caller adds it
   std::vector<double> references;  // for each element
+  std::vector<double> masses;
   Space hidden;
   RepulsiveCore core;
   Density density;
@@ -36,6 +37,7 @@ struct Potential {
         message_cutoff(file.number("message_cutoff")),
         shift(file.number("shift")),
         references(file.array("references", 1, file.element_count()).values),
+        masses(file.array("masses", 1, file.element_count()).values),
         hidden{file.count("scalars"), file.count("vectors")},
         core(file),
         density(file, hidden),

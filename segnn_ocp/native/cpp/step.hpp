@@ -6,6 +6,7 @@
 #pragma once
 
 #include <algorithm>
+#include <functional>
 #include <future>
 #include <utility>
 #include <vector>
@@ -17,9 +18,8 @@ namespace segnn {
 
 // How ghosts and their owners keep each other informed. Without ghosts there is nothing to do.
 struct Ghosts {
-  virtual ~Ghosts() = default;
-  virtual void copy_from_owners(FeatureTable&) {}
-  virtual void add_to_owners(FeatureTable&) {}
+  std::function<void(FeatureTable&)> copy_from_owners = [](FeatureTable&) {};
+  std::function<void(FeatureTable&)> add_to_owners = [](FeatureTable&) {};
 };
 
 class Step {
@@ -29,7 +29,7 @@ class Step {
   const Potential& potential() const { return potential_; }
 
   // The results are the same to the last bit for the same count of threads.
-  void run(const Atoms& atoms, Ghosts& ghosts, int most_threads, Results& results) {
+  void run(const Atoms& atoms, const Ghosts& ghosts, int most_threads, Results& results) {
     const int last = std::max(static_cast<int>(potential_.layers.size()) - 1, 0);
     prepare(atoms, most_threads, last + 1, results);
 
