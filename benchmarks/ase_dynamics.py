@@ -48,6 +48,8 @@ def as_version_3(checkpoint: str, path: Path) -> None:
     stored = torch.load(checkpoint, weights_only=True)
     stored["format_version"] = 3
     del stored["segnn_ocp"]["extrapolation"]
+    for key in ("sites", "committee"):
+        del stored["config"]["model"][key]
     torch.save(stored, path)
 
 

@@ -64,7 +64,7 @@ def _arrays(trained: Model, elements: list[int]) -> Arrays:
     kinds = model.node_features(numbers, torch.zeros_like(numbers), torch.float32)
     arrays |= _within("density", _density(network.embedding, _numpy(kinds)))
     for depth, layer in enumerate(network.layers):
-        arrays |= _within(f"layer.{depth}.message", _mlp(layer.messages.mlp))
+        arrays |= _within(f"layer.{depth}.message", _message(layer.messages.mlp, arrays["scalars"]))
         arrays |= _within(f"layer.{depth}.update", _mlp(layer.update))
     arrays |= _within("readout", _readout(network.readout, float(energy.scale)))
     if grader := Grader.of(trained.training_data):
@@ -107,6 +107,14 @@ def _density(density: DensityEmbedding, kinds: np.ndarray) -> Arrays:
         "centre_factors": as_centre,
         "mixing": mixing,
     }
+
+
+def _message(mlp: SteerableMLP, scalars: int) -> Arrays:
+    """The receiver's scalars are the first inputs. Their share is the same in all its messages."""
+    arrays = _mlp(mlp)
+    names = "0.scalars_to_scalars", "0.scalars_to_vectors"
+    receiver = np.hstack([arrays[name][:scalars] for name in names])
+    return arrays | {name: arrays[name][scalars:] for name in names} | {"receiver": receiver}
 
 
 def _mlp(mlp: SteerableMLP, output_scale: float = 1.0) -> Arrays:

@@ -13,7 +13,7 @@ from . import fairchem2, unpickle
 from .atomic import atomic_path
 from .locations import checkpoint_path
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 LATEST = "checkpoint.pt"
 BEST = "best_checkpoint.pt"
 Checkpoint = dict[str, Any]

@@ -135,7 +135,7 @@ def warn_of_extrapolation(structure: Structure, grades: np.ndarray) -> None:
     atom = int(grades.argmax())
     problem = (
         f"the model extrapolates: atom {atom} ({chemical_symbols[structure.numbers[atom]]}) has "
-        f"a grade of {grades[atom]:.1f}, where training data stay near or below 1. Check such "
+        f"a grade of {grades[atom]:.2f}, where training data stay near or below 1. Check such "
         "frames with DFT. This is said only once."
     )
     warnings.warn(str(structure.error(problem)), DataWarning, stacklevel=2)

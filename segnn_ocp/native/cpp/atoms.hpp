@@ -5,6 +5,7 @@
 #include <array>
 #include <cstdint>
 #include <limits>
+#include <vector>
 
 #include "pack.hpp"
 
@@ -44,15 +45,14 @@ struct Results {
 // Owned atoms that are computed together, one in each lane. A lane that is left over stands for the
 // last atom again, and its results are dropped.
 struct Block {
-  int number;
   int size;
   IntPack atoms{};
   IntPack elements{};
 
-  Block(const Atoms& all, int number)
-      : number(number), size(std::min(kLanes, all.owned - number * kLanes)) {
+  Block(const Atoms& all, const std::vector<int>& order, int number)
+      : size(std::min(kLanes, all.owned - number * kLanes)) {
     for (int lane = 0; lane < kLanes; ++lane) {
-      atoms[lane] = number * kLanes + std::min(lane, size - 1);
+      atoms[lane] = order[number * kLanes + std::min(lane, size - 1)];
       elements[lane] = all.elements[atoms[lane]];
     }
   }

@@ -71,6 +71,13 @@ class Edges {
     }
   }
 
+  IntPack count_within(double reach) const {
+    IntPack counts{};
+    for (int n = 0; n < size_; ++n)
+      counts -= edges_[n].true_length < static_cast<float>(reach);  // true is -1
+    return counts;
+  }
+
   // For the edges within the longest cutoff, once in a step.
   void add_repulsion(const Block& block, const RepulsiveCore& core,
                      std::vector<EdgeGradient>& gradients, Results& results) const {

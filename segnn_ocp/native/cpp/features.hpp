@@ -50,6 +50,10 @@ class Features {
   // Copies a part to its place in a direct sum, which is after the channels `before`.
   void set_part(Space before, const Features& part) {
     std::copy_n(part.scalars(), part.space_.scalars, scalars() + before.scalars);
+    set_vectors(before, part);
+  }
+
+  void set_vectors(Space before, const Features& part) {
     for (int axis = 0; axis < 3; ++axis) {
       std::copy_n(part.vectors(axis), part.space_.vectors, vectors(axis) + before.vectors);
     }
@@ -59,6 +63,10 @@ class Features {
   void add_part_to(Space before, Features& part) const {
     for (int n = 0; n < part.space_.scalars; ++n)
       part.scalars()[n] += scalars()[before.scalars + n];
+    add_vectors_to(before, part);
+  }
+
+  void add_vectors_to(Space before, Features& part) const {
     for (int axis = 0; axis < 3; ++axis) {
       for (int n = 0; n < part.space_.vectors; ++n) {
         part.vectors(axis)[n] += vectors(axis)[before.vectors + n];

@@ -92,7 +92,7 @@ class Gaussians {
 class Layer {
  public:
   struct MessageTape {
-    Features in;  // of the receiver, of the sender, and the Gaussians
+    Features in;  // the sender's scalars and the Gaussians; the receiver's and sender's vectors
     GatedLinear::Tape first;
     GatedLinear::Tape second;
   };
@@ -100,6 +100,7 @@ class Layer {
   struct Tape {
     std::vector<MessageTape> messages;
     Features own;
+    Packs offsets;    // what its scalars add to each of its messages; later their gradient
     Features sender;  // later its gradient, as are the next two
     Features summed;
     Features update_in;
@@ -111,7 +112,10 @@ class Layer {
       : hidden_(hidden),
         doubled_{2 * hidden.scalars, 2 * hidden.vectors},
         gaussians_(file),
-        message_in_{doubled_.scalars + gaussians_.count(), doubled_.vectors},
+        before_sender_{0, hidden.vectors},
+        message_in_{hidden.scalars + gaussians_.count(), doubled_.vectors},
+        receiver_(file.array(name + ".message.receiver", hidden.scalars,
+                             hidden.scalars + 2 * hidden.vectors)),
         first_(file, name + ".message.0", message_in_, hidden),
         second_(file, name + ".message.1", hidden, hidden),
         update_(file, name + ".update", doubled_, hidden, hidden) {}
@@ -119,6 +123,8 @@ class Layer {
   void forward(const Block& block, const Neighborhood& around, const FeatureTable& features,
                Tape& tape, Features& out) const {
     features.read(block.atoms, tape.own);
+    tape.offsets.resize(receiver_.outputs());
+    receiver_.forward(tape.own.scalars(), tape.offsets.data());
     tape.summed.set_zero(hidden_);
     if (static_cast<int>(tape.messages.size()) < around.edges.size()) {
       tape.messages.resize(around.edges.size());
@@ -128,10 +134,11 @@ class Layer {
       MessageTape& message = tape.messages[n];
       features.read(edge.senders, tape.sender);
       message.in.resize(message_in_);
-      message.in.set_part({}, tape.own);
-      message.in.set_part(hidden_, tape.sender);
-      gaussians_.forward(edge.length, message.in.scalars() + doubled_.scalars);
-      const Features& hidden = first_.forward(message.in, edge.direction, message.first);
+      message.in.set_vectors({}, tape.own);
+      message.in.set_part(before_sender_, tape.sender);
+      gaussians_.forward(edge.length, message.in.scalars() + hidden_.scalars);
+      const Features& hidden =
+          first_.forward(message.in, edge.direction, message.first, tape.offsets.data());
       tape.summed.add(second_.forward(hidden, edge.direction, message.second),
                       around.envelope(n).value);
     }
@@ -152,14 +159,18 @@ class Layer {
     Features& d_summed = tape.summed;
     d_summed.set_zero(hidden_);
     tape.d_in.add_part_to(hidden_, d_summed);
+    Packs& d_offsets = tape.offsets;
+    d_offsets.assign(d_offsets.size(), Pack{});
     for (int n = 0; n < around.edges.size(); ++n) {
       backward_through_message(around, n, tape, d_summed);
-      tape.d_in.add_part_to({}, tape.d_own);
+      first_.add_gradient_of_offsets(tape.messages[n].first, d_offsets.data());
+      tape.d_in.add_vectors_to({}, tape.d_own);
       Features& d_sender = tape.sender;
       d_sender.set_zero(hidden_);
-      tape.d_in.add_part_to(hidden_, d_sender);
+      tape.d_in.add_part_to(before_sender_, d_sender);
       d_features.add(around.edges[n].senders, block.size, d_sender);
     }
+    receiver_.add_backward(d_offsets.data(), tape.d_own.scalars());
     d_features.add(block.atoms, block.size, tape.d_own);
   }
 
@@ -182,14 +193,16 @@ class Layer {
     add_to(gradient.d_direction,
            first_.backward(message.in, edge.direction, message.first, tape.d_hidden, tape.d_in));
     gradient.d_length += d_weight * weight.slope +
-                         gaussians_.backward(edge.length, message.in.scalars() + doubled_.scalars,
-                                             tape.d_in.scalars() + doubled_.scalars);
+                         gaussians_.backward(edge.length, message.in.scalars() + hidden_.scalars,
+                                             tape.d_in.scalars() + hidden_.scalars);
   }
 
   Space hidden_;
   Space doubled_;
   Gaussians gaussians_;
+  Space before_sender_;
   Space message_in_;
+  Matrix receiver_;
   GatedLinear first_;
   GatedLinear second_;
   SteerableMlp update_;

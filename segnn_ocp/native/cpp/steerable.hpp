@@ -29,15 +29,22 @@ class SteerableLinear {
         scalars_to_vectors_(file.array(name + ".scalars_to_vectors", in.scalars, out.vectors)),
         vectors_to_vectors_(file.array(name + ".vectors_to_vectors", in.vectors, out.vectors)) {}
 
-  void forward(const Features& in, const Vector3& attribute, Tape& tape, Features& out) const {
+  // `offsets` are the share of further scalar inputs, in the new scalars and then the new lengths.
+  void forward(const Features& in, const Vector3& attribute, Tape& tape, Features& out,
+               const Pack* offsets = nullptr) const {
     out.resize(out_);
     tape.dots.resize(in_.vectors);
     tape.lengths.resize(out_.vectors);
     for (int n = 0; n < in_.vectors; ++n) tape.dots[n] = dot(in.vector(n), attribute);
-    for (int n = 0; n < out_.scalars; ++n) out.scalars()[n] = filled(biases_.row(0)[n]);
+    for (int n = 0; n < out_.scalars; ++n) {
+      out.scalars()[n] = biases_.row(0)[n] + (offsets ? offsets[n] : Pack{});
+    }
+    for (int n = 0; n < out_.vectors; ++n) {
+      tape.lengths[n] = offsets ? offsets[out_.scalars + n] : Pack{};
+    }
     scalars_to_scalars_.add_forward(in.scalars(), out.scalars());
     vectors_to_scalars_.add_forward(tape.dots.data(), out.scalars());
-    scalars_to_vectors_.forward(in.scalars(), tape.lengths.data());
+    scalars_to_vectors_.add_forward(in.scalars(), tape.lengths.data());
     for (int axis = 0; axis < 3; ++axis) {
       Pack* vectors = out.vectors(axis);
       for (int n = 0; n < out_.vectors; ++n) vectors[n] = tape.lengths[n] * attribute[axis];
@@ -92,8 +99,9 @@ class GatedLinear {
   GatedLinear(const WeightsFile& file, const std::string& name, Space in, Space out)
       : out_(out), linear_(file, name, in, {out.scalars + out.vectors, out.vectors}) {}
 
-  const Features& forward(const Features& in, const Vector3& attribute, Tape& tape) const {
-    linear_.forward(in, attribute, tape.linear, tape.ungated);
+  const Features& forward(const Features& in, const Vector3& attribute, Tape& tape,
+                          const Pack* offsets = nullptr) const {
+    linear_.forward(in, attribute, tape.linear, tape.ungated, offsets);
     const Pack* ungated = tape.ungated.scalars();
     tape.sigmoids.resize(out_.scalars + out_.vectors);
     for (int n = 0; n < out_.scalars + out_.vectors; ++n) tape.sigmoids[n] = sigmoid(ungated[n]);
@@ -125,6 +133,13 @@ class GatedLinear {
       for (int axis = 0; axis < 3; ++axis) ungated.vectors(axis)[n] = gate * d_out.vectors(axis)[n];
     }
     return linear_.backward(in, attribute, tape.linear, ungated, d_in);
+  }
+
+  // After the backward pass.
+  void add_gradient_of_offsets(const Tape& tape, Pack* d_offsets) const {
+    const int scalars = out_.scalars + out_.vectors;
+    for (int n = 0; n < scalars; ++n) d_offsets[n] += tape.ungated.scalars()[n];
+    for (int n = 0; n < out_.vectors; ++n) d_offsets[scalars + n] += tape.linear.lengths[n];
   }
 
  private:

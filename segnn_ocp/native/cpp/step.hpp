@@ -8,6 +8,7 @@
 #include <algorithm>
 #include <functional>
 #include <future>
+#include <numeric>
 #include <utility>
 #include <vector>
 
@@ -35,6 +36,7 @@ class Step {
 
     for_each_block(atoms, [&](Worker& worker, const Block& block) { embed(atoms, worker, block); });
     ghosts.copy_from_owners(features_[0]);
+    order_by_message_counts();
     for (int depth = 0; depth < last; ++depth) {
       for_each_block(atoms, [&](Worker& worker, const Block& block) {
         layer_forward(atoms, worker, block, depth);
@@ -64,12 +66,7 @@ class Step {
  private:
   static constexpr int kFewestAtomsForAThread = 96;   // fewer take less time than starting it
   static constexpr double kMostBytesOfThreads = 1e9;  // each has a table for all atoms
-  static constexpr int kMostKeptAtoms = 0;
-
-  struct Embedded {
-    Edges edges;
-    Density::Tape tape;
-  };
+  static constexpr int kSortedTogether = 16 * kLanes;
 
   // What one thread writes to.
   struct Worker {
@@ -79,7 +76,8 @@ class Step {
     FeatureTable d_table;
     Features features;
     Features d_features;
-    Embedded embedded;
+    Edges edges;
+    Density::Tape tape;
     std::vector<EdgeGradient> gradients;
     Density::Scratch density;
     Neighborhood around;
@@ -107,33 +105,43 @@ class Step {
     }
     features_.resize(tables);
     for (FeatureTable& table : features_) table.set_zero(atoms.with_ghosts, hidden());
-    kept_.resize((std::min(atoms.owned, kMostKeptAtoms) + kLanes - 1) / kLanes);
+    order_.resize(atoms.owned);
+    std::iota(order_.begin(), order_.end(), 0);
+    message_counts_.resize(atoms.owned);
   }
 
   void embed(const Atoms& atoms, Worker& worker, const Block& block) {
-    Embedded& embedded = is_kept(block) ? kept_[block.number] : worker.embedded;
-    expand(atoms, worker, block, embedded);
-    potential_.density.forward(block, embedded.tape, worker.density, worker.features);
+    expand(atoms, worker, block);
+    potential_.density.forward(block, worker.tape, worker.density, worker.features);
     features_[0].add(block.atoms, block.size, worker.features);
+    const IntPack counts = worker.edges.count_within(potential_.message_cutoff);
+    for (int lane = 0; lane < block.size; ++lane) message_counts_[block.atoms[lane]] = counts[lane];
+  }
+
+  // A block takes as long as its atom with the most messages, so like atoms go together. They move
+  // only a little, since near atoms share their neighbours' place in the cache.
+  void order_by_message_counts() {
+    if (order_.size() <= kLanes) return;
+    const auto has_fewer = [this](int a, int b) { return message_counts_[a] < message_counts_[b]; };
+    for (std::size_t first = 0; first < order_.size(); first += kSortedTogether) {
+      const std::size_t end = std::min(first + kSortedTogether, order_.size());
+      std::stable_sort(order_.begin() + first, order_.begin() + end, has_fewer);
+    }
   }
 
   void embed_backward(const Atoms& atoms, Worker& worker, const Block& block) {
-    Embedded& embedded = is_kept(block) ? kept_[block.number] : worker.embedded;
-    if (!is_kept(block)) expand(atoms, worker, block, embedded);
-    const Edges& edges = embedded.edges;
+    if (atoms.owned > kLanes) expand(atoms, worker, block);  // or its tape is still there
     d_features_.read(block.atoms, worker.d_features);
-    worker.gradients.assign(edges.size(), EdgeGradient{});
-    potential_.density.backward(block, edges, embedded.tape, worker.d_features, worker.density,
+    worker.gradients.assign(worker.edges.size(), EdgeGradient{});
+    potential_.density.backward(block, worker.edges, worker.tape, worker.d_features, worker.density,
                                 worker.gradients);
-    edges.add_repulsion(block, potential_.core, worker.gradients, worker.results);
-    edges.add_forces(block, worker.gradients, worker.results);
+    worker.edges.add_repulsion(block, potential_.core, worker.gradients, worker.results);
+    worker.edges.add_forces(block, worker.gradients, worker.results);
   }
 
-  bool is_kept(const Block& block) const { return block.number < static_cast<int>(kept_.size()); }
-
-  void expand(const Atoms& atoms, Worker& worker, const Block& block, Embedded& embedded) const {
-    embedded.edges.find(atoms, block, potential_.cutoff, potential_.core);
-    potential_.density.expand(block, embedded.edges, embedded.tape, worker.density);
+  void expand(const Atoms& atoms, Worker& worker, const Block& block) const {
+    worker.edges.find(atoms, block, potential_.cutoff, potential_.core);
+    potential_.density.expand(block, worker.edges, worker.tape, worker.density);
   }
 
   // A model with no layers passes its features on as they are.
@@ -208,7 +216,8 @@ class Step {
   void for_each_block(const Atoms& atoms, Work work) {
     for_each_worker([&](int n) {
       const auto [first, end] = share_of(n, (atoms.owned + kLanes - 1) / kLanes);
-      for (int number = first; number < end; ++number) work(workers_[n], Block(atoms, number));
+      for (int number = first; number < end; ++number)
+        work(workers_[n], Block(atoms, order_, number));
     });
   }
 
@@ -227,7 +236,8 @@ class Step {
   std::vector<Worker> workers_;
   std::vector<FeatureTable> features_;  // the input of each layer
   FeatureTable d_features_;             // of the input of the layer that was last passed backward
-  std::vector<Embedded> kept_;          // of the first blocks
+  std::vector<int> order_;              // in which the owned atoms form blocks
+  std::vector<int> message_counts_;     // of the owned atoms
 };
 
 }  // namespace segnn
