@@ -1,5 +1,5 @@
-"""`pair_style segnn` on diamond silicon: beside SNAP and NEP, on two ranks, in NVE, and at a million
-atoms.
+"""`pair_style segnn` on diamond silicon: beside SNAP and NEP, on two ranks, in NVE, and at a
+million atoms.
 
 SNAP is that of Zuo et al. 2020, which comes with LAMMPS. NEP needs `pip install calorine`, and a
 model such as GPUMD's Si_2022_NEP4_5body.txt.
@@ -40,7 +40,7 @@ neighbor 1.0 bin
 fix move all nve
 timestep 0.001
 """
-DUMP = "write_dump all custom {} id element x y z fx fy fz modify element Si sort id format float %.12g"
+DUMP = "write_dump all custom {} id element x y z fx fy fz modify element Si format float %.12g"
 
 
 def run(pair: str, cells: int, lines: str, ranks: int = 1, kelvin: float = 1_200) -> str:
@@ -60,9 +60,7 @@ def taking_turns(sides: dict[str, Callable[[], float]], rounds: int = 5) -> None
     times = zip(*([side() for side in sides.values()] for _ in range(rounds)), strict=True)
     medians = list(map(statistics.median, times))
     for name, median in zip(sides, medians, strict=True):
-        print(
-            f"{name:<10}{median:8.2f} µs per atom and step, {median / medians[0]:.2f} times the first"
-        )
+        print(f"{name:<10}{median:8.2f} µs per atom and step, {median / medians[0]:.2f}x")
 
 
 def warm_crystal(pair: str, ranks: int = 1) -> Atoms:

@@ -25,7 +25,7 @@ Arrays = dict[str, Any]  # by name: a number, a row or a matrix from inputs to o
 def weights_file(trained: Model, elements: Sequence[int]) -> bytes:
     """For a model that the C++ covers, and for structures of these atomic numbers."""
     content = _text(" ".join(chemical_symbols[z] for z in elements))
-    for name, values in _arrays(trained, list(elements)).items():
+    for name, values in arrays_of(trained, list(elements)).items():
         matrix = np.atleast_2d(values).astype("<f8")
         content += _text(name) + struct.pack("<II", *matrix.shape) + matrix.tobytes()
     return SIGNATURE + struct.pack("<II", FORMAT_VERSION, zlib.crc32(content)) + content
@@ -39,7 +39,7 @@ def _numpy(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().double().numpy()
 
 
-def _arrays(trained: Model, elements: list[int]) -> Arrays:
+def arrays_of(trained: Model, elements: list[int]) -> Arrays:
     model = trained.model
     network = model.network
     rule = model.input_rule
