@@ -51,13 +51,7 @@ def export_for_lammps(checkpoint: Path, out: Path, outputs: Outputs, lammps: Lam
     if not elements:
         raise UserError(f"{checkpoint} does not list its elements; only `trainer: segnn` does.")
     Grading.of([trained])  # which warns if there are no grades
-    symbols = " ".join(chemical_symbols[z] for z in elements)
-    lines = [
-        "units metal",
-        f"plugin load {as_word(os.path.abspath(beside))}",
-        "pair_style segnn",
-        f"pair_coeff * * {as_word(os.path.abspath(out))} {symbols}",
-    ]
+    lines = _input_lines(out, beside, elements)
     weights = weights_file(trained, elements)
     plugin = lammps.plugin(trained.network.embedding.lmax).read_bytes()
 
@@ -77,6 +71,22 @@ def export_for_lammps(checkpoint: Path, out: Path, outputs: Outputs, lammps: Lam
         *(out, beside, lammps.program, lammps.version),
     )
     return lines
+
+
+def _input_lines(weights: Path, plugin: Path, elements: list[int]) -> list[str]:
+    if not as_word(weights.name):
+        raise UserError(f"LAMMPS cannot read the name {weights.name}; choose a plain one in ASCII.")
+    if not as_word(str(weights)):
+        log.warning("LAMMPS cannot read the name %s, so run it in that folder.", weights.parent)
+        weights = Path(weights.name)
+        plugin = Path(plugin.name)
+    symbols = " ".join(chemical_symbols[z] for z in elements)
+    return [
+        "units metal",
+        f"plugin load {as_word(os.path.join('.', plugin))}",  # a bare name would be searched for
+        "pair_style segnn",
+        f"pair_coeff * * {as_word(str(weights))} {symbols}",
+    ]
 
 
 def _try_out(lammps: Lammps, script: str, files: dict[str, bytes], expected: float) -> None:

@@ -86,9 +86,9 @@ class NativePotential:
 def _why_not(model: TrainedModule) -> str:
     weight = next(model.parameters())
     if not weight.is_cpu:
-        return f"that is for CPUs, and the device is {weight.device}"
+        return f"it is for CPUs, and the device is {weight.device}"
     if weight.dtype != torch.float32:
-        return "that computes in float32"
+        return f"it is for float32, and the dtype is {str(weight.dtype).removeprefix('torch.')}"
     return next(filter(None, map(why_not_covered, model.members)), "")
 
 

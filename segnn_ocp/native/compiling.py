@@ -39,9 +39,16 @@ class BuildError(UserError):
     """Its text is a phrase that says why there is no library."""
 
 
+def _words_of(variable: str) -> list[str]:
+    try:
+        return shlex.split(os.environ.get(variable, ""))
+    except ValueError as error:
+        raise BuildError(f"{variable} cannot be read: {error}") from error
+
+
 def compiler() -> list[str]:
     """`CXX` names it, as for make."""
-    chosen = shlex.split(os.environ.get("CXX", ""))
+    chosen = _words_of("CXX")
     if chosen and not shutil.which(chosen[0]):
         raise BuildError(f"the compiler {chosen[0]}, which CXX names, was not found")
     found = chosen or [name for name in ("c++", "g++", "clang++") if shutil.which(name)][:1]
@@ -59,7 +66,7 @@ def command_for(source: str, density_order: int, flags: Sequence[str] = ()) -> l
         "-mcpu=native" if is_apple_arm else "-march=native",
         f"-DSEGNN_DENSITY_ORDER={density_order}",
         *flags,
-        *shlex.split(os.environ.get("SEGNN_OCP_CXXFLAGS", "")),
+        *_words_of("SEGNN_OCP_CXXFLAGS"),
         str(SOURCES / source),
     ]
 
@@ -91,7 +98,9 @@ def _compile(command: Sequence[str], library: Path) -> None:
             run = run_quietly([*command, "-o", str(scratch)])
             if run.returncode:
                 raise BuildError(f"{command[0]} failed: {first_error(run.stderr)}")
-            content = scratch.read_bytes()
+            content = scratch.read_bytes() if scratch.exists() else b""
+            if not content:
+                raise BuildError(f"{command[0]} made no library")
             if platform.system() != "Darwin":  # whose signature must end the file
                 scratch.write_bytes(content + _checksum(content))
     except UserError as error:

@@ -109,11 +109,12 @@ def _matching(folder: Path, pattern: str) -> list[Path]:
     return sorted(folder.glob(pattern)) if "*" in pattern else [folder / pattern]
 
 
-def as_word(text: str) -> str:
-    """For an input script. Within quotes, LAMMPS leaves spaces, `#` and `$` alone."""
+def as_word(text: str) -> str | None:
+    """For an input script, or None if LAMMPS cannot read it. It garbles all but ASCII.
+
+    Within quotes, it leaves spaces, `#` and `$` alone.
+    """
     if re.fullmatch(r"[\w./+@:-]+", text, re.ASCII):
         return text
-    for quote in ('"', "'"):
-        if quote not in text and text.isprintable():
-            return quote + text + quote
-    raise UserError(f"LAMMPS cannot read the name {text!r}; choose one without quotes.")
+    quote = next((quote for quote in "\"'" if quote not in text), None)
+    return quote + text + quote if quote and text.isascii() and text.isprintable() else None

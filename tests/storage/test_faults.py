@@ -24,6 +24,7 @@ from segnn_ocp.data import oc20, parallel
 from segnn_ocp.data.formats.lmdb_file import write_lmdb
 from segnn_ocp.data.reader import read_records
 from segnn_ocp.structures.structure import Structure
+from tests.native.potentials import needs_lammps
 from tests.support import emt_frames, full_disk, slabs
 
 pytestmark = pytest.mark.one_stack
@@ -64,6 +65,11 @@ COMMANDS = {
         *("in/potential.pt", "a.extxyz"),
         (lambda: ids_in("a.extxyz"),),
     ),
+    "select": Command(
+        "select in/potential.pt in/frames.traj --count=4 --out=OUT/a.extxyz",
+        *("in/frames.traj", "a.extxyz"),
+        (lambda: ids_in("a.extxyz"),),
+    ),
     "screen": Command(
         "screen in/model.pt in/bare.traj --molecule=H --sites=top --out=OUT/a.csv "
         "--out-structures=OUT/dft",
@@ -101,6 +107,10 @@ COMMANDS = {
         (lambda: ids_in("shards/*.lmdb"),),
     ),
     "export": Command("export in/model.pt --to=fairchem1 --out=OUT/a.pt", "in/model.pt", "a.pt"),
+    "export for LAMMPS": pytest.param(
+        Command("export in/potential.pt --lammps --out=OUT/a.segnn", "in/potential.pt", "a.segnn"),
+        marks=[needs_lammps, pytest.mark.slow],
+    ),
     "report": Command("report in/run --out=OUT/report", "in/run/metrics.json", "report/worst.csv"),
     "evaluate": Command(
         f"evaluate --checkpoint in/model.pt {SPLITS} --out=OUT/a.json", "in/slabs.lmdb", "a.json"

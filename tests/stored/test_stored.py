@@ -13,6 +13,7 @@ import ase.io
 import numpy as np
 import pytest
 
+import segnn_ocp
 from nbody.trajectories import simulated
 from qm9.prepare import read_prepared
 from segnn_ocp import SEGNNCalculator
@@ -30,7 +31,7 @@ def _stored_files(request, _own_folder):
 
 
 first_only = pytest.mark.parametrize("_stored_files", ["v1"], indirect=True)
-since_second = pytest.mark.parametrize("_stored_files", ["v2", "v3"], indirect=True)
+with_potential = pytest.mark.parametrize("_stored_files", ["v2", "v3", "v5"], indirect=True)
 
 
 def test_lmdb():
@@ -103,17 +104,36 @@ def test_prepared_qm9():
     ]
 
 
-@since_second
+@with_potential
 @pytest.mark.filterwarnings("ignore:.*closer than any in training")
-def test_force_checkpoint_predicts_what_it_did():
-    calculator = SEGNNCalculator("potential.pt")
+@pytest.mark.parametrize("native", [False, True])
+def test_force_checkpoint_predicts_what_it_did(native):
+    calculator = SEGNNCalculator("potential.pt", native=native)
+    rounding = 1e-4 if native else 1e-5  # one frame has forces of 46 eV/Å
     for frame in ase.io.read("forces.extxyz", ":"):
         assert calculator.get_potential_energy(frame) == pytest.approx(
             frame.get_potential_energy(), abs=1e-5
         )
         np.testing.assert_allclose(
-            calculator.get_forces(frame), frame.get_forces(apply_constraint=False), atol=1e-5
+            calculator.get_forces(frame), frame.get_forces(apply_constraint=False), atol=rounding
         )
+
+
+@pytest.mark.parametrize("_stored_files", ["v5"], indirect=True)
+def test_a_potential_gives_the_grades_that_it_did_and_its_run_resumes(cli):
+    found = segnn_ocp.predict("potential.pt", "forces.extxyz")["extrapolation_grades"]
+    stored = [frame.arrays["extrapolation_grades"] for frame in ase.io.read("forces.extxyz", ":")]
+    np.testing.assert_allclose(found, stored, rtol=1e-4)
+    flags = ["--config-yml=potential.yml", "--checkpoint=potential_run.pt", "--optim.max_epochs=41"]
+    assert "at step 80" in cli("--mode=train", *flags).err
+
+
+@pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
+def test_a_potential_without_grades_says_so_and_keeps_its_columns(cli, refused):
+    outcome = cli("predict", "potential.pt", "forces.extxyz")
+    assert "cannot tell when it extrapolates" in outcome.err
+    assert outcome.out.splitlines()[0] == "source,index,id,formula,energy_eV"
+    assert "with grades" in refused("select", "potential.pt", "forces.extxyz", "--out=a.extxyz")
 
 
 @pytest.mark.parametrize("_stored_files", ["v2"], indirect=True)

@@ -129,6 +129,30 @@ def test_the_scores_are_the_calculators_errors(cli, forces, free):
         assert scores["stress_mae"] == pytest.approx(np.abs(errors).mean(), rel=1e-4)
 
 
+def test_the_recipe_learns_a_stress_only_where_there_is_a_usable_one(cli, refused):
+    def trained_on(name, change, *flags):
+        frames = emt_frames(0)[:4]
+        for frame in frames:
+            change(frame.calc.results)
+        ase.io.write(f"{name}.extxyz", frames)
+        data = [f"--dataset.{split}.src={name}.extxyz" for split in ("train", "val")]
+        said = cli(*TRAIN, *data, "--optim.max_epochs=3", *flags, f"--timestamp-id={name}").err
+        assert ("stress is learned" in said) == (name == "with")
+        return weights_of(name)
+
+    without = trained_on("without", lambda results: results.pop("stress"))
+    assert not torch.allclose(trained_on("with", lambda _: None), without)
+    for name, change, *flags in [
+        ("zeros", lambda results: results.update(stress=np.zeros(6))),
+        ("in_bar", lambda results: results.update(stress=results["stress"] * 1.6e6)),
+        ("unwanted", lambda _: None, "--dataset.train.stress_key=none"),
+    ]:
+        assert torch.equal(trained_on(name, change, *flags), without), name
+    insisting = [*TRAIN, "--dataset.train.src=without.extxyz", *STRESS]
+    assert "has no stress" in refused(*insisting)
+    assert "only the stress" in refused(*insisting, "--loss_functions.0.energy.optional=true")
+
+
 def test_resuming_and_two_ranks_change_nothing(cli, two_ranks, frames):
     run = [
         *SMALL_POTENTIAL,

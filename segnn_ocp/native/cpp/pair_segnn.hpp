@@ -75,6 +75,9 @@ class PairSegnn : public Pair {
         refuse("must see bonded neighbours too; set `special_bonds lj/coul 1 1 1`");
       }
     }
+    // LAMMPS sizes its buffers by the outer style, and a hybrid one asked before the file was read.
+    force->pair->comm_forward = std::max(force->pair->comm_forward, comm_forward);
+    force->pair->comm_reverse = std::max(force->pair->comm_reverse, comm_reverse);
     warn_of_swapped_types();
     neighbor->add_request(this, NeighConst::REQ_FULL);
   }
