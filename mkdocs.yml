@@ -34,6 +34,7 @@ nav:
       - Screen with the shipped model: tutorials/screen.md
       - Fine-tune it on your DFT jobs: tutorials/fine-tune.md
       - Train a potential and run dynamics: tutorials/potential.md
+      - From DFT frames to a melt in LAMMPS: tutorials/melt.md
       - Change a layer: tutorials/layer.md
   - How-to guides:
       - Name a surface: surfaces.md
@@ -41,6 +42,7 @@ nav:
       - Screen surfaces: screening.md
       - Read your own structures and jobs: own-data.md
       - Learn forces: forces.md
+      - Run a potential in LAMMPS: lammps.md
       - Read force data: force-data.md
       - Learn any property: properties.md
       - Work from Python: python.md

@@ -1,6 +1,4 @@
-"""A force training step against the same model from stock e3nn parts, and the speed of molecular
-dynamics.
-"""
+"""A force training step against the same model from stock e3nn parts."""
 
 import argparse
 import copy
@@ -9,12 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from ase import units
-from ase.build import bulk
-from ase.io import read
-from ase.md.verlet import VelocityVerlet
 
-from segnn_ocp import SEGNNCalculator
 from segnn_ocp.models.gradients import with_gradients
 from segnn_ocp.testing import ReferenceSEGNN
 
@@ -56,27 +49,15 @@ def compare(config: str, source: str, a: argparse.Namespace) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add(
-        "files",
-        nargs="+",
-        help="frames with forces; MD runs on the very first, and on 1,000 silicon atoms",
-    )
+    add("files", nargs="+", help="frames with forces")
     add("--config", default="configs/s2ef/small.yml")
     add("--batch-size", type=int, default=5)
-    add("--checkpoint", help="of a force model, for MD")
     add("--device", default="cpu", type=torch.device)
     add("--seconds", type=float, default=10)
     a = parser.parse_args()
     keep_memory()
     for source in a.files:
         compare(a.config, source, a)
-    if a.checkpoint:
-        for atoms in (read(a.files[0], 0), bulk("Si", cubic=True).repeat(5)):
-            atoms.calc = SEGNNCalculator(a.checkpoint, str(a.device))
-            step = alternate(
-                {"md": VelocityVerlet(atoms, 0.1 * units.fs).step}, a.device, a.seconds / 3
-            )["md"]
-            print(f"MD of {len(atoms):,} atoms: {1 / step:.1f} steps per second")
 
 
 if __name__ == "__main__":

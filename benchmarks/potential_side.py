@@ -34,7 +34,7 @@ def calculator(side: str, path: str) -> Any:
         return MACECalculator(path, device="cpu", default_dtype="float32")
     from segnn_ocp import SEGNNCalculator
 
-    return SEGNNCalculator(path, "cpu")
+    return SEGNNCalculator(path, "cpu", native=False)  # torch against torch
 
 
 def train_mace(seconds: str, *flags: str) -> dict[str, float]:

@@ -40,9 +40,7 @@ class SEGNNModel(ModelInterface):
         dtype: str | torch.dtype | None = None,
     ) -> None:
         super().__init__()
-        self._predictor = Predictor(
-            checkpoint, device and str(device), dtype and str(dtype).removeprefix("torch.")
-        )
+        self._predictor = Predictor(checkpoint, device, dtype)
         if not self._predictor.has_forces:
             raise UserError("TorchSim needs a potential; train one with configs/s2ef/small.yml.")
         self._device = self._predictor.device

@@ -1,7 +1,8 @@
 """The manual's examples, as they are printed, and its reference pages."""
 
-import importlib
+import importlib.util
 import inspect
+import os
 import re
 import runpy
 import shlex
@@ -17,6 +18,7 @@ import yaml
 import segnn_ocp
 from segnn_ocp.data import oc20
 from segnn_ocp.models import parts
+from tests.native.potentials import BIN, needs_lammps, run_lammps
 from tests.support import ROOT, blocks, csv_rows
 
 TOY_SIZE = [
@@ -40,22 +42,25 @@ def test_the_examples_of_the_network():
 def follow(cli, monkeypatch):
     """Runs a page's blocks in order, and returns all that its commands said."""
 
-    def run_line(line):
+    def run_line(line, toy_size):
         program, *words = shlex.split(line, comments=True)
         if program == "make":  # which is running this test
             subprocess.run(["make", "--dry-run", *words], cwd=ROOT, check=True, capture_output=True)
+        elif program == "mpiexec":
+            on_path = {**os.environ, "PATH": f"{BIN}{os.pathsep}{os.environ['PATH']}"}
+            return subprocess.check_output([program, *words], env=on_path, text=True)
         elif words[0].startswith("examples/"):
             monkeypatch.setattr(sys, "argv", [words[0], "3"])
             runpy.run_path(ROOT / words[0], run_name="__main__")
         elif program != "source":
             assert program == "segnn-ocp" or [program, words.pop(0)] == ["python", "main.py"]
             outcome = cli(
-                *words, *TOY_SIZE * ("train" in words), *["--steps=3"] * (words[0] == "relax")
+                *words, *toy_size * ("train" in words), *["--steps=3"] * (words[0] == "relax")
             )
             return outcome.out + outcome.err
         return ""
 
-    def run(page):
+    def run(page, toy_size=TOY_SIZE):
         said, text = "", (ROOT / page).read_text()
         for language, title, code in re.findall(
             r'```(\w+)(?: title="(.*?)")?\n(.*?)```', text, re.DOTALL
@@ -65,7 +70,8 @@ def follow(cli, monkeypatch):
             elif language == "python":
                 exec(code, {})
             else:
-                said += "".join(map(run_line, code.replace("\\\n", "").splitlines()))
+                for line in code.replace("\\\n", "").splitlines():
+                    said += run_line(line, toy_size)
         return said
 
     monkeypatch.syspath_prepend(Path.cwd())
@@ -115,6 +121,25 @@ def test_the_tutorials_on_fine_tuning_and_dynamics(follow):
     assert [len(ase.io.read(name, ":")) for name in ("relaxed.extxyz", "md.traj")] == [3, 101]
 
 
+@needs_lammps
+@pytest.mark.slow
+def test_the_tutorial_on_a_melt_at_its_full_size(follow):
+    said = follow("docs/tutorials/melt.md", toy_size=[])
+    printed = re.search(r"plugin load .*\n.*\npair_coeff .*", said)[0]
+    assert printed in Path("in.melt").read_text()
+    table = re.findall(r"^ +\d+00 +(\S+) +(\S+) +(\S+) +\S+ *$", said, re.MULTILINE)
+    (_, solid, before), (_, liquid, after) = (map(float, table[row]) for row in (0, -1))
+    assert before < 0.1 < 3 < after
+    assert 8.5 < solid < 9.1
+    assert liquid < 0.9 * solid
+    assert len(ase.io.read("next.extxyz", ":")) == 5
+
+    start = Path("in.melt").read_text().split("# Stop")[0]
+    grading = blocks("lammps.md", "text")[1].replace("element Si", "element Cu")
+    run_lammps(f"{start}{grading}run 100")
+    assert "f_grades" in Path("run.lammpstrj").read_text()
+
+
 def test_the_tutorial_on_layers(follow, monkeypatch, lmdb):
     Path("data/demo").mkdir(parents=True)
     for split in ("train", "val", "test"):  # the demo's own test makes these, which takes long
@@ -153,9 +178,14 @@ def test_every_flag_key_and_public_name_is_described():
 def test_the_manual_names_the_public_packages():
     section = (ROOT / "docs/development.md").read_text().split("## What is public")[1]
     named = set(re.findall(r"`(segnn_ocp[.\w]*)`", section.split("\n## ")[0]))
-    assert named == {*reference["PACKAGES"], "segnn_ocp.plugin", "segnn_ocp.fairchem2"}
+    assert named == {
+        *reference["PACKAGES"],
+        "segnn_ocp.plugin",
+        "segnn_ocp.fairchem2",
+        "segnn_ocp.torchsim",
+    }
     for package in named:
-        assert "__all__ = [" in Path(ROOT, *package.split("."), "__init__.py").read_text()
+        assert "__all__ = [" in Path(importlib.util.find_spec(package).origin).read_text()
 
 
 def test_the_reference_pages_are_up_to_date():

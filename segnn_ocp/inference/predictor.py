@@ -56,8 +56,8 @@ class Predictor:
     def __init__(
         self,
         checkpoints: ModelSource,
-        device: str | None = None,
-        dtype: str | None = None,
+        device: str | torch.device | None = None,
+        dtype: str | torch.dtype | None = None,
         *,
         trust: bool = True,
         references: Sequence[str] = (),

@@ -40,9 +40,12 @@ class Lammps:
                 "install one with: pip install 'lammps[mpi]'"
             )
         path = Path(name).resolve()
-        help_text = run_quietly([str(path), "-h"]).stdout
+        run = run_quietly([str(path), "-h"])
+        help_text = run.stdout
         if "Massively Parallel Simulator" not in help_text:
-            raise UserError(f"`{path} -h` does not answer as LAMMPS does.")
+            raise UserError(
+                f"`{path} -h` does not answer as LAMMPS does: {first_error(run.stderr)}"
+            )
         if not re.search(r"\bPLUGIN\b", help_text.partition("Installed packages")[2]):
             raise UserError(f"{path} was built without the PLUGIN package, which it needs.")
         return cls(path, _checked_headers(path, headers), help_text)

@@ -126,6 +126,7 @@ def _linear(linear: SteerableLinear, scale: float) -> Arrays:
     """The attribute is √3 times a direction. In a dot product, the coupling's 1/√3 undoes that."""
     weights = np.split(_numpy(linear.weight), np.cumsum([block.size for block in linear.blocks]))
     by_irreps = {(b.ir_in, b.ir_out): w for b, w in zip(linear.blocks, weights, strict=False)}
+    assert linear.bias is not None, "every linear layer of a potential has scalar outputs"
     arrays = {"biases": _numpy(linear.bias) * scale}
     names = {SCALAR: "scalars", VECTOR: "vectors"}
     for ir_in, name_in in names.items():

@@ -233,8 +233,8 @@ class S2efDataset(StructureDataset):
     def has_stress(self) -> bool:
         """Nothing but zeros is how some programs write that they have none."""
         sample = self.good_ones(evenly_spaced(self.selected(), STATISTICS_SAMPLES))
-        frames = map(self._frame, sample)
-        return any(frame.weight_of("stress") and np.any(frame.stress) for frame in frames)
+        frames: Iterator[Any] = map(self._frame, sample)
+        return any(frame.weight_of("stress") and frame.stress.any() for frame in frames)
 
     def isolated_atoms(self) -> dict[int, float]:
         """Of all frames in memory, also those that are held out."""

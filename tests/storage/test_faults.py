@@ -49,6 +49,7 @@ class Command(NamedTuple):
     input: str
     output: str  # one of the files that it writes
     ids: tuple[Callable[[], list[str]], ...] = ()  # each reads them back from an output
+    on_a_full_disk: str = "cannot write"
 
     def typed(self):
         return [word.replace("OUT", str(OUT)) for word in self.words.split()]
@@ -108,7 +109,11 @@ COMMANDS = {
     ),
     "export": Command("export in/model.pt --to=fairchem1 --out=OUT/a.pt", "in/model.pt", "a.pt"),
     "export for LAMMPS": pytest.param(
-        Command("export in/potential.pt --lammps --out=OUT/a.segnn", "in/potential.pt", "a.segnn"),
+        Command(
+            "export in/potential.pt --lammps --out=OUT/a.segnn",
+            *("in/potential.pt", "a.segnn"),
+            on_a_full_disk="does not answer",  # since MPI cannot start
+        ),
         marks=[needs_lammps, pytest.mark.slow],
     ),
     "report": Command("report in/run --out=OUT/report", "in/run/metrics.json", "report/worst.csv"),
@@ -232,7 +237,7 @@ def test_no_fault_costs_an_input_or_a_finished_result(cli, refused, on_writing, 
     shutil.rmtree(OUT / ".shards.converting", ignore_errors=True)
     on_writing(last, fill_the_disk)
     assert "No space left" in refused(*words)
-    assert "cannot write" in run_on_a_full_disk(cli, words)
+    assert command.on_a_full_disk in run_on_a_full_disk(cli, words)
     assert finished(files_in(OUT)) == result
 
     # An output that is an input, under another name.
