@@ -114,7 +114,7 @@ def activity(
             raise UserError('give surfaces, as in --surface "Pt(111)", or files of slabs.')
         refuse_bad_names(sources, skip_bad)
         import_users_code(imports)
-        predictor = Predictor(model, device)
+        predictor = Predictor(model, device, native=True)
         source = from_model(predictor, sources, chemistry, anchor, batch_atoms, skip)
     scale = Scale(chemistry, source.anchor)
     activities: list[Activity] = []

@@ -153,7 +153,7 @@ def screen(
         require_text_outputs(out=out, summary=summary)
         refuse_bad_names(sources, skip_bad)
     import_users_code(imports)
-    predictor = Predictor(checkpoint, device, references=as_list(references))
+    predictor = Predictor(checkpoint, device, references=as_list(references), native=True)
     predictor.say_references()
     adsorbates = list(map(read_molecule, molecule_sources))
     cuts = [cut for source in bulk_sources for cut in _cuts_of_bulk(source, facets)]

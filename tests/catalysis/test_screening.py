@@ -160,7 +160,7 @@ def test_the_command(cli, refused, trained):
 
 
 def test_failed_relaxations_come_last_whatever_their_energy(cli, potential, monkeypatch):
-    predict = Predictor._predict_batch
+    predict = Predictor.predict
 
     def collapsing(self, given, *options):
         """Oxygen on a top site falls into a hole, and cannot go on."""
@@ -177,7 +177,7 @@ def test_failed_relaxations_come_last_whatever_their_energy(cli, potential, monk
         found = predict(self, given, *options)
         return [p._replace(value=p.value - 50 * top) for p, top in zip(found, on_top, strict=True)]
 
-    monkeypatch.setattr(Predictor, "_predict_batch", collapsing)
+    monkeypatch.setattr(Predictor, "predict", collapsing)
     slab, seen = fcc111("Cu", (2, 2, 2), vacuum=7.0), []
     (ranking,) = screen(
         potential,
@@ -190,7 +190,7 @@ def test_failed_relaxations_come_last_whatever_their_energy(cli, potential, monk
         plot="a.png",
     )
     *sound, last = ranking.candidates
-    assert (last.sites[0].kind, last.flags) == ("top", "failed;unconverged")
+    assert (last.sites[0].kind, last.flags) == ("top", "extrapolating;failed;unconverged")
     assert last.energy < sound[0].energy - 10
     assert csv_rows(Path("sites.csv").read_text())[-1]["site"] == "top"
     assert ase.io.read("best.xyz").info["site"] != "top"

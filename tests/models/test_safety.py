@@ -236,7 +236,7 @@ def test_an_ensemble_gives_the_spread_of_each_atoms_force(cli, potential):
     (row,) = csv_rows(
         cli("predict", potential, "other.pt", "start.extxyz", "--forces=out.extxyz").out
     )
-    assert list(row)[-3:] == ["energy_eV", "energy_spread_eV", "max_force_spread_eV_per_A"]
+    assert list(row)[4:7] == ["energy_eV", "energy_spread_eV", "max_force_spread_eV_per_A"]
     assert float(row["max_force_spread_eV_per_A"]) == pytest.approx(expected.max(), rel=1e-3)
     for found in (calculator.results, ase.io.read("out.extxyz").arrays):
         np.testing.assert_allclose(found["forces_spread"], expected, rtol=1e-2, atol=1e-5)
