@@ -28,7 +28,7 @@ TOY_SIZE = [
     "--model.width=8",
 ]
 pytestmark = pytest.mark.one_stack
-reference = runpy.run_path(ROOT / "docs/tools/reference.py")
+reference = runpy.run_path(str(ROOT / "docs/tools/reference.py"))
 
 
 def test_the_examples_of_the_network():

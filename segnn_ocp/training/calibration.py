@@ -15,6 +15,7 @@ from .scaling import LabelScaling
 
 _TRAINING_SAMPLES = 2_000
 _VALIDATION_SAMPLES = 5_000
+_ATOMS = 100  # of each element for each frame, so that large frames fit in memory
 
 
 def _has_features(model: Any) -> bool:
@@ -34,8 +35,12 @@ def grader_for(model: Any, scaling: LabelScaling, training: Any, batch_size: int
     for indices, outputs, _ in batches:
         features = outputs["features"].cpu().double().numpy()
         coordination = outputs["coordination"][:, 0].cpu().numpy()
-        descriptors.append(descriptors_of(model.network.irreps_hidden, features, coordination))
-        numbers += [training.structure(index).numbers for index in indices]
+        of_atoms = descriptors_of(model.network.irreps_hidden, features, coordination)
+        elements = np.concatenate([training.structure(index).numbers for index in indices])
+        for element in np.unique(elements):
+            atoms = evenly_spaced(np.flatnonzero(elements == element), _ATOMS * len(indices))
+            descriptors.append(of_atoms[atoms])
+            numbers.append(elements[atoms])
     return Grader.fitted(np.vstack(descriptors), np.concatenate(numbers))
 
 
