@@ -8,6 +8,8 @@ from ..trust.extrapolation import GRADES
 from ..trust.uncertainty import invariants_of
 from .predictor import Prediction, Predictor
 
+_WIDEST = 1.5  # times the pool's median
+
 
 def check_can_doubt(predictor: Predictor) -> None:
     if not (predictor.grading or predictor.is_calibrated):
@@ -21,6 +23,14 @@ def doubt_of(prediction: Prediction) -> float:
     """A potential's highest grade, or an IS2RE model's uncertainty in eV."""
     results = prediction.results
     return float(results[GRADES].max()) if GRADES in results else results["uncertainty"]
+
+
+def tempered(doubts: np.ndarray, predictor: Predictor) -> np.ndarray:
+    """The widest intervals belong to oddities, which teach an IS2RE model little about the rest."""
+    is_known = np.isfinite(doubts)
+    if predictor.grading or not is_known.any():
+        return doubts
+    return np.where(is_known, doubts.clip(max=_WIDEST * np.median(doubts[is_known])), doubts)
 
 
 def descriptor_of(prediction: Prediction, predictor: Predictor) -> np.ndarray:

@@ -17,7 +17,7 @@ from ..data.sources import (
     records_of,
 )
 from ..errors import UserError
-from ..inference.doubt import check_can_doubt, descriptor_of, doubt_of
+from ..inference.doubt import check_can_doubt, descriptor_of, doubt_of, tempered
 from ..inference.predictor import BATCH_ATOMS, Predictor
 from ..models.imports import import_users_code
 from ..models.loading import ModelSource
@@ -102,7 +102,7 @@ def select(
             flags = prediction.results["flags"]
             judged.append(Judged(prediction.structure, doubt_of(prediction), flags))
             descriptors.append(descriptor_of(prediction, predictor))
-        doubts = np.array([each.doubt for each in judged])
+        doubts = tempered(np.array([each.doubt for each in judged]), predictor)
         chosen = [judged[row] for row in most_instructive(doubts, np.array(descriptors), count)]
 
         title = GRADE_TITLE if predictor.grading else "uncertainty_eV"

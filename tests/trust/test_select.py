@@ -6,6 +6,8 @@ import pytest
 from ase.calculators.singlepoint import SinglePointCalculator
 
 import segnn_ocp
+from segnn_ocp.inference.doubt import tempered
+from segnn_ocp.inference.predictor import Predictor
 from segnn_ocp.trust import choosing
 from segnn_ocp.trust.choosing import most_instructive
 from tests.support import csv_rows, emt_start
@@ -42,6 +44,12 @@ def test_a_large_pool_keeps_its_rare_doubtful_structure(monkeypatch):
     descriptors, labels = clusters(300, 1, 300)
     doubts = np.array([1, 5, 1])[labels]
     assert sorted(labels[most_instructive(doubts, descriptors, 3)]) == [0, 1, 2]
+
+
+def test_an_oddity_does_not_outweigh_the_pool_of_an_is2re_model():
+    descriptors, labels = clusters(20, 20, 1)
+    doubts = tempered(np.array([0.2, 0.3, 20])[labels], Predictor("metals"))
+    assert labels[most_instructive(doubts, descriptors, 3)].tolist() == [1, 0, 2]
 
 
 def test_from_a_trajectory_it_writes_the_odd_frames_without_their_energies(cli, refused, potential):
