@@ -69,9 +69,9 @@ def compare(checkpoint: str, start: str, earlier: Path, a: argparse.Namespace) -
         sides = {}
         for name, (tree, words) in cases.items():
             settings = {**KEEP_MEMORY, "PYTHONPATH": str(tree), "OMP_NUM_THREADS": "1"}
-            command = [sys.executable, "-P", "-c", SIDE, *words]
+            command = [sys.executable, "-c", SIDE, *words]
             side = subprocess.Popen(
-                command, env=os.environ | settings, stdin=-1, stdout=-1, text=True
+                command, cwd=tree, env=os.environ | settings, stdin=-1, stdout=-1, text=True
             )
             sides[name] = stack.enter_context(side)
         print(start, "energies after the warm-up:", *(turn(side)[1] for side in sides.values()))
@@ -93,7 +93,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         unpack(a.commit, folder)
         for checkpoint, start in zip(a.cases[::2], a.cases[1::2], strict=True):
-            compare(checkpoint, start, Path(folder), a)
+            start = start if start == "Si" else os.path.abspath(start)
+            compare(os.path.abspath(checkpoint), start, Path(folder), a)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """A potential's grades, and what the calculator, `predict` and `relax` make of them."""
 
 import warnings
+from pathlib import Path
 
 import ase.io
 import numpy as np
@@ -11,7 +12,8 @@ from scipy.stats import spearmanr
 
 import segnn_ocp
 from segnn_ocp import SEGNNCalculator
-from tests.support import csv_rows, emt_start, orthogonal
+from segnn_ocp.storage.checkpoint import read_checkpoint, write_checkpoint
+from tests.support import SMALL_POTENTIAL, csv_rows, emt_start, orthogonal
 
 GRADES = "extrapolation_grades"
 pytestmark = pytest.mark.filterwarnings("ignore:.*(closer than any|never occurred|is no sum)")
@@ -70,6 +72,21 @@ def test_the_calculator_warns_once(potential, native):
             counts.append(sum("extrapolates" in str(each.message) for each in caught))
     assert counts == [0, 1, 1]
     assert calculator.results["flags"] == "extrapolating"
+
+
+def test_grades_belong_to_the_weights_and_a_finished_run_gets_them_again(cli, potential, frames):
+    run = ["--mode=train", *SMALL_POTENTIAL, f"--dataset.train.src={frames}", "--timestamp-id=a"]
+    run += ["--dataset.train.first_n=20", f"--checkpoint={potential}"]
+    cli(*run)
+    best = Path("checkpoints/a/best_checkpoint.pt")
+    assert not read_checkpoint(best.with_name("checkpoint.pt"))["segnn_ocp"]["extrapolation"]
+    (grades,) = grades_of(best, dimer())
+    checkpoint = read_checkpoint(best)
+    del checkpoint["segnn_ocp"]["extrapolation"]
+    write_checkpoint(best, checkpoint)
+    assert GRADES not in segnn_ocp.predict(best, dimer())
+    assert "nothing is trained" in cli(*run).err
+    np.testing.assert_allclose(grades_of(best, dimer())[0], grades, rtol=1e-4)
 
 
 def test_predict_and_relax_flag_it(cli, potential):
