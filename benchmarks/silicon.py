@@ -2,7 +2,7 @@
 
 It should have learned the cells of Zuo et al. 2020 (mlearn). DFT's a is that of their ground state,
 and C11 and C12 are from the stresses of their cells at ±2% strain. Their sheared cells are not
-relaxed, so C44 is that of Bartók et al. 2018, with PW91 in place of PBE.
+relaxed, so C44 is the DFT value that benchmarks of the GAP of Bartók et al. 2018 quote.
 """
 
 import argparse
