@@ -11,7 +11,7 @@ from .errors import UserError
 from .inference.predictor import Predictor
 from .models.loading import ModelSource
 from .structures.structure import Structure
-from .trust.extrapolation import GRADES, warn_of_extrapolation
+from .trust.extrapolation import ExtrapolationWatch
 
 try:
     from torch_sim.models.interface import ModelInterface
@@ -47,16 +47,14 @@ class SEGNNModel(ModelInterface):
         self._dtype = next(self._predictor.model.parameters()).dtype
         self._compute_forces = True
         self._compute_stress = self._predictor.has_stress
-        self._has_warned = False
+        self._watch = ExtrapolationWatch()
 
     def forward(self, state: Any, **_: Any) -> dict[str, Tensor]:
         structures = _structures_of(state)
         # TorchSim has chosen the batch, so it stays whole.
         predictions = list(self._predictor.predict(structures, batch_atoms=state.n_atoms))
         for each in predictions:
-            if each.results.get("flags") and not self._has_warned:
-                self._has_warned = True
-                warn_of_extrapolation(each.structure, each.results[GRADES])
+            self._watch.check(each.structure, each.results)
         results = {
             "energy": np.array([each.value for each in predictions]),
             "forces": np.vstack([each.results["forces"] for each in predictions]),

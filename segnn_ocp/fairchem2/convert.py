@@ -9,7 +9,7 @@ from omegaconf import OmegaConf
 
 from ..errors import UserError, some
 from ..models.loading import read_model
-from ..storage.atomic import atomic_path
+from ..storage.atomic import write_bytes
 from ..storage.checkpoint import read_checkpoint
 from ..storage.fairchem2 import DATASET, WEIGHTS_PREFIX, hydra_config, remembered, scaling_of
 from ..structures.structure import MAX_ATOMIC_NUMBER
@@ -63,5 +63,4 @@ def write_inference_checkpoint(source: Path, out: Path) -> None:
     )
     buffer = io.BytesIO()
     torch.save(converted, buffer)
-    with atomic_path(out) as scratch:
-        scratch.write_bytes(buffer.getbuffer())
+    write_bytes(out, buffer.getbuffer())

@@ -15,7 +15,7 @@ from ..models.loading import ModelSource
 from ..structures.roles import Selection, checked_selection, parse_selection
 from ..structures.skin import SkinnedSearch
 from ..structures.structure import Structure
-from ..trust.extrapolation import GRADES, warn_of_extrapolation
+from ..trust.extrapolation import ExtrapolationWatch
 from .predictor import Predictor
 
 
@@ -86,7 +86,7 @@ class SEGNNCalculator(Calculator):
             self._bare = Selection(slabs=(Structure.from_atoms(slab.copy(), source="slab"),))
         super().__init__(adsorbate=adsorbate, trust_tags=trust_tags)
         self._predictor = Predictor(checkpoint, device, dtype, native=native)
-        self._has_warned = False
+        self._watch = ExtrapolationWatch()
         if not (isinstance(skin, Real) and 0 <= skin < math.inf):
             raise UserError(f"skin must be 0 or more, not {skin!r}.")
         if self._predictor.has_forces:
@@ -157,9 +157,7 @@ class SEGNNCalculator(Calculator):
         super().calculate(atoms, properties, system_changes)
         prediction = self._predict(self.atoms)
         self.results: dict[str, Any] = dict(prediction.results)
-        if GRADES in self.results and self.results["flags"] and not self._has_warned:
-            self._has_warned = True
-            warn_of_extrapolation(prediction.structure, self.results[GRADES])
+        self._watch.check(prediction.structure, prediction.results)
         if self._predictor.target:
             self.results.setdefault(f"{self._predictor.target}_spread", 0.0)
         if "energy" in self.results:

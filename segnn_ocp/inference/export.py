@@ -13,7 +13,7 @@ from ..errors import UserError
 from ..models.gradients import from_edge_gradients
 from ..models.loading import read_model
 from ..models.trained import Model
-from ..storage.atomic import atomic_path
+from ..storage.atomic import write_bytes
 from ..structures.batch import Batch
 from ..structures.seats.graph import seat
 
@@ -117,8 +117,7 @@ def export(checkpoint: Path, out: Path) -> dict:
     }
     buffer = io.BytesIO()
     torch.export.save(program, buffer, extra_files={METADATA_FILE: json.dumps(metadata)})
-    with atomic_path(out) as scratch:
-        scratch.write_bytes(buffer.getvalue())
+    write_bytes(out, buffer.getvalue())
     return metadata
 
 

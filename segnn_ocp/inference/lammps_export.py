@@ -16,7 +16,7 @@ from ..models.loading import load
 from ..native.coverage import why_not_covered
 from ..native.lammps import Lammps, as_word
 from ..native.weights_file import SIGNATURE, weights_file
-from ..storage.atomic import atomic_path
+from ..storage.atomic import write_bytes
 from ..storage.outputs import Outputs
 from ..trust.extrapolation import Grading
 
@@ -63,9 +63,8 @@ def export_for_lammps(checkpoint: Path, out: Path, outputs: Outputs, lammps: Lam
     script = _TRIAL.format(distance=distance, symbol=pair.symbols[0])
     _try_out(lammps, script, {"weights": weights, "plugin.so": plugin}, expected)
 
-    for path, content in ((out, weights), (beside, plugin)):
-        with atomic_path(path) as scratch:
-            scratch.write_bytes(content)
+    write_bytes(out, weights)
+    write_bytes(beside, plugin)
     log.info(
         "Wrote %s, and %s for %s (%s) on processors like this one.",
         *(out, beside, lammps.program, lammps.version),

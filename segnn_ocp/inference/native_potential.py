@@ -74,9 +74,8 @@ class NativePotential:
     def results(self, structure: Structure, search: SkinnedSearch) -> dict[str, Any]:
         """With the names, units and order that `Predictor` gives them."""
         steps = [member.compute(structure, search) for member in self._members]
-        results = _in_ase_form(structure, steps[0])
-        if len(steps) > 1:
-            results = _of_ensemble([_in_ase_form(structure, step) for step in steps])
+        by_member = [_in_ase_form(structure, step) for step in steps]
+        results = by_member[0] if len(steps) == 1 else _of_ensemble(by_member)
         grades = [step.grades for step in steps if step.grades is not None]
         if len(grades) == len(steps):
             results[GRADES] = grades[0] if len(steps) == 1 else np.max(grades, axis=0)

@@ -1,6 +1,5 @@
 """Many relaxations at once: each has its own ASE optimiser, and all share one batch."""
 
-import copy
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -77,8 +76,7 @@ class _Run:
         self.number = number
         self.start = start
         self.settings = settings
-        self.atoms = start.to_atoms()
-        self.atoms.constraints = copy.deepcopy(list(start.constraints)) or self.atoms.constraints
+        self.atoms = start.to_constrained_atoms()
         self.moving = FrechetCellFilter(self.atoms) if settings.cell else self.atoms
         self.optimizer = LBFGS(self.moving, logfile=None, **settings.optimizer)
         self.latest: Relaxed | None = None

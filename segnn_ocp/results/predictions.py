@@ -17,7 +17,7 @@ from ..storage.text import csv_text, spreadsheet_text
 from ..structures.structure import Structure
 from ..trust.extrapolation import GRADES
 
-_NAMES = ("source", "index", "id", "formula")
+NAME_TITLES = ("source", "index", "id", "formula")
 TRUST_TITLES = ("uncertainty_eV", "flags")
 GRADE_TITLE = "max_extrapolation_grade"
 
@@ -38,7 +38,7 @@ class PredictionTable:
 
     def __init__(self, predictor: Predictor, stream: IO[str]) -> None:
         self.stream = stream
-        self.titles: list[str] | None = list(_NAMES)
+        self.titles: list[str] | None = list(NAME_TITLES)
         self.results: list[str] = []
         for name, target in predictor.targets.items():
             if target.level == "atom" or name == "stress":
@@ -159,6 +159,6 @@ def as_arrays(predictions: Sequence[Prediction], predictor: Predictor) -> dict[s
         arrays["stress"] = np.array(
             [p.results.get("stress", np.full(6, np.nan)) for p in predictions]
         )
-    for name in _NAMES:
+    for name in NAME_TITLES:
         arrays[name] = np.array([getattr(prediction.structure, name) for prediction in predictions])
     return arrays

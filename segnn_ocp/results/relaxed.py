@@ -21,16 +21,13 @@ from ..structures.anomalies import adsorbate_of
 from ..structures.roles import Selection
 from ..trust.extrapolation import GRADES
 from ..trust.flags import joined
-from .predictions import GRADE_TITLE, grade_cell, names_of
+from .predictions import GRADE_TITLE, NAME_TITLES, grade_cell, names_of
 
 log = logging.getLogger(__name__)
 SAVE_SECONDS = 30
 _FORMATS = {".extxyz": "extxyz", ".xyz": "extxyz", ".traj": "traj"}
 _COLUMNS = (
-    "source",
-    "index",
-    "id",
-    "formula",
+    *NAME_TITLES,
     "energy_eV",
     "steps",
     "converged",

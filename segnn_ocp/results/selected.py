@@ -7,7 +7,7 @@ from ase import Atoms
 
 from ..storage.text import csv_text
 from ..structures.structure import Structure
-from .predictions import names_of, trust_cells
+from .predictions import NAME_TITLES, names_of, trust_cells
 
 
 class Judged(NamedTuple):
@@ -19,9 +19,7 @@ class Judged(NamedTuple):
 def frame_of(judged: Judged, title: str) -> Atoms:
     """It has no energy or forces: those of a trajectory are the model's own, and no labels."""
     structure = judged.structure
-    atoms = structure.to_atoms()
-    if structure.constraints:
-        atoms.set_constraint([constraint.copy() for constraint in structure.constraints])
+    atoms = structure.to_constrained_atoms()
     atoms.info = {
         "sid": structure.id,
         "source": structure.source,
@@ -34,4 +32,4 @@ def frame_of(judged: Judged, title: str) -> Atoms:
 
 def table_of(chosen: Sequence[Judged], title: str) -> str:
     rows = [[*names_of(each.structure), *trust_cells(each.doubt, each.flags)] for each in chosen]
-    return csv_text([["source", "index", "id", "formula", title, "flags"], *rows])
+    return csv_text([[*NAME_TITLES, title, "flags"], *rows])

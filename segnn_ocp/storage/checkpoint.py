@@ -10,7 +10,7 @@ import torch
 
 from ..errors import UserError, one_line
 from . import fairchem2, unpickle
-from .atomic import atomic_path
+from .atomic import write_bytes
 from .locations import checkpoint_path
 
 FORMAT_VERSION = 5
@@ -23,8 +23,7 @@ def write_checkpoint(path: Path, state: Checkpoint) -> None:
     # torch's own file writer would hide a full disk behind an error about stream positions.
     buffer = io.BytesIO()
     torch.save({**state, "format_version": FORMAT_VERSION}, buffer)
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(buffer.getvalue())
+    write_bytes(path, buffer.getvalue())
 
 
 def read_checkpoint(path: str | Path) -> Checkpoint:

@@ -1,5 +1,6 @@
 """One atomic structure, as every reader yields it and the model takes it."""
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Iterable, Sequence
@@ -76,6 +77,12 @@ class Structure:
             tags=self.tags,
             constraint=constraint,
         )
+
+    def to_constrained_atoms(self) -> Atoms:
+        """With copies of all its constraints, and not only the fixed atoms."""
+        atoms = self.to_atoms()
+        atoms.constraints = copy.deepcopy(list(self.constraints)) or atoms.constraints
+        return atoms
 
     def weight_of(self, target: str) -> float:
         """In the loss; 0 without that label."""

@@ -70,13 +70,14 @@ class Grader:
     def stored(self) -> dict[str, torch.Tensor]:
         return {name: torch.tensor(value) for name, value in vars(self).items()}
 
-    def whitened(self, descriptors: np.ndarray, numbers: np.ndarray) -> np.ndarray:
-        """Each row's length is its atom's grade. That is infinite for an unknown element."""
-        rows = np.full(descriptors.shape, np.inf)
+    def grades(self, descriptors: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """That of an unknown element is infinite."""
+        grades = np.full(len(numbers), np.inf)
         for place in np.flatnonzero(np.isin(self.elements, numbers)):
             atoms = numbers == self.elements[place]
-            rows[atoms] = (descriptors[atoms] - self.means[place]) @ self.whitening[place]
-        return rows
+            whitened = (descriptors[atoms] - self.means[place]) @ self.whitening[place]
+            grades[atoms] = np.linalg.norm(whitened, axis=1)
+        return grades
 
 
 def _whitening(cloud: np.ndarray) -> np.ndarray:
@@ -109,33 +110,37 @@ class Grading:
         )
         return None
 
-    def whitened(
-        self, numbers: np.ndarray, features: np.ndarray, coordination: np.ndarray
-    ) -> list[np.ndarray]:
-        """Of each member. The last two arguments have the members' columns side by side."""
-        rows = []
-        for member, (first, end) in enumerate(self._columns):
-            irreps = self._irreps[member]
-            descriptors = descriptors_of(irreps, features[:, first:end], coordination[:, member])
-            rows.append(self._graders[member].whitened(descriptors, numbers))
-        return rows
-
     def grades(
         self, numbers: np.ndarray, features: np.ndarray, coordination: np.ndarray
     ) -> np.ndarray:
-        by_member = self.whitened(numbers, features, coordination)
-        return np.max([np.linalg.norm(rows, axis=1) for rows in by_member], axis=0)
+        """The last two arguments have the members' columns side by side."""
+        by_member = []
+        for member, (first, end) in enumerate(self._columns):
+            irreps = self._irreps[member]
+            descriptors = descriptors_of(irreps, features[:, first:end], coordination[:, member])
+            by_member.append(self._graders[member].grades(descriptors, numbers))
+        return np.max(by_member, axis=0)
 
 
 def flag_for(grades: np.ndarray) -> str:
     return "extrapolating" if grades.max() > HIGH_GRADE else ""
 
 
-def warn_of_extrapolation(structure: Structure, grades: np.ndarray) -> None:
-    atom = int(grades.argmax())
-    problem = (
-        f"the model extrapolates: atom {atom} ({chemical_symbols[structure.numbers[atom]]}) has "
-        f"a grade of {grades[atom]:.2f}, where training data stay near or below 1. Check such "
-        "frames with DFT. This is said only once."
-    )
-    warnings.warn(str(structure.error(problem)), DataWarning, stacklevel=2)
+class ExtrapolationWatch:
+    """Warns of the first prediction that extrapolates."""
+
+    def __init__(self) -> None:
+        self._has_warned = False
+
+    def check(self, structure: Structure, results: Mapping[str, Any]) -> None:
+        if self._has_warned or GRADES not in results or not results["flags"]:
+            return
+        self._has_warned = True
+        grades = results[GRADES]
+        atom = int(grades.argmax())
+        problem = (
+            f"the model extrapolates: atom {atom} ({chemical_symbols[structure.numbers[atom]]}) "
+            f"has a grade of {grades[atom]:.2f}, where training data stay near or below 1. Check "
+            "such frames with DFT. This is said only once."
+        )
+        warnings.warn(str(structure.error(problem)), DataWarning, stacklevel=2)
