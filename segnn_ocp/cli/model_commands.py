@@ -212,13 +212,22 @@ def _export(checkpoint: Path, out: Path, form: str) -> None:
 def report(parser: Parser, words: list[str]) -> None:
     """draw a run's learning curves and errors, and list its worst systems"""
     parser.add_argument(
-        "run", type=Path, metavar="RUN", help="its results/<id> folder, its id, or its checkpoint"
+        "run",
+        type=Path,
+        metavar="RUN",
+        help="its results/<id> folder, id or checkpoint; or the id that all folds share",
     )
     parser.add_argument("--out", type=Path, metavar="FOLDER", help="default: results/<id>/report")
     arguments = parser.read(words)
 
+    from ..results.folds import find_folds, fold_table
     from ..results.report import write_report
 
+    if folds := find_folds(arguments.run):
+        if arguments.out:
+            parser.error(f"--out takes the report of one fold, such as {folds[0].name}")
+        print(fold_table(folds), end="")
+        return
     page, worst = write_report(arguments.run, arguments.out)
     print(
         "Worst systems:",

@@ -50,6 +50,9 @@ def _parser() -> Parser:
     add("--cpu", action="store_true", help="use no GPU")
     add("--debug", action="store_true", help="write no files")
     add("--sweep-yml", type=Path, help="run a job for each point of this sweep")
+    add(
+        "--folds", type=positive(int), help="cross-validate, with a job for each of this many folds"
+    )
     add("--num-gpus", type=positive(int), help="ranks per node, also on CPUs (default: 1)")
     add("--version", action="version", version=f"segnn-ocp {__version__}", help="print the version")
     parser.add_import_option()
@@ -85,15 +88,17 @@ def _overrides(parser: Parser, words: list[str]) -> dict[str, str]:
     return overrides
 
 
-def _command_to_repeat(words: list[str]) -> list[str]:
+def _command_to_repeat(words: list[str], has_folds: bool) -> list[str]:
+    """A cross-validation goes on as a whole, so it keeps its sweep and its starting point."""
+    left_out = {"--timestamp-id": True} if has_folds else _PICK_A_RUN
     program = Path(sys.argv[0])
     kept = [sys.executable, str(program)] if program.suffix == ".py" else [str(program)]
     rest = iter(words)
     for word in rest:
         flag, has_value, _ = word.partition("=")
-        if flag not in _PICK_A_RUN:
+        if flag not in left_out:
             kept.append(word)
-        elif _PICK_A_RUN[flag] and not has_value:
+        elif left_out[flag] and not has_value:
             next(rest, None)
     return kept
 
@@ -116,8 +121,9 @@ def run(words: list[str]) -> int:
     overrides = {key: parse_override(key, text) for key, text in texts.items()}
 
     def start() -> None:
-        runs = train(config, overrides=overrides, command=_command_to_repeat(words), **options)
-        first = runs[0] if arguments.sweep_yml else runs
+        command = _command_to_repeat(words, bool(arguments.folds))
+        runs = train(config, overrides=overrides, command=command, **options)
+        first = runs[0] if isinstance(runs, list) else runs
         if first.submission:
             print(first.submission)
 

@@ -21,6 +21,7 @@ _STORED_SECTIONS = (*_OF_THE_LOSS, "optim", "dataset", "seed")
 _STEP_SCHEDULE = {
     f"optim.{key}" for key in ("lr_milestones", "lr_gamma", "warmup_steps", "warmup_factor")
 }
+_OF_TRAINING = ("noisy_nodes", "transforms", "holdout", "group_by", "folds", "fold")
 _MISSING = object()
 
 
@@ -132,9 +133,7 @@ def _stored_datasets(saved: Config, current: Config, chosen: set[str], folder: P
     if is_elsewhere or not _exists(stored["src"]):
         # how to read the files is then the config's business
         train = {key: value for key, value in current["train"].items() if key != "noisy_nodes"}
-        of_training = {
-            key: stored[key] for key in ("noisy_nodes", "transforms", "holdout") if stored.get(key)
-        }
+        of_training = {key: stored[key] for key in _OF_TRAINING if stored.get(key)}
         return {**current, "train": train | of_training}
     sections = {
         **current,
@@ -142,7 +141,8 @@ def _stored_datasets(saved: Config, current: Config, chosen: set[str], folder: P
     }
     for split in ("val", "test"):
         section = _without_bookkeeping(saved.get(f"{split}_dataset") or {})
-        if not section or (section.get("holdout") and section["src"] == stored["src"]):
+        is_cut_from_train = section.get("holdout") or section.get("fold")
+        if not section or (is_cut_from_train and section["src"] == stored["src"]):
             sections.pop(split, None)
         elif _exists(section["src"]):
             differing = {

@@ -40,14 +40,24 @@ class Job:
     config: Config
     options: RunOptions
     run_id: str  # used unless the job turns out to resume the run that its checkpoint lies in
-    overrides: dict[str, Any]  # from a sweep
+    overrides: dict[str, Any]  # from a sweep, and the fold
     origin: Origin | None = None
     # With a checkpoint that can be resumed, `config` has its settings. Other training data show
     # only later.
     fine_tuning_config: Config | None = None
     kept_settings: Sequence[str] = ()
+    id_of_all_folds: str | None = None  # with which a whole cross-validation goes on
+
+    @property
+    def sweep_point(self) -> dict[str, Any]:
+        of_fold = ("dataset.train.folds", "dataset.train.fold") if self.id_of_all_folds else ()
+        return {key: value for key, value in self.overrides.items() if key not in of_fold}
 
     def resume_command(self, checkpoint: Path) -> str:
+        if self.id_of_all_folds and self.options.command:
+            return shlex.join([*self.options.command, "--timestamp-id", self.id_of_all_folds])
+        if self.id_of_all_folds:
+            return f"the same call of train(), with timestamp_id={self.id_of_all_folds!r}"
         if not self.options.command:
             return f"the same call of train(), with checkpoint={str(checkpoint)!r}"
         swept = [

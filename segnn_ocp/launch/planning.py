@@ -1,4 +1,4 @@
-"""Planning: a command line becomes one checked job, or one for each point of a sweep."""
+"""Planning: a command line becomes one checked job, or one for each sweep point and fold."""
 
 import logging
 from contextlib import AbstractContextManager, suppress
@@ -19,6 +19,7 @@ from ..config.origin import edited_keys, origin_from_command, origin_of
 from ..config.stored_settings import kept_settings, with_stored_settings
 from ..console import logging_at
 from ..errors import UserError
+from ..results.folds import fold_id
 from ..results.run_files import recorded_command, results_folder
 from ..storage.checkpoint import LATEST, Checkpoint, read_checkpoint
 from .host import Catalogue
@@ -30,12 +31,17 @@ def plan_jobs(
     overrides: dict[str, Any],
     sweep_yml: Path | None,
     options: RunOptions,
+    folds: int | None = None,
 ) -> list[Job]:
     """`config_yml` may also be the config itself."""
     if options.timestamp_id is not None and options.timestamp_id != safe_name(options.timestamp_id):
         raise UserError("--timestamp-id names a folder: use only letters, digits and . _ + = -")
     if options.finetune and (options.mode != "train" or options.checkpoint is None):
         raise UserError("--finetune needs --mode train and a --checkpoint to start from.")
+    if folds is not None and (options.mode != "train" or folds < 2):
+        raise UserError("--folds needs --mode train, and two folds or more.")
+    if folds and overrides.keys() & {"dataset.train.fold", "dataset.train.folds"}:
+        raise UserError("give either --folds, or dataset.train.fold and dataset.train.folds.")
     source = config_yml if isinstance(config_yml, dict) else find_config(config_yml)
     folder = source.parent if isinstance(source, Path) else Path()
     written = with_overrides(
@@ -50,12 +56,15 @@ def plan_jobs(
         ]
     origin = origin_of(source, folder)
     base_id = options.timestamp_id or new_run_id(options.identifier)
-    if sweep_yml:  # its jobs must not all continue the one run that a checkpoint came from
+    if (
+        sweep_yml or folds
+    ):  # these jobs must not all continue the one run that a checkpoint came from
         options = replace(options, finetune=True)
     jobs = []
-    for number, point in enumerate(read_sweep(sweep_yml) if sweep_yml else [{}]):
-        run_id = f"{base_id}_run{number}" if sweep_yml else base_id
+    for run_id, point in _points(base_id, sweep_yml, folds).items():
         unchecked = Job(with_overrides(written, point), options, run_id, point, origin)
+        if folds:
+            unchecked = replace(unchecked, id_of_all_folds=base_id)
         jobs.append(
             _checked(
                 unchecked,
@@ -70,6 +79,20 @@ def plan_jobs(
             "checkpoints/<id>/best_checkpoint.pt."
         )
     return jobs
+
+
+def _points(base_id: str, sweep_yml: Path | None, folds: int | None) -> dict[str, dict[str, Any]]:
+    """Each job's own overrides, by the id of its run."""
+    points: dict[str, dict[str, Any]] = {base_id: {}}
+    if sweep_yml:
+        points = {f"{base_id}_run{n}": point for n, point in enumerate(read_sweep(sweep_yml))}
+    if not folds:
+        return points
+    return {
+        fold_id(run_id, fold): {**point, "dataset.train.folds": folds, "dataset.train.fold": fold}
+        for run_id, point in points.items()
+        for fold in range(1, folds + 1)
+    }
 
 
 def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
@@ -99,9 +122,8 @@ def _checked(job: Job, typed: set[str], folder: Path, name: object) -> Job:
                 with suppress(UserError), _without_warnings():
                     job = replace(job, fine_tuning_config=check(written))
     except UserError as error:
-        raise UserError(
-            f"{name}{f' with {job.overrides}' if job.overrides else ''}: {error}"
-        ) from error
+        point = f" with {job.sweep_point}" if job.sweep_point else ""
+        raise UserError(f"{name}{point}: {error}") from error
     if options.mode == "train" and checkpoint is None and "freeze_layers" in job.config["optim"]:
         raise UserError("optim.freeze_layers needs a --checkpoint whose weights it keeps.")
     if options.tf32 and (options.cpu or job.config["trainer"] == "ocp"):

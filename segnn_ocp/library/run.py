@@ -17,7 +17,7 @@ class Run:
         id: its name, by which it can be resumed.
         checkpoint: the path of its best checkpoint; outside training, of the one that it was given.
         results: the folder with its scores, history and predictions.
-        overrides: its point of a sweep.
+        overrides: its point of a sweep, and its fold.
         submission: the job's number and log file; for a dry run, the batch script.
     """
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import tempfile
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
@@ -19,6 +20,7 @@ from ..launch.ranks import run_on_this_machine
 from ..launch.sbatch import Resources
 from ..launch.slurm import submit as submit_jobs
 from ..models.imports import located
+from ..results.folds import fold_table
 from ..storage.checkpoint import BEST
 from ..storage.locations import checkpoint_path
 from .arguments import Imports, as_list, as_path, public, require_positive
@@ -61,6 +63,7 @@ def train(
     slurm_mem: int | None = None,
     slurm_timeout: float | None = None,
     command: Sequence[str] = (),
+    folds: int | None = None,
 ) -> Any:
     """Train a model with fairchem's trainer, as `python main.py --mode train` does.
 
@@ -96,9 +99,12 @@ def train(
             itself.
         command: the command line behind this call, which the run records and shows when it is
             stopped.
+        folds: cross-validate: cut the training data into this many parts, and run a job that tests
+            on each. Their checkpoints form an ensemble.
 
     Returns:
-        A `Run`, with the best `checkpoint`'s path and the `metrics`. For a sweep, a list of them.
+        A `Run`, with the best `checkpoint`'s path and the `metrics`. For a sweep or for folds, a
+        list of them.
 
     >>> systems = ase.io.read("mine.extxyz", ":")
     >>> run = segnn_ocp.train(  # doctest: +ELLIPSIS
@@ -116,6 +122,7 @@ def train(
     require_positive(
         int, print_every=print_every, num_gpus=num_gpus, num_nodes=num_nodes, slurm_mem=slurm_mem
     )
+    require_positive(int, folds=folds)
     require_positive(float, slurm_timeout=slurm_timeout)
     folder = (as_path("run_dir", run_dir) or Path()).absolute()
     start = as_path("checkpoint", checkpoint)
@@ -165,19 +172,30 @@ def train(
             if isinstance(config, Mapping)
             else as_path("config", config or "")
         )
-        jobs = plan_jobs(source, changes, as_path("sweep_yml", sweep_yml), options)
+        jobs = plan_jobs(source, changes, as_path("sweep_yml", sweep_yml), options, folds)
         if submit or dry_run:
             text = submit_jobs(jobs, resources, dry_run)
             runs = [_run_of(job, folder / "results" / job.run_id, text) for job in jobs]
         else:
             runs = [_run_here(job, num_gpus) for job in jobs]
-    return runs if sweep_yml else runs[0]
+            if folds and not debug:
+                _show_folds(jobs, runs, folds)
+    return runs if sweep_yml or folds else runs[0]
 
 
 def _run_here(job: Job, ranks: int | None) -> Run:
-    if job.overrides:
-        print(f"Sweep point {job.overrides}", flush=True)
+    if job.sweep_point:
+        print(f"Sweep point {job.sweep_point}", flush=True)
     return _run_of(job, run_on_this_machine(job, ranks))
+
+
+def _show_folds(jobs: list[Job], runs: list[Run], folds: int) -> None:
+    for first in range(0, len(runs), folds):
+        point = jobs[first].sweep_point
+        print(f"\nCross-validation{f' of {point}' if point else ''}:")
+        print(fold_table([run.results for run in runs[first : first + folds]]), end="")
+        pattern = re.sub(r"\d+$", "*", runs[first].id)
+        print(f"Ensemble: {runs[first].checkpoint.parents[1] / pattern / BEST}", flush=True)
 
 
 def _run_of(job: Job, results: Path, submission: str = "") -> Run:

@@ -170,17 +170,19 @@ class TaskDataset(Dataset):
         """The trivial prediction that a run's score is shown beside."""
         return batch[target].new_full(batch[target].shape, median)
 
-    def selected(self) -> np.ndarray:
-        """The samples of this split, after `first_n` and `holdout`."""
+    def available(self) -> np.ndarray:
+        """The samples that are left after `first_n`."""
         options = self.options
-        indices = np.arange(len(self))
-        if options.first_n:
-            if options.first_n > len(indices):
-                raise UserError(
-                    f"dataset.{options.split}.first_n is {options.first_n}, but there are "
-                    f"{len(indices)}."
-                )
-            indices = indices[: options.first_n]
+        if (options.first_n or 0) > len(self):
+            raise UserError(
+                f"dataset.{options.split}.first_n is {options.first_n}, but there are {len(self)}."
+            )
+        return np.arange(options.first_n or len(self))
+
+    def selected(self) -> np.ndarray:
+        """The samples of this split: those that are `available`, parted by `holdout`."""
+        options = self.options
+        indices = self.available()
         if options.holdout:
             if len(indices) < 2:
                 raise UserError(

@@ -33,8 +33,9 @@ from ..structures.roles import RoleTally, with_roles
 from ..structures.seats.report import seated_molecules
 from ..structures.structure import Structure
 from ..trust.domain import describe_domain
-from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
-from .structures import CHECKED_IN_FULL, StructureDataset, structure_bytes
+from .dataset import FINGERPRINT_SAMPLES, evenly_spaced
+from .folds import GroupedDataset, GroupOptions
+from .structures import CHECKED_IN_FULL, structure_bytes
 
 log = logging.getLogger(__name__)
 HEIGHT_SAMPLES = 1_000
@@ -48,7 +49,7 @@ class NoisyNodes(Strict):
     sigma: NonNegativeFloat = 0.3
 
 
-class Is2reOptions(DatasetOptions):
+class Is2reOptions(GroupOptions):
     src: str | list[str] = Field(min_length=1)  # type: ignore[assignment]
     target: str | None = None  # filled in from model.target
     energy_key: str | None = None
@@ -75,10 +76,11 @@ class Is2reOptions(DatasetOptions):
         return self
 
 
-class Is2reDataset(StructureDataset):
+class Is2reDataset(GroupedDataset):
     Options = Is2reOptions
     unit = "eV"
     takes_model_target = True
+    usual_key = "slab"
 
     @classmethod
     def check_source(cls, options: Is2reOptions) -> None:
@@ -202,6 +204,13 @@ class Is2reDataset(StructureDataset):
         elif self.adsorbate is not None:
             structure = with_roles(structure, "legacy", self.adsorbate)
         return self.collection.labeller.require(structure) if self.needs_labels else structure
+
+    def as_grouped(self, index: int) -> Structure:
+        structure = replace(self.collection[index], companions=self._companions)
+        if self.options.group_by in (None, "slab") and "slab" not in structure.info:
+            with suppress(UserError):  # a model without roles needs no clear adsorbate
+                return with_roles(structure, "geometry", self.adsorbate)
+        return structure
 
     def contents(self) -> Iterator[bytes]:
         indices = self.selected()

@@ -13,15 +13,15 @@ from ..data.files import find_files
 from ..data.properties import EveryFrame
 from ..errors import UserError
 from ..structures.structure import Structure
-from .dataset import DatasetOptions
-from .structures import StructureDataset, structure_bytes
+from .folds import GroupedDataset, GroupOptions
+from .structures import structure_bytes
 
 
-class PropertiesOptions(DatasetOptions):
+class PropertiesOptions(GroupOptions):
     src: str | list[str] = Field(min_length=1)  # type: ignore[assignment]
 
 
-class PropertiesDataset(StructureDataset):
+class PropertiesDataset(GroupedDataset):
     Options = PropertiesOptions
 
     @classmethod

@@ -24,8 +24,9 @@ from ..structures.batch import InputRule
 from ..structures.neighbors import Neighbors
 from ..structures.structure import Structure
 from ..training.fingerprints import STATISTICS_SAMPLES
-from .dataset import FINGERPRINT_SAMPLES, DatasetOptions, evenly_spaced
-from .structures import CHECKED_IN_FULL, StructureDataset, structure_bytes
+from .dataset import FINGERPRINT_SAMPLES, evenly_spaced
+from .folds import GroupedDataset, GroupOptions, whole_groups
+from .structures import CHECKED_IN_FULL, structure_bytes
 
 log = logging.getLogger(__name__)
 TARGETS = {"energy": "system", "forces": "atom", "stress": "system"}
@@ -34,7 +35,7 @@ CHECKED_RECORDS = 1_000  # of an LMDB, before the first step
 MAX_KEPT_EDGES = 5_000_000  # about 140 MB
 
 
-class S2efOptions(DatasetOptions, FrameOptions):
+class S2efOptions(GroupOptions, FrameOptions):
     src: str | list[str] = Field(min_length=1)  # type: ignore[assignment]
     key_mapping: dict[str, str] | None = None
     # filled in: whether the config insists on a stress, so that a doubtful one is an error
@@ -51,7 +52,7 @@ class S2efOptions(DatasetOptions, FrameOptions):
         return self
 
 
-class S2efDataset(StructureDataset):
+class S2efDataset(GroupedDataset):
     Options = S2efOptions
     unit = "eV"
     baseline_name = "median energy, no force"
@@ -161,20 +162,20 @@ class S2efDataset(StructureDataset):
 
     def held_out(self, indices: np.ndarray, count: int) -> np.ndarray:
         """Whole trajectories, since a frame's neighbours would give its labels away."""
+        if self.options.group_by:
+            return super().held_out(indices, count)
         groups = self._trajectories[indices]
-        names, sizes = np.unique(groups, return_counts=True)
-        if len(names) == 1:
-            return indices[-count:]
-        order = np.random.RandomState(0).permutation(len(names))
-        taken = []
-        total = 0
-        for group in order:
-            if abs(total + sizes[group] - count) < abs(total - count) and total + sizes[
-                group
-            ] < len(indices):
-                taken.append(names[group])
-                total += sizes[group]
-        return indices[np.isin(groups, taken or names[sizes.argmin()])]
+        return whole_groups(indices, groups, count) if len(set(groups)) > 1 else indices[-count:]
+
+    def usual_groups(self, count: int) -> list[str]:
+        """The trajectories, or if they are too few, a stretch of frames for each fold."""
+        groups = self._trajectories
+        if len(set(groups)) < self.options.folds:
+            if self.options.split == "test":
+                message = "%s has fewer trajectories than folds, so they are cut, which flatters."
+                log.warning(message, self.options.name)
+            groups = np.arange(count) * self.options.folds // count
+        return [str(group) for group in groups]
 
     @cached_property
     def _trajectories(self) -> np.ndarray:

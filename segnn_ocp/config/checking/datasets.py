@@ -29,6 +29,7 @@ def checked_datasets(
                 f"dataset.{split} has {', '.join(section)}, but no src; did you mean "
                 f"dataset.{split}.src?"
             )
+    _check_folds(sections, config, catalogue)
     needed = SPLITS_NEEDED[mode]
     checked = {}
     training_transforms = Transforms()
@@ -59,6 +60,22 @@ def checked_datasets(
     if needed[0] not in checked:
         raise UserError(f"--mode {mode} needs data: set --dataset.{needed[0]}.src=PATH.")
     return {split: settings for split, settings in checked.items() if split in needed}
+
+
+def _check_folds(sections: Config, config: Config, catalogue: Catalogue) -> None:
+    for split in ("val", "test"):
+        if (sections.get(split) or {}).keys() & {"fold", "folds"}:
+            raise UserError(f"dataset.{split} has no folds; they are cut from dataset.train.")
+    train = split_settings(sections).get("train", {})
+    if not train.get("fold"):
+        return
+    options = getattr(catalogue.registered("dataset", str(train["format"])), "Options", None)
+    if "fold" not in getattr(options, "model_fields", ()) or config["trainer"] != "segnn":
+        raise UserError("--folds needs `trainer: segnn`, and the format is2re, s2ef or structures.")
+    if sections.get("test"):
+        raise UserError(
+            "with --folds, each fold is the test split in turn; set --dataset.test=null."
+        )
 
 
 def _set_target(settings: Config, of_model: str | None) -> None:
