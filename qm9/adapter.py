@@ -21,12 +21,12 @@ from .targets import UNITS, in_paper_units
 
 
 class QM9Options(DatasetOptions):
-    target: str
+    target: str | None = None
 
     @field_validator("target")
     @classmethod
-    def _known(cls, target: str) -> str:
-        if target not in UNITS:
+    def _known(cls, target: str | None) -> str | None:
+        if target is not None and target not in UNITS:
             raise ValueError(f"should be a QM9 target ({nearest(target, UNITS)})")
         return target
 
@@ -35,6 +35,7 @@ class QM9Options(DatasetOptions):
 class QM9Dataset(StructureDataset):
     Options = QM9Options
     takes_model_target = True
+    flags_molecules = True
 
     @classmethod
     def check_source(cls, options: QM9Options) -> None:
@@ -46,11 +47,22 @@ class QM9Dataset(StructureDataset):
             )
         prepared_file(source)  # now, since a compute node may have no internet
 
+    @classmethod
+    def check_config(cls, options: QM9Options, config: dict[str, Any]) -> None:
+        if config["model"].get("target", options.target) != options.target:
+            raise UserError(f"set model.target to one of {', '.join(UNITS)}, or to null.")
+        for name, target in (options.targets or {}).items():
+            key = target["key"]
+            if key not in UNITS:
+                raise UserError(f"targets.{name}: QM9 has no {key}; {nearest(key, UNITS)}")
+            if target["unit"] not in ("", UNITS[key]):
+                raise UserError(f"targets.{name}.unit must be {UNITS[key]}, as QM9's labels are.")
+
     def __init__(self, config: dict[str, Any]) -> None:
         super().__init__(config)
         options = self.options
-        self.target = options.target
-        self.unit = UNITS[options.target]
+        self.target = options.target or ""
+        self.unit = UNITS.get(self.target, "")
         arrays = read_prepared(prepared_file(Path(options.src)))
         wanted = split_indices()[options.split]
         present = np.isin(wanted, arrays["index"])
@@ -66,7 +78,9 @@ class QM9Dataset(StructureDataset):
         rows = np.searchsorted(arrays["index"], self.molecules)
         self.numbers = arrays["numbers"][rows]
         self.positions = arrays["positions"][rows]
-        self.values = in_paper_units(self.target, arrays["targets"][rows], self.numbers)
+        raw = arrays["targets"][rows]
+        self.table = np.stack([in_paper_units(name, raw, self.numbers) for name in UNITS], axis=1)
+        self.values: Any = self.table[:, list(UNITS).index(self.target)] if self.target else None
         self.sizes = np.count_nonzero(self.numbers, axis=1)
         self.num_samples = len(rows)
 
@@ -82,7 +96,8 @@ class QM9Dataset(StructureDataset):
             source=self.options.src,
             index=index,
             id=str(self.molecules[index]),
-            label=self.values[index],
+            label=self.values[index] if self.target else None,
+            info=dict(zip(UNITS, self.table[index].tolist(), strict=True)),
         )
 
     def cost(self, index: int) -> float:

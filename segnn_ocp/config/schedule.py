@@ -12,7 +12,7 @@ Fraction = Annotated[float, Field(ge=0, le=1)]
 
 
 class Schedule(Strict):
-    kind: Literal["constant", "step", "cosine", "plateau"] = "constant"
+    kind: Literal["constant", "step", "cosine", "linear", "plateau"] = "constant"
     warmup: float = Field(default=0.0, ge=0, lt=1)
     milestones: list[Fraction] = Field(default_factory=list)
     gamma: PositiveFloat = 0.1
@@ -30,9 +30,10 @@ class Schedule(Strict):
         done = step / total_steps
         if done < self.warmup:
             return min((step + 1) / (self.warmup * total_steps), 1.0)
-        if self.kind == "cosine":
-            angle = math.pi * min((done - self.warmup) / (1 - self.warmup), 1)
-            return self.final_factor + (1 - self.final_factor) * (1 + math.cos(angle)) / 2
+        if self.kind in ("cosine", "linear"):
+            fallen = min((done - self.warmup) / (1 - self.warmup), 1)
+            left = 1 - fallen if self.kind == "linear" else (1 + math.cos(math.pi * fallen)) / 2
+            return self.final_factor + (1 - self.final_factor) * left
         if self.kind == "plateau":
             return self.gamma ** self._plateaus(scores)
         return self.gamma ** sum(done >= m for m in self.milestones) if self.kind == "step" else 1.0
@@ -52,8 +53,9 @@ class Schedule(Strict):
 
     def for_stock_trainer(self, rate: float, total_steps: int) -> dict[str, Any]:
         """The nearest schedule in the `optim` keys of fairchem's own trainer."""
-        if self.kind == "cosine":
+        if self.kind in ("cosine", "linear"):
             shape = {
+                "anneal_strategy": "linear" if self.kind == "linear" else "cos",
                 "pct_start": self.warmup,
                 "div_factor": 25,
                 "final_div_factor": 0.04 / (self.final_factor or 1e-6),

@@ -6,7 +6,7 @@ from typing import Any, Literal
 from pydantic import PositiveFloat, model_validator
 
 from ..errors import UserError
-from ..models.targets import check_name
+from ..models.targets import Target, TargetPooling, check_kind, check_name
 from .files import Config
 from .schema import metric_name, validated
 from .strict import Strict
@@ -15,23 +15,22 @@ from .strict import Strict
 class TargetSection(Strict):
     level: Literal["system", "atom"] = "system"
     type: Literal["scalar", "vector"] = "scalar"
-    pooling: Literal["sum", "mean"] | None = None
+    pooling: TargetPooling | None = None
+    difference: list[str] | None = None
     key: str | None = None
     unit: str = ""
     weight: PositiveFloat | None = None
 
     @model_validator(mode="after")
     def _pooling_fits(self) -> "TargetSection":
-        if self.level == "atom" and self.pooling:
-            raise ValueError("a value for each atom takes no pooling")
-        if self.level == "system" and self.type == "vector":
+        if self.level == "system" and self.type == "vector" and not self.difference:
             self.pooling = self.pooling or "sum"
-        if self.level == "system" and not self.pooling:
-            raise ValueError(
-                "give pooling: sum if it doubles with the cell, as an energy does, or else "
-                "pooling: mean"
-            )
+        check_kind(Target(**self.kind()))
         return self
+
+    def kind(self) -> dict[str, Any]:
+        """What the model needs to know."""
+        return self.model_dump(exclude={"key", "weight"}, exclude_none=True)
 
 
 def with_targets_spread(written: Config, saved_model: Config | None) -> Config:
@@ -78,7 +77,7 @@ def _add_target(config: Config, name: str, target: TargetSection) -> None:
                 f"targets.energy is in eV; give an energy in {target.unit} another name."
             )
         target.unit = "eV"
-    kind = target.model_dump(include={"level", "type", "pooling", "unit"}, exclude_none=True)
+    kind = target.kind()
     _section(config, "model", "targets")[name] = kind
     labels = _section(config, "dataset", "train", "targets")
     labels[name] = {**kind, "key": target.key or labels.get(name, {}).get("key") or name}

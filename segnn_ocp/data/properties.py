@@ -1,5 +1,6 @@
 """Any labelled property of a structure, by the kind that its target describes."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -35,11 +36,13 @@ class EveryFrame:
 def property_of(structure: Structure, name: str, target: Target) -> np.ndarray:
     """`[1 or atoms, components]`, with NaN where the structure has no label."""
     key = target.key or name
+    given = structure.info.get(key)
+    if isinstance(given, float) and math.isfinite(given) and target.is_one_number:
+        return np.array([[given * _factor(structure, name)]])  # the usual case, made quick
     shape = target.shape(len(structure.numbers))
     rows = len(structure.numbers) if target.level == "atom" else 1
     if key not in structure.info:
         return np.full((rows, target.components), np.nan)
-    given = structure.info[key]
     try:
         values = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -57,8 +60,11 @@ def property_of(structure: Structure, name: str, target: Target) -> np.ndarray:
             f"{target.level} needs {list(shape) or 'one number'}. Check the level and type of "
             f"targets.{name}."
         )
-    factor = IN_EV[structure.energy_unit or "eV"] if name == "energy" else 1.0
-    return factor * values.reshape(rows, target.components)
+    return _factor(structure, name) * values.reshape(rows, target.components)
+
+
+def _factor(structure: Structure, name: str) -> float:
+    return IN_EV[structure.energy_unit or "eV"] if name == "energy" else 1.0
 
 
 def keys_of(structure: Structure) -> str:

@@ -14,7 +14,7 @@ from ..errors import UserError, nearest
 from ..models.loading import ModelSource
 from ..structures.roles import Selection, checked_selection, parse_selection
 from ..structures.skin import SkinnedSearch
-from ..structures.structure import Structure
+from ..structures.structure import Structure, charge_and_spin
 from ..trust.extrapolation import ExtrapolationWatch
 from .predictor import Predictor
 
@@ -34,7 +34,7 @@ class SEGNNCalculator(Calculator):
     deviation. `results["forces_spread"]`, `[atoms]` in eV/Å, is then how far their forces on each
     atom scatter. With the relaxed-position head, `results["relaxed_positions"]` is set too. Further
     targets are in `results` under their own names, so a model of `dipole` and `charges` answers
-    `get_dipole_moment()` and `get_charges()`.
+    `get_dipole_moment()` and `get_charges()`. A model of molecules has `results["flags"]` too.
 
     Args:
         checkpoint: a file, several as an ensemble, or what `load_model` returns.
@@ -166,7 +166,8 @@ class SEGNNCalculator(Calculator):
     def _predict(self, atoms: Atoms, features: bool = False) -> Any:
         adsorbate = self._bare or parse_selection(self.parameters["adsorbate"])
         trust_tags = self.parameters["trust_tags"]
-        structure = Structure.from_atoms(atoms, source="Atoms")
+        stated = charge_and_spin(atoms) if self._predictor.flags_molecules else {}
+        structure = Structure.from_atoms(atoms, source="Atoms", info=stated)
         (prediction,) = self._predictor.predict(
             [structure], adsorbate=adsorbate, trust_tags=trust_tags, features=features
         )

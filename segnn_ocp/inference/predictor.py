@@ -20,7 +20,9 @@ from ..structures.seats.report import Seated, seated_molecules
 from ..structures.skin import SkinnedSearch
 from ..structures.structure import ADSORBATE, Structure
 from ..trust.extrapolation import GRADES, Grading, flag_for
+from ..trust.flags import joined
 from ..trust.judging import Trust
+from ..trust.molecules import molecule_flags
 from ..trust.scene import Scene, scenes_of
 from .gases import References
 from .memory import explaining_memory
@@ -87,6 +89,7 @@ class Predictor:
         all_know_their_data = all(member.training_data.get("domain") for member in self.members)
         self.has_trust = trust and all_know_their_data
         self._trust = Trust(self.members) if self.has_trust else None
+        self.flags_molecules = trust and all(m.training_data.get("molecules") for m in self.members)
         self.is_calibrated = bool(self._trust and self._trust.is_calibrated)
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
         self.cards = [member.training_data.get("card", {}) for member in self.members]
@@ -190,6 +193,9 @@ class Predictor:
                 results |= self._trust.of(
                     structure, scenes[row], results.get("features"), seats[row], disagreement
                 )
+            if self.flags_molecules:
+                training_data = [member.training_data for member in self.members]
+                results["flags"] = joined(molecule_flags(structure, training_data))
             coordination = results.pop("coordination", None)
             if self.grading:
                 known = structure.numbers, results["features"], coordination

@@ -1,14 +1,15 @@
 """What a model predicts, described by its kind, and pooling its atoms' shares."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import torch
 from torch import Tensor
 
 from ..nn.readout import Pooling
+from .charges import UNITS, unit_size
 
 # The names of a batch's tensors and of the outputs that are no targets.
 _TAKEN = """atomic_numbers batch cell close counted displacement energies features fixed
@@ -16,18 +17,26 @@ flags forces formula id index moving natoms near nodes padding pbc pos positions
 relaxed_positions sample_numbers senders shifts sid source stress table tags uncertainty"""
 
 
+TargetPooling = Literal["sum", "mean", "weighted_mean", "dipole", "extent"]
+
+
 @dataclass(frozen=True)
 class Target:
     """A property with a value for each `system` or `atom`.
 
-    That of a system is the `pooling` of its atoms' shares.
+    That of a system is the `pooling` of its atoms' shares, or the `difference` of two others.
     """
 
     level: Literal["system", "atom"] = "system"
     type: Literal["scalar", "vector", "tensor"] = "scalar"
-    pooling: Pooling | None = None
+    pooling: TargetPooling | None = None
     unit: str = ""
     key: str | None = None  # of its labels in the files, if that is not its name
+    difference: Sequence[str] | None = None  # the first of these less the second
+
+    @property
+    def needs_charges(self) -> bool:
+        return self.pooling in UNITS
 
     @property
     def is_one_number(self) -> bool:
@@ -58,13 +67,43 @@ def checked_targets(settings: Mapping[str, Mapping[str, Any]] | None) -> dict[st
         target = Target(**given)
         if target.level not in ("system", "atom") or target.type not in ("scalar", "vector"):
             raise ValueError(f"{name} must be a scalar or a vector, for each system or atom")
-        poolings = ("sum", "mean") if target.level == "system" else (None,)
-        if target.pooling not in poolings:
-            raise ValueError(
-                f"{name} takes pooling: sum or mean if its level is system, and otherwise none"
-            )
+        try:
+            check_kind(target)
+        except ValueError as error:
+            raise ValueError(f"{name}: {error}") from error
         targets[name] = target
+    for name, target in targets.items():
+        if target.difference is not None:
+            _check_difference(name, target.difference, targets)
     return targets
+
+
+def check_kind(target: Target) -> None:
+    if target.difference is not None:
+        if target.pooling or not target.is_one_number:
+            raise ValueError("a difference is one number for each system, and takes no pooling")
+    elif target.level == "atom":
+        if target.pooling:
+            raise ValueError("a value for each atom takes no pooling")
+    elif target.pooling not in get_args(TargetPooling):
+        raise ValueError(
+            "give pooling: sum if it doubles with the cell, as an energy does, or else "
+            "pooling: mean"
+        )
+    if target.pooling in ("weighted_mean", "extent") and target.type != "scalar":
+        raise ValueError(f"pooling: {target.pooling} gives a scalar")
+    if target.pooling in UNITS:
+        unit_size(str(target.pooling), target.unit)
+
+
+def _check_difference(name: str, parts: Sequence[str], targets: Mapping[str, Target]) -> None:
+    suited = [key for key, part in targets.items() if part.is_one_number and not part.difference]
+    if len(parts) != 2 or len(set(parts).intersection(suited)) != 2:
+        raise ValueError(
+            f"{name} must be the difference of two of the scalar targets ({', '.join(suited)})"
+        )
+    if any(targets[part].unit != targets[name].unit for part in parts):
+        raise ValueError(f"{name} needs the same unit as {' and '.join(parts)}")
 
 
 def check_name(name: str) -> None:

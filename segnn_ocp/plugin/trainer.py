@@ -48,6 +48,7 @@ from ..training.collective import from_all_ranks, largest, on_master, rank, worl
 from ..training.fingerprints import data_fingerprint
 from ..training.freezing import freeze, thawed
 from ..training.monitor import NonFiniteLoss, StepMonitor
+from ..training.other_targets import with_targets_of
 from ..training.precision import Precision
 from ..training.progress import Progress
 from ..training.run_state import RunState, random_state, set_random_state
@@ -427,6 +428,7 @@ class SEGNNTrainer(OCPTrainer):
 
     def fine_tune_from(self, checkpoint: Checkpoint) -> None:
         """Takes its weights, and refits its shift to the training data."""
+        checkpoint = with_targets_of(self._unwrapped_model, checkpoint)
         self.load_weights(checkpoint)
         scaling = start_fine_tuning(
             self._unwrapped_model,

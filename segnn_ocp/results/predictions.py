@@ -1,6 +1,7 @@
 """Predictions as rows of a CSV, as frames of an extxyz file, and as arrays."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import IO, Any
@@ -31,6 +32,14 @@ def names_of(structure: Structure) -> list[Any]:
     ]
 
 
+def unit_suffix(unit: str) -> str:
+    """Such as `_bohr3` for bohr³, and `_cal_per_mol_K` for cal/(mol K)."""
+    plain = unicodedata.normalize("NFKC", unit).replace("Å", "A").replace("−", "-")
+    return "".join(
+        f"_{word}" for word in re.findall(r"[\w%-]+", plain.replace("/", " per ").replace("^", ""))
+    )
+
+
 class PredictionTable:
     """A column for each target of a whole structure, or three for a vector, and for an ensemble its
     spread.
@@ -43,11 +52,11 @@ class PredictionTable:
         for name, target in predictor.targets.items():
             if target.level == "atom" or name == "stress":
                 continue
-            unit = "_eV" if name == "energy" else ""
+            has_unit = name == "energy" or all(m.model.unit_in_columns for m in predictor.members)
+            unit = unit_suffix(target.unit) if has_unit else ""
+            axes = [""] if target.type == "scalar" else ["_x", "_y", "_z"]
             self.results.append(name)
-            self.titles += (
-                [name + unit] if target.type == "scalar" else [f"{name}_{axis}" for axis in "xyz"]
-            )
+            self.titles += [name + axis + unit for axis in axes]
             if predictor.is_ensemble:
                 self.results.append(f"{name}_spread")
                 self.titles.append(f"{name}_spread{unit}")
@@ -59,6 +68,8 @@ class PredictionTable:
             self.titles += TRUST_TITLES
         elif predictor.grading:
             self.titles += [GRADE_TITLE, "flags"]
+        elif predictor.flags_molecules:
+            self.titles.append("flags")
 
     def add(self, prediction: Prediction) -> None:
         if self.titles:  # only now, so that an early error leaves the output empty
@@ -73,6 +84,8 @@ class PredictionTable:
             trust = trust_cells(results["uncertainty"], results["flags"])
         elif GRADES in results:
             trust = [grade_cell(prediction), results["flags"]]
+        elif "flags" in results:
+            trust = [results["flags"]]
         row = [*names_of(prediction.structure), *map(_as_text, values), *trust]
         self.stream.write(csv_text([row]))
         self.stream.flush()

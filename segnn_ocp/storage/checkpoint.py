@@ -13,7 +13,7 @@ from . import fairchem2, unpickle
 from .atomic import write_bytes
 from .locations import checkpoint_path
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 LATEST = "checkpoint.pt"
 BEST = "best_checkpoint.pt"
 Checkpoint = dict[str, Any]
@@ -32,7 +32,8 @@ def read_checkpoint(path: str | Path) -> Checkpoint:
     if not path.is_file():
         raise UserError(
             f"no checkpoint file at {path}. Runs save theirs as "
-            "checkpoints/<id>/best_checkpoint.pt, and the shipped model is called metals."
+            "checkpoints/<id>/best_checkpoint.pt, and the shipped models are called metals and "
+            "molecules."
         )
     state = read_plain_file(path)
     if not isinstance(state, dict) or not {"state_dict", "config", "normalizers"} <= state.keys():

@@ -33,6 +33,7 @@ class InputRule:
     adsorbate_reach: float | None = None
     one_way: bool = False
     seat_layers: int | None = None  # for a model of sites, how many layers pass messages
+    molecules_only: bool = False  # for a dipole or an extent, which no periodic structure has
 
     @property
     def has_seats(self) -> bool:
@@ -74,6 +75,11 @@ class InputRule:
         structure.check()
         if self.needs_tags:
             structure.check_tags()
+        if self.molecules_only and structure.pbc.any():
+            raise structure.error(
+                "it is periodic, but this model's dipole or extent is that of one molecule. If it "
+                "is a whole molecule in a box, turn pbc off."
+            )
         if not self.elements:
             return
         others = set(structure.numbers.tolist()).difference(self.elements)

@@ -24,6 +24,10 @@ SUBSURFACE = 0
 SURFACE = 1
 ADSORBATE = 2
 ID_KEYS = ("sid", "id", "name")
+# The keys and arrays by which files state a molecule's charge and its unpaired electrons.
+CHARGE_KEYS = ("charge", "total_charge", "initial_charges")
+MULTIPLICITY_KEYS = ("multiplicity", "spin")
+MOMENT_KEYS = ("magmom", "magmoms", "initial_magmoms")
 
 
 @dataclass
@@ -209,4 +213,14 @@ def as_structure(atoms: Atoms | Structure, index: int) -> Structure:
             f"structure {index} is a {type(atoms).__name__}, but ASE's Atoms are needed."
         )
     name = next((str(atoms.info[key]) for key in ID_KEYS if key in atoms.info), str(index))
-    return Structure.from_atoms(atoms.copy(), source="Atoms", index=index, id=name)
+    copied = atoms.copy()
+    return Structure.from_atoms(
+        copied, source="Atoms", index=index, id=name, info=charge_and_spin(copied)
+    )
+
+
+def charge_and_spin(atoms: Atoms) -> dict[str, Any]:
+    """As far as they are stated."""
+    stated = {**atoms.arrays, **atoms.info}
+    keys = (*CHARGE_KEYS, *MULTIPLICITY_KEYS, *MOMENT_KEYS)
+    return {key: stated[key] for key in keys if key in stated}

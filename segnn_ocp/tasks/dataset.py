@@ -159,6 +159,10 @@ class TaskDataset(Dataset):
         """
         return {}
 
+    def molecule_domain(self) -> dict[str, Any]:
+        """Likewise for properties of molecules: their sizes, bonds and angles."""
+        return {}
+
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
         """The shift and scale between labels and the model's output.
 

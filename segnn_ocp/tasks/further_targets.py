@@ -1,5 +1,6 @@
 """The labels of a config's `targets`, for any data set of structures."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -24,6 +25,8 @@ class FurtherTargets:
     ) -> None:
         self.targets = {name: Target(**target) for name, target in settings.items()}
         self.structure = structure
+        self._numbers = [name for name, target in self.targets.items() if target.is_one_number]
+        self._read: dict[int, np.ndarray] = {}
 
     def add_to(self, batch: Data, structures: Sequence[Structure]) -> None:
         for name, target in self.targets.items():
@@ -34,11 +37,23 @@ class FurtherTargets:
             batch[f"{name}_known"] = torch.from_numpy(~np.isnan(values).any(1))
 
     def _rows(self, index: int, name: str) -> np.ndarray:
+        """This sample's labels, end to end; none if it has none."""
+        if name in self._numbers:
+            value = self._numbers_of(index)[self._numbers.index(name)]
+            return value[:0] if math.isnan(value[0]) else value
         values = property_of(self.structure(index), name, self.targets[name])
-        return values[~np.isnan(values).any(1)]
+        return values[~np.isnan(values).any(1)].ravel()
+
+    def _numbers_of(self, index: int) -> np.ndarray:
+        """Of all targets that are one number. They are kept, since each is asked for many times."""
+        if index not in self._read:
+            structure = self.structure(index)
+            values = [property_of(structure, name, self.targets[name]) for name in self._numbers]
+            self._read[index] = np.concatenate(values)
+        return self._read[index]
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
-        return np.concatenate([self._rows(index, target).ravel() for index in indices])
+        return np.concatenate([self._rows(index, target) for index in indices])
 
     def labelled(self, indices: np.ndarray, target: str) -> np.ndarray:
         with_label = np.array(
@@ -49,14 +64,14 @@ class FurtherTargets:
             raise first.error(
                 "neither it nor any other record has the label "
                 f"{self.targets[target].key or target} (its keys: {keys_of(first)}). Name the "
-                f"right one with --targets.{target}.key."
+                f"right one with --targets.{target}.key, or list only yours under `targets`."
             )
         return with_label
 
     def fit_normalizer(self, labels: np.ndarray, target: str) -> tuple[float, float]:
-        """A shift would neither turn with a vector nor grow with a sum."""
+        """A shift would neither turn with a vector, nor grow with a sum, nor follow charges."""
         kind = self.targets[target]
-        if kind.type == "vector" or kind.pooling == "sum":
+        if kind.type == "vector" or kind.pooling in ("sum", "dipole", "extent"):
             return 0.0, float(np.sqrt(np.mean(labels**2)))
         return float(labels.mean()), float(labels.std())
 

@@ -23,6 +23,7 @@ class PropertiesOptions(GroupOptions):
 
 class PropertiesDataset(GroupedDataset):
     Options = PropertiesOptions
+    flags_molecules = True
 
     @classmethod
     def check_source(cls, options: PropertiesOptions) -> None:

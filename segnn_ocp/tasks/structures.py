@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, ClassVar, Protocol, runtime_checkable
 
 import numpy as np
 import torch
@@ -14,11 +14,13 @@ from ..errors import UserError
 from ..structures.batch import InputRule, collate
 from ..structures.neighbors import Neighbors, check_geometry, find_neighbors
 from ..structures.structure import Structure
+from ..trust.molecules import describe_molecules
 from .dataset import FINGERPRINT_SAMPLES, TaskDataset, evenly_spaced
 from .further_targets import FurtherTargets
 
 CHECKED_IN_FULL = 5_000  # records on disk; a larger set is not read before the first step
 _STAND_INS = 5
+_DESCRIBED_MOLECULES = 25_000
 
 
 @runtime_checkable
@@ -57,6 +59,7 @@ class StructureDataset(TaskDataset):
     target: str = "energy"
     rule: InputRule | None = None
     seed: int = 0
+    flags_molecules: ClassVar[bool] = False  # whether predictions are compared with its molecules
 
     def structure(self, index: int) -> Structure:
         raise NotImplementedError
@@ -154,6 +157,12 @@ class StructureDataset(TaskDataset):
             structure_bytes(self.example(i))
             for i in evenly_spaced(self.selected(), FINGERPRINT_SAMPLES)
         )
+
+    def molecule_domain(self) -> dict[str, Any]:
+        if not self.flags_molecules:
+            return {}
+        sample = evenly_spaced(self.selected(), _DESCRIBED_MOLECULES)
+        return describe_molecules(map(self.example, sample))
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         known = self._known_labels

@@ -10,6 +10,7 @@ import torch
 
 from ..storage.checkpoint import Checkpoint
 from ..trust.domain import both_domains
+from ..trust.molecules import both_molecule_domains
 from .statistics import LabelStatistics
 
 
@@ -31,6 +32,7 @@ class RunState:
     started_from: str | None = None  # the checkpoint, or "" for none; None if it was not recorded
     compositions: dict[str, Any] = field(default_factory=dict)  # see `LabelStatistics`; as tensors
     domain: dict[str, Any] = field(default_factory=dict)  # see trust/domain.py
+    molecules: dict[str, Any] = field(default_factory=dict)  # see trust/molecules.py
     # added to the best checkpoint at the end; see trust/uncertainty.py
     calibration: dict[str, Any] | None = None
     extrapolation: dict[str, Any] | None = None  # likewise; see trust/extrapolation.py
@@ -45,6 +47,7 @@ class RunState:
             medians=statistics.medians,
             start_heights=dataset.start_heights(),
             domain=dataset.domain(),
+            molecules=dataset.molecule_domain(),
         )
         return state.with_compositions(statistics.compositions)
 
@@ -66,6 +69,7 @@ class RunState:
             learned_positions=saved.learned_positions,
             start_heights=saved.start_heights | self.start_heights,
             domain=both_domains(self.domain, saved.domain),
+            molecules=both_molecule_domains(self.molecules, saved.molecules),
             medians=self.medians or saved.medians,
             compositions=self.compositions or saved.compositions,
         )
@@ -75,7 +79,8 @@ class RunState:
         if "segnn_ocp" not in checkpoint:
             return self
         saved = RunState(**checkpoint["segnn_ocp"])
-        return replace(saved, data=self.data, start_heights=self.start_heights, domain=self.domain)
+        described = {name: getattr(self, name) for name in ("start_heights", "domain", "molecules")}
+        return replace(saved, data=self.data, **described)
 
 
 def random_state(device: torch.device) -> dict[str, Any]:

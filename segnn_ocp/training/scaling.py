@@ -52,7 +52,8 @@ class LabelScaling:
     def tie_to(self, model: nn.Module, outputs: Outputs) -> None:
         """Gives gradients the energy's scale, and tells the model what its outputs stand for.
 
-        A repulsive core needs to know that, since it is in eV.
+        A repulsive core needs to know that, since it is in eV, and so do charges. A difference
+        gets the shift and the references that follow from its two targets.
         """
         if getattr(model, "forces", None) == "gradient":
             _, energy_scale = self.normalizers["energy"]
@@ -60,9 +61,21 @@ class LabelScaling:
                 self.normalizers[name] = 0.0, energy_scale
         parts = [part for part in model.modules() if isinstance(part, AtomsSEGNN)]
         for part in parts:
+            for name, target in part.targets.items():
+                if target.difference and self.normalizers.keys() >= {name, *target.difference}:
+                    self._subtract(name, *target.difference)
             for name in part.output_units.keys() & self.normalizers.keys():
                 _, scale = self.normalizers[name]
                 part.output_units[name] = float(np.float32(scale))  # as a checkpoint rounds it
+
+    def _subtract(self, name: str, first: str, second: str) -> None:
+        shift = self.normalizers[first][0] - self.normalizers[second][0]
+        self.normalizers[name] = shift, self.normalizers[name][1]
+        self.references.pop(name, None)
+        if self.references.keys() & {first, second}:
+            none = np.zeros(1)
+            difference = self.references.get(first, none) - self.references.get(second, none)
+            self.references[name] = difference
 
     def in_label_units(self, name: str, outputs: Tensor, batch: Any) -> Tensor:
         """`[systems]` in float64, of a scalar target."""

@@ -17,6 +17,8 @@ from typing import Any
 import numpy as np
 from torch import nn
 
+from ..models.atoms import AtomsSEGNN
+from ..models.targets import Target
 from ..storage.checkpoint import Checkpoint
 from .collective import on_master
 from .errors import batch_errors
@@ -33,6 +35,8 @@ from .statistics import (
 )
 
 log = logging.getLogger(__name__)
+
+_ANOTHER_UNIT = 20  # a ratio of two medians
 
 
 def start_new(
@@ -87,6 +91,7 @@ def start_fine_tuning(
     for name in new_references:
         scaling.references[name] = statistics.references[name].copy()
     has_new_labels = statistics.fingerprint != training_data.get("fingerprint")
+    _warn_of_other_units(dataset, statistics.medians, training_data.get("medians", {}))
 
     refit = _Refit(model, dataset, scaling, batch_size)
     for name, (shift, scale) in statistics.normalizers.items():
@@ -94,9 +99,10 @@ def start_fine_tuning(
         has_shift = outputs[name]["level"] == "system" and (bool(shift) or has_references)
         if name in statistics.given or name not in scaling.normalizers:
             scaling.normalizers[name] = shift, scale
-            message = "The normaliser of %s is the config's: mean %.6g, deviation %.6g."
-            log.info(message, name, shift, scale)
-        elif not (has_new_labels or name in new_references):
+            origin = "the config's" if name in statistics.given else "new"
+            message = "The normaliser of %s is %s: mean %.6g, deviation %.6g."
+            log.info(message, name, origin, shift, scale)
+        elif not (has_new_labels or name in new_references) or _is_difference(model, name):
             continue
         elif name == _target_with_offsets(model, scaling):
             refit.offsets(name)
@@ -113,12 +119,28 @@ def start_fine_tuning(
     return scaling
 
 
+def _warn_of_other_units(dataset: Any, now: dict[str, float], before: dict[str, float]) -> None:
+    for name, target in (dataset.options.targets or {}).items():
+        smaller, larger = sorted([abs(now[name]), abs(before.get(name, 0.0))])
+        if target.get("unit") and larger > _ANOTHER_UNIT * smaller > 0:
+            log.warning(
+                "the labels of %s lie near %.4g, but the checkpoint's near %.4g. If yours are not "
+                "in %s, give their unit under `targets`.",
+                *(name, now[name], before[name], target["unit"]),
+            )
+
+
 def _target_with_offsets(model: Any, scaling: LabelScaling) -> str | None:
     """Element references leave nothing for the offsets to do."""
     if not getattr(model, "is_additive", False):
         return None
     is_fitted = model.target in scaling.normalizers and model.target not in scaling.references
     return model.target if is_fitted else None
+
+
+def _is_difference(model: Any, name: str) -> bool:
+    """Its shift follows from those of its two targets."""
+    return isinstance(model, AtomsSEGNN) and bool(model.targets.get(name, Target()).difference)
 
 
 def _targets_with_reference_files(dataset: Any) -> set[str]:

@@ -12,7 +12,9 @@ import numpy as np
 from ..config.transforms import ElementReferences, Fit
 from ..data.references import read_references
 from ..errors import UserError
+from ..models.charges import nuclear_extent, unit_size
 from ..models.fitting import FITTING_SAMPLES, needs_fitting, with_fitted
+from ..models.targets import Target
 from ..structures.structure import ADSORBATE, MAX_ATOMIC_NUMBER, Structure
 from .fingerprints import STATISTICS_SAMPLES, label_fingerprint
 from .labelled import LabelledData, evenly_spaced
@@ -60,10 +62,12 @@ class LabelStatistics:
             sample = labelled_sample(dataset, target, STATISTICS_SAMPLES)
             labels = dataset.labels_of(target).labels(sample, target)
             statistics.medians[target] = 0.0 if target in vectors else float(np.median(labels))
+            labels = labels - _known_part(dataset, sample, target)
             if target in references:
                 labels = labels - compositions(dataset, sample) @ references[target]
             shift, scale = dataset.labels_of(target).fit_normalizer(labels, target)
             if target in stated:
+                _check_mean(dataset, target, stated[target].mean)
                 shift = stated[target].mean
                 scale = stated[target].stdev or stated[target].rmsd
             if shift and target in vectors:
@@ -80,6 +84,28 @@ class LabelStatistics:
     def scaling(self) -> LabelScaling:
         """That of a new model."""
         return LabelScaling(dict(self.normalizers), dict(self.references), dict(self.compositions))
+
+
+def _kind_of(dataset: Any, target: str) -> Target:
+    return Target(**(dataset.options.targets or {}).get(target, {}))
+
+
+def _check_mean(dataset: Any, target: str, mean: float) -> None:
+    kind = _kind_of(dataset, target)
+    if mean and (kind.difference or kind.pooling == "dipole"):
+        raise UserError(
+            f"the normaliser of {target} has a mean, but a difference or a dipole takes none."
+        )
+
+
+def _known_part(dataset: Any, indices: list[int], target: str) -> np.ndarray | float:
+    """Of these samples' labels, what the model computes and need not learn."""
+    kind = _kind_of(dataset, target)
+    if kind.pooling != "extent":
+        return 0.0
+    structures = map(partial(_example, dataset), indices)
+    extents = np.array([nuclear_extent(s.numbers, s.positions) for s in structures])
+    return extents / unit_size("extent", kind.unit)
 
 
 def labelled_sample(dataset: LabelledData, target: str, limit: int) -> list[int]:
@@ -138,7 +164,7 @@ def _references(
         for name, target in further.items()
         if target["type"] == "scalar"
     }
-    summed = [name for name, pooling in scalars.items() if pooling == "sum"]
+    summed = [name for name, pooling in scalars.items() if pooling in ("sum", "extent")]
     shifted = [name for name, given in (transforms.normalizer or {}).items() if given.mean]
     usual = [name for name in (*dataset.referenced, *summed) if name not in shifted]
     settings = transforms.element_references or ElementReferences(fit=Fit(targets=usual))
@@ -174,11 +200,14 @@ def compositions_of(dataset: Any, target: str) -> Compositions:
     Only huge sets are thinned.
     """
     _require_structures(dataset)
-    labels = dataset.labels_of(target)
     indices = labelled_sample(dataset, target, COMPOSITION_SAMPLES)
-    return Compositions.of(
-        (i, _example(dataset, i).numbers, labels.labels([i], target).item()) for i in indices
-    )
+    labels = dataset.labels_of(target)
+
+    def sample(index: int) -> tuple[int, np.ndarray, float]:
+        label = labels.labels([index], target) - _known_part(dataset, [index], target)
+        return index, _example(dataset, index).numbers, label.item()
+
+    return Compositions.of(map(sample, indices))
 
 
 def refit_sample(dataset: Any, target: str, per_element: bool) -> list[int]:

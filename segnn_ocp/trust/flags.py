@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 log = logging.getLogger(__name__)
 
-# Of a prediction; see `domain`, `uncertainty`, `card` and `extrapolation`.
+# Of a prediction; see `domain`, `uncertainty`, `card`, `extrapolation` and `molecules`.
 FLAGS = (
     "unseen_element",
     "unseen_adsorbate",
@@ -18,6 +18,11 @@ FLAGS = (
     "off_site",
     "few_data",
     "extrapolating",
+    "too_large",
+    "charged",
+    "radical",
+    "several_molecules",
+    "far_from_equilibrium",
 )
 # Of a relaxation, each with how bad it is.
 SEVERITY = {"desorbed": 2, "dissociated": 2, "failed": 3, "unconverged": 1}

@@ -120,7 +120,7 @@ def test_each_is_written_under_its_own_name(cli, run):
     (row,) = csv_rows(
         cli("predict", run.checkpoint, "water.xyz", "--out-structures=out.extxyz").out
     )
-    assert list(row)[4:] == ["gap", "dipole_x", "dipole_y", "dipole_z", "enthalpy"]
+    assert list(row)[4:] == ["gap", "dipole_x", "dipole_y", "dipole_z", "enthalpy", "flags"]
     assert float(row["dipole_z"]) == pytest.approx(found["dipole"][0, 2], abs=1e-5)
     written = ase.io.read("out.extxyz")
     atoms.calc = segnn_ocp.SEGNNCalculator(run.checkpoint)

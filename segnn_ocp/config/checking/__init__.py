@@ -11,7 +11,7 @@ from ..stock_keys import translated
 from ..targets import rename_energy, with_targets_spread
 from .catalogue import Catalogue
 from .datasets import SPLITS_NEEDED, check_transforms, checked_datasets, checked_relaxation
-from .model import checked_model, warn_of_idle_keys, with_two_way_messages
+from .model import checked_model, warn_of_idle_keys, with_configured_targets, with_two_way_messages
 from .training import check_optimizer, check_outputs
 
 __all__ = ["SPLITS_NEEDED", "checked_config", "import_adapters"]
@@ -32,6 +32,7 @@ def checked_config(
     starts_anew = mode == "train" and "optimizer" not in (checkpoint or ())
     if saved_model and starts_anew:
         saved_model = with_two_way_messages(saved_model, written["model"])
+        saved_model = with_configured_targets(saved_model, written["model"])
     config["model"], model = checked_model(written["model"], saved_model, catalogue)
     target = config["model"].get("target")
     if target and target not in config["outputs"] and "energy" in config["outputs"]:

@@ -58,6 +58,11 @@ def with_two_way_messages(saved: Config, section: Config) -> Config:
     return saved | {key: section[key] for key in _TWO_WAY_KEYS if key in section}
 
 
+def with_configured_targets(saved: Config, section: Config) -> Config:
+    """A fine-tuning may learn other targets than its checkpoint has."""
+    return {**saved, "targets": section["targets"]} if section.get("targets") else saved
+
+
 def _without_unwanted_reach(section: Config) -> Config:
     """A config that turns a recipe's roles off with these three keys is meant for structures with
     no adsorbate.
@@ -141,7 +146,7 @@ def _of_checkpoint(
     if "targets" in configured and (configured["targets"] or {}) != (settings.get("targets") or {}):
         raise UserError(
             "targets differs from what the checkpoint has learned, which is "
-            f"{settings.get('targets')}."
+            f"{settings.get('targets')}. Only a fine-tuning of a best_checkpoint.pt can change it."
         )
     unstated = {"fitted"} if states_roles else {"fitted", "roles"}
     differing = [

@@ -30,13 +30,13 @@ def check_combination(
     if heads.repulsion and not heads.sums_atoms:
         raise ValueError("repulsion needs a sum over a read-out for each atom")
     for target in heads.further_targets.values():
-        if target.level == "atom" and scope.leaves_atoms_out:
+        if (target.level == "atom" or target.needs_charges) and scope.leaves_atoms_out:
             raise ValueError(
-                "a target for each atom needs all atoms in the graph: no skip_subsurface, "
-                "adsorbate_reach or one_way"
+                "a dipole, an extent or a target for each atom needs all atoms in the graph: no "
+                "skip_subsurface, adsorbate_reach or one_way"
             )
-        if target.type == "vector" and not network.l_attributes:
-            raise ValueError("a vector target needs l_attributes of 1 or more")
+        if (target.type == "vector" or target.needs_charges) and not network.l_attributes:
+            raise ValueError("a vector, a dipole or an extent needs l_attributes of 1 or more")
 
 
 def _check_potential(edges: EdgeInputs, network: NetworkSettings, heads: Heads) -> None:

@@ -25,6 +25,7 @@ class Heads:
     repulsion: bool
     relaxed_position_head: bool
     further_targets: dict[str, Target]
+    shared_head: bool
     sites: bool
     committee: int
 
@@ -43,6 +44,8 @@ class Heads:
                 "a force model predicts the energy of all atoms as they stand: it takes no "
                 "relaxed_position_head or other target"
             )
+        if self.shared_head and not self.further_targets:
+            raise ValueError("shared_head needs a `targets` section")
         if self.repulsion and not self.forces:
             raise ValueError("repulsion needs a force model")
         if self.committee < 1 or (self.committee > 1 and not self.sites):
@@ -60,6 +63,10 @@ class Heads:
         if registered is None:
             return self.readout == "pooled"
         return getattr(registered.func, "pools", False)
+
+    @property
+    def needs_charges(self) -> bool:
+        return any(target.needs_charges for target in self.further_targets.values())
 
     @property
     def sums_atoms(self) -> bool:

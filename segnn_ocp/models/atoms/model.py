@@ -16,11 +16,13 @@ from ...structures.core import frozen
 from ...structures.roles import RoleRule
 from ...structures.scope import Scope, Weights, product
 from ...structures.structure import ADSORBATE, MAX_ATOMIC_NUMBER
+from ..charges import starting_charges
 from ..gradients import Outputs, with_gradients
 from ..periodic_table import ElementProperties
 from ..repulsion import Repulsion, RepulsiveCore
 from ..targets import FORCES, STRESS, Target, checked_targets, pool
 from .combinations import check_combination
+from .further import SharedHead, heads_for, irreps_of, values_of
 from .heads import DISPLACEMENT_SCALE, Forces, Heads
 from .inputs import TAG_CHANNELS, AtomInputs, EdgeInputs
 from .network import Density, NetworkSettings
@@ -38,6 +40,7 @@ class AtomsSEGNN(nn.Module):
 
     element_slots: Tensor
     adsorbate_offsets: Tensor
+    starting_charges: Tensor
 
     def __init__(
         self,
@@ -72,6 +75,8 @@ class AtomsSEGNN(nn.Module):
         elements: list[int] | None = None,
         target: str | None = "energy",
         targets: dict[str, dict[str, Any]] | None = None,
+        shared_head: bool = False,
+        unit_in_columns: bool = False,
         element_embedding: int = 0,
         element_properties: bool = False,
         radial_basis: int = 0,
@@ -140,6 +145,7 @@ class AtomsSEGNN(nn.Module):
             repulsion=repulsion,
             relaxed_position_head=relaxed_position_head,
             further_targets=checked_targets(targets),
+            shared_head=shared_head,
             sites=sites,
             committee=committee,
         )
@@ -158,7 +164,9 @@ class AtomsSEGNN(nn.Module):
             adsorbate_reach=adsorbate_reach,
             one_way=is_one_way,
             seat_layers=num_layers if sites else None,
+            molecules_only=heads.needs_charges,
         )
+        self.unit_in_columns = unit_in_columns
         # Checkpoints depend on the names of these modules, and on their order.
         self.core = None if closest is None else RepulsiveCore(closest)
         self._build_embeddings(AtomInputs() if sites else self.atom_inputs)
@@ -186,8 +194,8 @@ class AtomsSEGNN(nn.Module):
         self.targets = heads.further_targets
         self.forces = heads.forces
         self.pooling = heads.pooling
-        # What an output of 1 stands for, in eV and eV/Å. Whoever scales the outputs sets them.
-        self.output_units = {"energy": 1.0, "forces": 1.0}
+        # What an output of 1 stands for, in its labels' unit. Whoever scales the outputs sets them.
+        self.output_units = dict.fromkeys(["energy", "forces", *self.targets], 1.0)
 
         # The energies of distant adsorbates add up, which one shift for each system would spoil.
         # So each atom of an adsorbate gets a constant, by its atomic number.
@@ -200,9 +208,15 @@ class AtomsSEGNN(nn.Module):
 
         self.position_head = head("1o") if heads.relaxed_position_head else None
         self.force_head = head("1o") if heads.forces == "direct" else None
-        self.heads = nn.ModuleDict(
-            {f"of_{name}": head(target.irreps) for name, target in self.targets.items()}
-        )
+        self.heads = nn.ModuleDict()
+        self.shared_head = None
+        if heads.shared_head:
+            hidden = network.build_head(self.network, None)
+            self.shared_head = SharedHead(hidden, heads_for(self.targets))
+        else:
+            for name, counts in heads_for(self.targets).items():
+                self.heads[name] = head(irreps_of(*counts))
+        self.register_buffer("starting_charges", starting_charges(), persistent=False)
 
     @property
     def is_around_adsorbate(self) -> bool:
@@ -227,7 +241,7 @@ class AtomsSEGNN(nn.Module):
     @property
     def is_local(self) -> bool:
         """Whether each output is a sum over atoms that see no further than their messages reach."""
-        averages = any(target.pooling == "mean" for target in self.predicts.values())
+        is_no_sum = any(target.pooling not in (None, "sum") for target in self.predicts.values())
         mixes_all_atoms = bool(self.target and self.network.pools) or len(self.network.norms) > 0
         has_users_code = any(
             not type(part).__module__.startswith(("segnn_ocp.", "torch."))
@@ -235,7 +249,7 @@ class AtomsSEGNN(nn.Module):
         )
         # Weights and seats depend on further atoms. Their graphs leave the far ones out anyway.
         has_reach = self.scope.adsorbate_reach is not None or self.committee is not None
-        return not (averages or mixes_all_atoms or has_users_code or has_reach)
+        return not (is_no_sum or mixes_all_atoms or has_users_code or has_reach)
 
     @property
     def predicts(self) -> dict[str, Target]:
@@ -365,13 +379,8 @@ class AtomsSEGNN(nn.Module):
             outputs[self.target] = totals.view(-1)
             outputs["energies"] = _at_atoms(shares.view(-1), batch)
         pooling_weights = graph.node_weights if self.is_around_adsorbate else counted.nodes
-        for name, target in self.targets.items():
-            values = self.heads[f"of_{name}"](*features)
-            if target.pooling:
-                totals, _ = _pooled(values, graph, target.pooling, pooling_weights)
-                outputs[name] = totals.squeeze(1)
-            else:
-                of_nodes[name] = values.squeeze(1)
+        for name, values in self._further_targets(features, batch, pooling_weights).items():
+            (of_nodes if self.targets[name].level == "atom" else outputs)[name] = values
         if return_features:
             of_nodes["features"] = features.values
             if self.forces:
@@ -379,6 +388,17 @@ class AtomsSEGNN(nn.Module):
         for name, values in of_nodes.items():
             outputs[name] = _at_atoms(values, batch, counted.nodes)
         return outputs
+
+    def _further_targets(
+        self, features: NodeFeatures, batch: Batch, weights: Tensor | None
+    ) -> Outputs:
+        if not self.targets:
+            return {}
+        from_heads = {name: head(*features) for name, head in self.heads.items()}
+        if self.shared_head is not None:
+            from_heads = self.shared_head(features)
+        known = self.output_units, self.starting_charges
+        return values_of(self.targets, from_heads, batch, weights, *known)
 
     def _site_outputs(
         self, committee: Committee, batch: Batch, vectors: Tensor, return_features: bool

@@ -90,12 +90,16 @@ class NetworkSettings:
             compile=self.compile,
         )
 
-    def build_head(self, network: SEGNN, irreps_out: str) -> SteerableMLP:
-        """Two more layers, from the network's last features to a value for each atom."""
+    def build_head(self, network: SEGNN, irreps_out: str | None) -> SteerableMLP:
+        """Two more layers, from the network's last features to a value for each atom.
+
+        With no `irreps_out` it is only the first of them.
+        """
         hidden = network.irreps_hidden
         head = SteerableMLP(
-            [hidden, hidden, irreps_out],
+            [hidden, hidden, irreps_out] if irreps_out else [hidden, hidden],
             network.irreps_edge_attr,
+            gate_output=not irreps_out,
             gate_activation=self.gate_activation,
         )
         if self.kernels:

@@ -1,0 +1,17 @@
+# Fine-tunes the shipped model on your own molecules: add --checkpoint molecules, --dataset.train.src and your `targets`.
+includes: [small.yml]
+
+model:  # that of `molecules`
+  cutoff: 5.0
+  message_cutoff: 2.0
+  embedding: density
+  density_order: 3
+  density_channels: 32
+  density_basis: 12
+  density_radial_channels: 32
+  num_layers: 3
+  irreps_hidden: 96x0e+16x1o
+  radial_basis: 8
+  element_properties: true
+  shared_head: true
+  unit_in_columns: true
