@@ -2,13 +2,14 @@
 includes: [small.yml]
 
 model:  # that of `molecules`
-  cutoff: 5.0
+  cutoff: 7.5
   message_cutoff: 2.0
   embedding: density
   density_order: 3
   density_channels: 32
-  density_basis: 12
+  density_basis: 16
   density_radial_channels: 32
+  far_channels: 32
   num_layers: 3
   irreps_hidden: 96x0e+16x1o
   radial_basis: 8

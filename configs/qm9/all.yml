@@ -8,16 +8,16 @@ dataset:
 
 targets:
   mu: {pooling: dipole, unit: D, weight: 11}
-  alpha: {pooling: sum, unit: bohr³, weight: 4}
-  homo: {pooling: weighted_mean, unit: meV, weight: 2}
-  lumo: {pooling: weighted_mean, unit: meV, weight: 5}
-  gap: {difference: [lumo, homo], unit: meV, weight: 2.5}
+  alpha: {pooling: sum, unit: bohr³, weight: 8}
+  homo: {pooling: weighted_mean, unit: meV, weight: 6}
+  lumo: {pooling: weighted_mean, unit: meV, weight: 15}
+  gap: {difference: [lumo, homo], unit: meV, weight: 7.5}
   r2: {pooling: extent, unit: bohr², weight: 0.5}
   zpve: {pooling: sum, unit: meV, weight: 2.5}
-  u0: {pooling: sum, unit: meV, weight: 6}
-  u: {pooling: sum, unit: meV, weight: 7}
-  h: {pooling: sum, unit: meV, weight: 6}
-  g: {pooling: sum, unit: meV, weight: 6}
+  u0: {pooling: sum, unit: meV, weight: 2}
+  u: {pooling: sum, unit: meV, weight: 2}
+  h: {pooling: sum, unit: meV, weight: 2}
+  g: {pooling: sum, unit: meV, weight: 2}
   cv: {pooling: sum, unit: cal/(mol K), weight: 6}
 
 evaluation_metrics:
@@ -30,6 +30,6 @@ optim:
   eval_every_epochs: 10
   optimizer_params: {weight_decay: 0.01}
   lr_initial: 4e-3
-  schedule: {kind: linear, warmup: 0.05}
+  schedule: {kind: linear, warmup: 0.05, final_factor: 0}
   clip_grad_norm: 100
   ema_decay: null

@@ -36,6 +36,8 @@ def bytes_needed(model: AtomsSEGNN, size: GraphSize) -> int:
         density = network.embedding
         per_node += 40 * density.channels * (density.lmax + 1) ** 2
         per_edge += 10 * density.axes.shape[1] + 6 * density.radial.shape[0]
+    if model.far_channels:
+        per_edge += 6 * model.far_channels * (layers if keeps_all else 1)
     numbers = per_node * size.nodes + per_edge * size.edges + per_message * size.messages
     return numbers * next(model.parameters()).element_size()
 

@@ -117,6 +117,8 @@ class _Cutter:
         is_computed[counted] = True
         for _ in self.model.network.layers:
             is_computed[self.message_senders[is_computed[self.message_receivers]]] = True
+            if self.model.far_channels:
+                is_computed[self.senders[is_computed[self.receivers]]] = True
         has_edge = is_computed[self.receivers]
         has_node = is_computed.copy()
         has_node[self.senders[has_edge]] = True

@@ -43,6 +43,7 @@ def why_not_covered(trained: Model) -> str:
         "gate_activation: sigmoid": all(
             (gate.activation, gate.scalar_activation) == ("sigmoid", "silu") for gate in gates
         ),
+        "far_channels: 0": not model.far_channels,
         "soft_edges: false": all(part.edge_estimate is None for part in messages),
         "no layer but segnn, and no part of your own": all(
             type(part) in _KNOWN_PARTS for part in parts

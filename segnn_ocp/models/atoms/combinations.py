@@ -59,6 +59,7 @@ def _check_sites(
     needed = {
         "embedding: density": network.has_density,
         f"a cutoff of at most {LONGEST_CUTOFF} Å": (edges.cutoff or 0) <= LONGEST_CUTOFF,
+        "far_channels: 0": not network.far_channels,
         "smooth_cutoff: true": edges.smooth_cutoff,
         "node_attribute: smooth": network.node_attribute == "smooth",
         "norm: null": network.norm is None,

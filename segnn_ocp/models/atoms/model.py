@@ -61,6 +61,7 @@ class AtomsSEGNN(nn.Module):
         density_channels: int = 16,
         density_basis: int = 8,
         density_radial_channels: int = 16,
+        far_channels: int = 0,
         repulsion: bool = False,
         fitted: dict[str, Any] | None = None,
         norm: NormKind | None = "instance",
@@ -128,6 +129,7 @@ class AtomsSEGNN(nn.Module):
                 radial_channels=density_radial_channels,
                 neighbors=fitted.get("neighbors", 20.0),
             ),
+            far_channels=far_channels,
             norm=norm,
             node_attribute=node_attribute,
             gate_activation=gate_activation,
@@ -167,6 +169,7 @@ class AtomsSEGNN(nn.Module):
             molecules_only=heads.needs_charges,
         )
         self.unit_in_columns = unit_in_columns
+        self.far_channels = far_channels
         # Checkpoints depend on the names of these modules, and on their order.
         self.core = None if closest is None else RepulsiveCore(closest)
         self._build_embeddings(AtomInputs() if sites else self.atom_inputs)

@@ -13,6 +13,7 @@ from ...nn.network import NormKind
 from ...nn.seam import offer
 from ...nn.sizing import Sizing
 from ..parts import users_part
+from .far import FarLayer
 from .heads import Heads
 from .inputs import AtomInputs, EdgeInputs
 
@@ -44,6 +45,7 @@ class NetworkSettings:
     embedding_options: dict[str, Any] | None
     embedding_layers: int
     density: Density
+    far_channels: int
     norm: NormKind | None
     node_attribute: NodeAttribute
     gate_activation: GateActivation
@@ -58,6 +60,10 @@ class NetworkSettings:
         users_part("embedding", self.embedding, self.embedding_options)  # it must be registered
         if self.embedding != "steerable" and self.embedding_layers != 2:
             raise ValueError("embedding_layers applies only to embedding: steerable")
+        if self.far_channels < 0:
+            raise ValueError("far_channels must not be negative")
+        if self.far_channels and not (self.has_density and self.layer == "segnn"):
+            raise ValueError("far_channels needs embedding: density and layer: segnn")
 
     @property
     def has_density(self) -> bool:
@@ -67,7 +73,6 @@ class NetworkSettings:
         hidden = self.irreps_hidden or balanced_irreps(
             self.width, self.l_features, self.l_attributes, self.sizing
         )
-        layer: Any = users_part("layer", self.layer, self.layer_options) or self.layer
         return SEGNN(
             f"{atoms.width}x0e",
             hidden,
@@ -75,7 +80,7 @@ class NetworkSettings:
             num_layers=self.num_layers,
             irreps_edge_attr=Irreps.spherical_harmonics(self.l_attributes),
             num_edge_scalars=edges.width,
-            layer=layer,
+            layer=self._layer_maker(edges),
             embedding=self._embedding_maker(edges),
             readout=heads.readout_maker(),
             norm=self.norm,
@@ -105,6 +110,18 @@ class NetworkSettings:
         if self.kernels:
             offer(head, self.edge_frames)
         return head
+
+    def _layer_maker(self, edges: EdgeInputs) -> Any:
+        chosen = users_part("layer", self.layer, self.layer_options) or self.layer
+        if not self.far_channels:
+            return chosen
+        return partial(
+            FarLayer,
+            cutoff=edges.cutoff or 0,
+            channels=self.far_channels,
+            basis=self.density.basis,
+            neighbors=self.density.neighbors,
+        )
 
     def _embedding_maker(self, edges: EdgeInputs) -> Any:
         """None stands for the paper's."""
