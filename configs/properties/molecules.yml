@@ -1,7 +1,7 @@
-# Fine-tunes the shipped model on your own molecules: add --checkpoint molecules, --dataset.train.src and your `targets`.
+# Properties of molecules. Add --dataset.train.src and your `targets`.
 includes: [small.yml]
 
-model:  # that of `molecules`
+model:
   cutoff: 7.5
   message_cutoff: 2.0
   embedding: density

@@ -1,4 +1,4 @@
-# All 12 targets with one model, on a CPU. This is not the paper's recipe; it makes the model `molecules`.
+# All 12 targets with one model, on a CPU. This is not the paper's recipe.
 includes: [../properties/molecules.yml]
 
 dataset:

@@ -32,6 +32,7 @@ Top level:
   density_channels: The number of the density's sums that are multiplied.
   density_basis: The number of the density's fixed functions of the distance.
   density_radial_channels: The number of learned functions that are mixed from those.
+  far_channels: With more than 0, each layer first sums this many [learned charges](../properties.md#the-network-for-molecules) over all atoms within the cutoff. It needs the density.
   repulsion: Gives a force model its [repulsive core](../forces.md#the-network).
   fitted: Training fills this in from up to 5,000 frames, with the messages' reach, the mean number of neighbours and each pair of elements' shortest distance.
   norm: &norm Normalises the features after each layer; `null` does not. Batch statistics are those of one rank.
@@ -46,6 +47,8 @@ Top level:
   elements: The atomic numbers that it takes. By default it takes all.
   target: The name of the scalar that the read-out gives. `null` leaves only the further `targets`.
   targets: Filled in from the top-level `targets`.
+  shared_head: All further `targets` come from one last layer, which is quicker than a head for each.
+  unit_in_columns: The columns of `predict` have each target's unit after its name, as in `gap_meV`.
   element_embedding: The length of a learned vector for each element. With 0 the input is one-hot.
   element_properties: Adds the element's place in the periodic table and its covalent radius to that vector.
   radial_basis: The number of Gaussians of an edge's length. With 0 the input is the length's square.
@@ -89,7 +92,7 @@ Top level:
 
 "`dataset`":
   train: The data to learn from.
-  val: The data that pick the best checkpoint. It inherits from `train`, except for `src`, `first_n`, `holdout` and `noisy_nodes`.
+  val: The data that pick the best checkpoint. It inherits from `train`, except for `src`, `first_n`, `holdout`, `noisy_nodes`, `folds` and `fold`.
   test: The data that are predicted at the end. It inherits likewise. A missing official OC20 test set is skipped in training.
   relax: The structures of `--mode run-relaxations`.
 
@@ -105,6 +108,9 @@ Top level:
 
 "A data set with `format: is2re`":
   src: &files A file, an LMDB, a folder, a quoted glob pattern, or a list of these.
+  group_by: &group Samples that share this key's value stay together in a [fold](../configuration.md#cross-validation), and on one side of the holdout.
+  folds: &folds The count of folds. `--folds` sets it.
+  fold: &fold The one that is tested and not trained on, from 1. `--folds` sets it.
   target: Filled in from `model.target`.
   energy_key: The label's key in the files, or its column in the table. By default it is `y_relaxed`.
   energy_unit: &unit "`eV`, `meV`, `hartree`, `rydberg`, `kJ/mol` or `kcal/mol`, where the files state none."
@@ -121,6 +127,9 @@ Top level:
 
 "A data set with `format: s2ef`":
   src: *files
+  group_by: *group
+  folds: *folds
+  fold: *fold
   energy_key: The energy's key in the files, if it is none of the [usual ones](../force-data.md).
   forces_key: The same for the forces.
   stress_key: The same for the stress. `none` leaves it out.
@@ -141,6 +150,9 @@ Top level:
 
 "A data set with `format: structures`":
   src: *files
+  group_by: *group
+  folds: *folds
+  fold: *fold
 
 "A data set with `format: nbody`":
   src: A folder for the simulations, or one with the `.npy` trajectories of the EGNN and SEGNN code bases.
@@ -151,7 +163,7 @@ Top level:
 
 "A data set with `format: qm9`":
   src: The prepared `qm9.npz`, or QM9's original files.
-  target: Which of [QM9's twelve properties](../adapters.md#qm9). It is filled in from `model.target`.
+  target: Which of [QM9's twelve properties](../adapters.md#qm9). It is filled in from `model.target`. With `targets`, each of those is one of the twelve.
 
 "`dataset.train.noisy_nodes`":
   probability: The share of the structures that are moved.
@@ -206,7 +218,7 @@ Top level:
   warmup: The share of training over which the rate rises at first.
   milestones: For `step`, the shares of training at which it falls.
   gamma: For `step` and `plateau`, the factor by which it falls.
-  final_factor: For `cosine`, the share of the rate at which it ends.
+  final_factor: For `cosine` and `linear`, the share of the rate at which it ends.
   mode: For `plateau`, whether a lower or a higher score is better.
   patience: For `plateau`, the validations without gain that are waited for.
   threshold: For `plateau`, the least relative gain that counts.
@@ -215,9 +227,10 @@ Top level:
 "`targets.NAME`":
   level: One value for each structure, or for each atom.
   type: A vector turns and mirrors with the structure, as a dipole does.
-  pooling: "`sum` if the value doubles with the cell, as an energy does, and `mean` if it stays, as a band gap does. A structure's scalar must say which."
+  pooling: "`sum` if the value doubles with the cell, as an energy does, and `mean` if it stays, as a band gap does. A structure's scalar must say which, or name [another kind](../properties.md#kinds-of-target)."
+  difference: Makes it the first of these two targets less the second, in place of a pooling.
   key: The label's key in a frame's `info` or `arrays`, or among its calculator's results. By default it is the target's name.
-  unit: It is shown beside the scores. Labels are not converted, and predictions have their unit.
+  unit: It is shown beside the scores. Labels are not converted, and predictions have their unit. A dipole and an extent need one.
   weight: Of its term in the loss, in which every target is divided by its own spread. By default it is 1.
 
 "`outputs.TARGET`":

@@ -13,7 +13,7 @@ from ase.build import add_adsorbate, fcc111
 from segnn_ocp.structures.seats.sizes import UNSTRAINED
 from segnn_ocp.structures.structure import ADSORBATE
 
-from .commands import data_and_model, rows_of
+from ..commands import data_and_model, rows_of
 from .sources import KNOWN, WITH_FEW_DATA, records_of
 from .surfaces import read_frames
 

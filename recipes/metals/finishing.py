@@ -13,6 +13,7 @@ from segnn_ocp.storage.checkpoint import Checkpoint, read_checkpoint, write_chec
 from segnn_ocp.trust.card import Adsorbate
 from segnn_ocp.trust.domain import describe_domain
 
+from ..shipping import without_paths
 from .dataset import constants_of, samples_of
 from .interval import fitted_interval, held_out_cases
 from .model import ModelOfSources
@@ -66,7 +67,7 @@ def committee_of(checkpoints: list[Checkpoint]) -> Checkpoint:
             elif name != "constants":
                 weights[name.replace("members.0.", f"members.{number}.")] = values
     first = checkpoints[0]
-    config = _without_paths(first["config"])
+    config = without_paths(first["config"], "is2re")
     config["model"] = {**config["model"], "committee": len(checkpoints)}
     known = {"elements": first["segnn_ocp"]["elements"], "medians": first["segnn_ocp"]["medians"]}
     return {**first, "state_dict": weights, "config": config, "segnn_ocp": known}
@@ -106,12 +107,3 @@ def _card(
     }
     interval = {"widening": widening, "widest": widest}
     return {"name": NAME, "credit": CREDIT, "adsorbates": adsorbates, **interval}
-
-
-def _without_paths(config: dict[str, Any]) -> dict[str, Any]:
-    """And with a data format that every installation knows."""
-    command = {
-        name: "" if name.endswith("_dir") else value for name, value in config["cmd"].items()
-    }
-    data = {"dataset": {"format": "is2re", "src": ""}, "val_dataset": {}, "test_dataset": {}}
-    return {**config, **data, "cmd": {**command, "commit": None}}

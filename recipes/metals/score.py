@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from ase.formula import Formula
 
-from .commands import data_and_model, rows_of
+from ..commands import data_and_model, rows_of
 from .surfaces import EARLY_METALS, MAIN_GROUP_METALS, AlloySurface, alloy_surfaces
 
 _KINDS = {

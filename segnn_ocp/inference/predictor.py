@@ -92,10 +92,12 @@ class Predictor:
         self.flags_molecules = trust and all(m.training_data.get("molecules") for m in self.members)
         self.is_calibrated = bool(self._trust and self._trust.is_calibrated)
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
-        self.cards = [member.training_data.get("card", {}) for member in self.members]
+        self._all_cards = [member.training_data.get("card", {}) for member in self.members]
+        # Of models of adsorption energies.
+        self.cards = [card if self.target == "energy" else {} for card in self._all_cards]
         if references and not all(self.cards):
             raise UserError(
-                "--reference needs a shipped model; yours keeps the references of its own labels."
+                "--reference needs a shipped model of metals; any other keeps its labels' references."
             )
         rules = self.model.rules
         self._graph_with_seats = next((k for k, rule in enumerate(rules) if rule.has_seats), None)
@@ -122,6 +124,8 @@ class Predictor:
 
     def say_references(self) -> None:
         """An energy means nothing without them. Only a shipped model knows its own."""
+        for about in dict.fromkeys(card["about"] for card in self._all_cards if "about" in card):
+            log.info("%s", about)
         has_water = "H2O" in self.references.gases
         example = " For OH, that is H2O + * -> OH* + 1/2 H2." if has_water else ""
         for name in dict.fromkeys(card.get("name", "metals-1") for card in self.cards if card):

@@ -4,14 +4,17 @@ import ase.io
 import numpy as np
 import pytest
 import torch
-from ase import units
+from ase import Atoms, units
 from ase.build import bulk, molecule
 
 import segnn_ocp
 from segnn_ocp.errors import UserError
 from segnn_ocp.models import pieces
+from segnn_ocp.models.atoms import AtomsSEGNN
 from segnn_ocp.models.charges import Distribution, nuclear_extent, unit_size
 from segnn_ocp.results.predictions import unit_suffix
+from segnn_ocp.structures.batch import collate
+from segnn_ocp.structures.structure import as_structure
 from tests.support import assert_exact, csv_rows, orthogonal
 
 NEGATIVITY = {1: 2.2, 6: 2.55, 7: 3.04, 8: 3.44}
@@ -31,7 +34,7 @@ SMALL = {
     "model.num_layers": 1,
     "model.irreps_hidden": "24x0e+6x1o",
     "optim.batch_size": 8,
-    "optim.lr_initial": 0.02,
+    "optim.lr_initial": 0.01,
     "optim.eval_every_epochs": 50,
 }
 
@@ -58,14 +61,13 @@ def labelled(count, seed=0):
     return found
 
 
-@pytest.fixture(scope="module", params=[True, False], ids=["shared", "separate"])
+@pytest.fixture(scope="module", params=["molecules", "small"])
 def run(request, tmp_path_factory):
-    settings = {"model.shared_head": request.param, "model.unit_in_columns": request.param}
     return segnn_ocp.train(
-        {"includes": [CONFIG], "targets": TARGETS},
+        {"includes": [f"configs/properties/{request.param}.yml"], "targets": TARGETS},
         train=labelled(48),
         val=labelled(16, seed=1),
-        overrides={**SMALL, **settings, "optim.max_epochs": 25},
+        overrides={**SMALL, "optim.max_epochs": 25},
         run_dir=tmp_path_factory.mktemp("molecules"),
     )
 
@@ -235,3 +237,22 @@ def test_mistakes_are_named(refused, flags, message):
     ase.io.write("mine.extxyz", labelled(5))
     run = ["--mode=train", f"--config-yml={CONFIG}", "--dataset.train.src=mine.extxyz"]
     assert message in refused(*run, f"--targets={TARGETS}", *flags)
+
+
+def test_far_messages_reach_to_the_cutoff_fade_there_and_need_no_table():
+    torch.manual_seed(0)
+    settings = {"cutoff": 6.0, "message_cutoff": 2.0, "smooth_cutoff": True, "norm": None}
+    settings |= {"embedding": "density", "far_channels": 4, "irreps_hidden": "8x0e+3x1o"}
+    model = AtomsSEGNN(num_layers=2, target=None, targets={"q": {"level": "atom"}}, **settings)
+    model.double().requires_grad_(False)
+
+    def on_first_atom(*places, table=True):
+        atoms = Atoms(f"O{len(places)}", [(x, 0, 0) for x in places])
+        batch = collate([as_structure(atoms, 0)], model.input_rule, np.float64)
+        batch.edge_table = batch.edge_table if table else None
+        return model(batch)["q"][0].item()
+
+    pair = on_first_atom(0, 3)
+    assert abs(on_first_atom(0, 3, 7) - pair) > 1e-6  # only by way of the second atom
+    assert on_first_atom(0, 3, 8.9999) == pytest.approx(pair, abs=1e-9)
+    assert on_first_atom(0, 3, 7, table=False) == pytest.approx(on_first_atom(0, 3, 7), abs=1e-12)

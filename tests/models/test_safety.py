@@ -160,6 +160,7 @@ def test_the_reach_follows_the_data_and_fine_tuning_only_shrinks_the_cores(cli, 
             },
         },
         {**DENSITY, "forces": "direct"},
+        {**DENSITY, "num_layers": 2, "far_channels": 3},
         {"cutoff": 3.0},
     ],
 )

@@ -1,3 +1,4 @@
+import json
 import shutil
 import tarfile
 import zipfile
@@ -11,11 +12,13 @@ from qm9.adapter import QM9Dataset
 from qm9.prepare import prepared_file, read_prepared
 from qm9.readers import Molecule, read_source
 from qm9.split import MOLECULES, characterised, split_indices
-from qm9.targets import FREE_ATOMS, in_paper_units
+from qm9.targets import FREE_ATOMS, UNITS, in_paper_units
+from recipes.molecules import __main__ as recipe
+from recipes.molecules import score
 from segnn_ocp.errors import DataWarning
 from tests.data.server import serving
 from tests.qm9.samples import NUMBERS, molecule, write_pack_folder, write_sdf_pair, write_xyz_folder
-from tests.support import csv_rows, metrics_of
+from tests.support import ROOT, csv_rows, metrics_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*lacks molecules")
 
@@ -172,3 +175,30 @@ def test_the_three_real_sources_agree(real_data):
         assert m.targets.tolist() == other.targets.tolist()
         assert m.atomic_numbers == other.atomic_numbers
         np.testing.assert_allclose(m.positions, other.positions, atol=1e-4)
+
+
+def test_the_recipe_learns_all_twelve_and_scores_them_through_predict(capsys, monkeypatch):
+    source = write_xyz_folder(Path("xyz")).absolute()
+    changes = [f"dataset.{split}.src={source}" for split in ("train", "val", "test")]
+    changes += ["optim.max_epochs=1", "model.num_layers=1", "model.irreps_hidden=8x0e+2x1o"]
+    recipe.main([f"--set={change}" for change in changes])
+    model = Path("runs/molecules/molecules.pt").absolute()
+    assert str(Path.cwd()).encode() not in model.read_bytes()
+    scores = json.loads(Path("runs/molecules/results/all/metrics.json").read_text())["test"]
+    monkeypatch.setenv("SEGNN_OCP_DATA", str(Path("data").absolute()))
+    monkeypatch.chdir(ROOT)
+    capsys.readouterr()
+    score.main([f"--model={model}", f"--src={source}", "--split=test"])
+    errors = capsys.readouterr().out.splitlines()[1].split("|")[3:-1]
+    assert [*map(float, errors)] == pytest.approx([scores[f"{n}_mae"] for n in UNITS], rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("flag", "message"),
+    [
+        ("--targets.mu.unit=e Å", "targets.mu.unit must be D"),
+        ("--targets.heat.pooling=sum", "QM9 has no heat"),
+    ],
+)
+def test_targets_must_be_those_of_qm9(refused, flag, message):
+    assert message in refused("--mode=train", "--config-yml=configs/qm9/all.yml", flag)

@@ -14,7 +14,7 @@ from ase import Atoms
 
 
 def data_and_model(description: str | None) -> argparse.Namespace:
-    """The arguments of a script that scores a model."""
+    """The arguments of a script that scores `metals`."""
     parser = argparse.ArgumentParser(description=description)
     add = parser.add_argument
     add("data", type=Path, help="the folder that recipes/metals/README.md describes")
