@@ -97,7 +97,7 @@ class Predictor:
         self.cards = [card if self.target == "energy" else {} for card in self._all_cards]
         if references and not all(self.cards):
             raise UserError(
-                "--reference needs a shipped model of metals; any other keeps its labels' references."
+                "--reference needs a shipped model of metals; others keep their labels' references."
             )
         rules = self.model.rules
         self._graph_with_seats = next((k for k, rule in enumerate(rules) if rule.has_seats), None)
