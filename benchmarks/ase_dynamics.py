@@ -48,7 +48,14 @@ def as_version_3(checkpoint: str, path: Path) -> None:
     stored = torch.load(checkpoint, weights_only=True)
     stored["format_version"] = 3
     del stored["segnn_ocp"]["extrapolation"]
-    for key in ("sites", "committee", "far_channels", "shared_head", "unit_in_columns"):
+    for key in (
+        "sites",
+        "committee",
+        "far_channels",
+        "refinements",
+        "shared_head",
+        "unit_in_columns",
+    ):
         del stored["config"]["model"][key]
     torch.save(stored, path)
 

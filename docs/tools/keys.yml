@@ -62,6 +62,7 @@ Top level:
   committee: With `sites`, the count of networks whose energies are averaged.
   roles: How the [roles](../own-data.md#adsorbate-surface-and-subsurface) are found. A config that leaves it out gets `geometry`, and only a checkpoint without it `legacy`.
   relaxed_position_head: A second head predicts the way to `pos_relaxed`, which also helps to learn the energy.
+  refinements: How often the model moves the atoms as that head says, and [looks again](../own-data.md#what-the-energy-depends-on).
   kernels: &kernels With `false`, everything runs as it is written in `nn`. This changes only the [speed](../performance.md#options).
   edge_frames: &frames With `false`, only the messages do.
   compile: &compile Has no effect, and gives a warning that says so.

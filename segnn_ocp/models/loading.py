@@ -74,6 +74,7 @@ def read_model(path: str | Path, **changes: Any) -> Model:
             f"{path} has model settings that this version cannot use: {one_line(error)}"
         ) from error
     load_inference_weights(network, checkpoint)
+    network.drop_idle_refinements()
     scaling = Scaling.of_checkpoint(
         checkpoint, list(network.predicts), network.forces == "gradient"
     )

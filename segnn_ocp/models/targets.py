@@ -13,7 +13,7 @@ from .charges import UNITS, unit_size
 
 # The names of a batch's tensors and of the outputs that are no targets.
 _TAKEN = """atomic_numbers batch cell close counted displacement energies features fixed
-flags forces formula id index moving natoms near nodes padding pbc pos positions receivers
+flags forces formula id index moving natoms near nodes padding pbc pos positions receivers refines
 relaxed_positions sample_numbers senders shifts sid source stress table tags uncertainty"""
 
 

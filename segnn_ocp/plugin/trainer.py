@@ -249,6 +249,8 @@ class SEGNNTrainer(OCPTrainer):
         self._threads.adjust()
         self._batch = batch
         self._ids = system_ids(batch) if "sid" in batch else []
+        if getattr(self._unwrapped_model, "refinements", 0):
+            batch.refines = self.step % 2 == 0
         needs_features = self.calibration is not None and not self._serves_calculator
         options = {"return_features": True} if needs_features else {}
         with self._explaining_memory(), self.precision.forward(self._may_round()):

@@ -166,6 +166,8 @@ def warn_of_idle_keys(section: Config, model: nn.Module) -> None:
         log.warning(
             "model.otf_graph=false has no effect: graphs are always built by the model's cutoff."
         )
+    if section.get("refinements") and model.position_head is None:
+        log.warning("model.refinements has no effect without a relaxed_position_head; set it to 0.")
     hidden = section.get("irreps_hidden")
     if hidden and section.get("l_features", Irreps(hidden).lmax) != Irreps(hidden).lmax:
         log.warning("model.l_features has no effect beside model.irreps_hidden; set that to null.")

@@ -24,6 +24,7 @@ class Heads:
     forces: Forces | None
     repulsion: bool
     relaxed_position_head: bool
+    refinements: int
     further_targets: dict[str, Target]
     shared_head: bool
     sites: bool
@@ -44,6 +45,8 @@ class Heads:
                 "a force model predicts the energy of all atoms as they stand: it takes no "
                 "relaxed_position_head or other target"
             )
+        if self.refinements < 0:
+            raise ValueError("refinements must not be negative")
         if self.shared_head and not self.further_targets:
             raise ValueError("shared_head needs a `targets` section")
         if self.repulsion and not self.forces:

@@ -1,5 +1,6 @@
 """SEGNN for atomic structures. Its outputs are normalised; `models.trained` gives them units."""
 
+from contextlib import nullcontext
 from typing import Any, Literal
 
 import torch
@@ -26,6 +27,7 @@ from .further import SharedHead, heads_for, irreps_of, values_of
 from .heads import DISPLACEMENT_SCALE, Forces, Heads
 from .inputs import TAG_CHANNELS, AtomInputs, EdgeInputs
 from .network import Density, NetworkSettings
+from .refining import moved
 from .sites import Committee
 
 _BEYOND_ANY_CUTOFF = 1_000  # Å
@@ -92,6 +94,7 @@ class AtomsSEGNN(nn.Module):
         # for checkpoints without the key; checking gives a config without it "geometry"
         roles: RoleRule = "legacy",
         relaxed_position_head: bool = False,
+        refinements: int = 0,
         kernels: bool = True,
         edge_frames: bool = True,
         compile: bool = False,
@@ -146,6 +149,7 @@ class AtomsSEGNN(nn.Module):
             forces=forces,
             repulsion=repulsion,
             relaxed_position_head=relaxed_position_head,
+            refinements=refinements,
             further_targets=checked_targets(targets),
             shared_head=shared_head,
             sites=sites,
@@ -210,6 +214,10 @@ class AtomsSEGNN(nn.Module):
             return network.build_head(self.network, irreps)
 
         self.position_head = head("1o") if heads.relaxed_position_head else None
+        self.refinements = heads.refinements if heads.relaxed_position_head else 0
+        if self.position_head is not None and heads.refinements:
+            # Data without relaxed positions leave it at zero, and then nothing moves.
+            nn.init.zeros_(self.position_head.linears[-1].weight)
         self.force_head = head("1o") if heads.forces == "direct" else None
         self.heads = nn.ModuleDict()
         self.shared_head = None
@@ -252,7 +260,8 @@ class AtomsSEGNN(nn.Module):
         )
         # Weights and seats depend on further atoms. Their graphs leave the far ones out anyway.
         has_reach = self.scope.adsorbate_reach is not None or self.committee is not None
-        return not (is_no_sum or mixes_all_atoms or has_users_code or has_reach)
+        is_global = is_no_sum or mixes_all_atoms or has_users_code
+        return not (is_global or has_reach or self.refinements)
 
     @property
     def predicts(self) -> dict[str, Target]:
@@ -370,9 +379,12 @@ class AtomsSEGNN(nn.Module):
         if repulsion:
             vectors = repulsion.vectors_as_seen()
         node_inputs, graph = self._counted_inputs(batch, vectors, counted)
+        graph, moves = self._refined(node_inputs, graph, batch.get("refines"))
         values, features = self.network(node_inputs, graph, return_features=True)
 
         of_nodes = self._vector_heads(features, repulsion)
+        if moves is not None:
+            of_nodes["displacement"] = of_nodes["displacement"] + moves
         outputs = {}
         if self.target and self.network.pools:
             outputs[self.target] = values.view(-1)
@@ -391,6 +403,32 @@ class AtomsSEGNN(nn.Module):
         for name, values in of_nodes.items():
             outputs[name] = _at_atoms(values, batch, counted.nodes)
         return outputs
+
+    def _refined(
+        self, node_inputs: Tensor, start: Graph, in_training: Any
+    ) -> tuple[Graph, Tensor | None]:
+        """The graph after the refinements, and the nodes' moves in Å if there are any.
+
+        Half the training steps make one, and the others teach the first pass. `in_training` says
+        which this is; if it is None, chance decides.
+        """
+        count = self.refinements
+        if count and self.training:
+            count = int(torch.rand((), device="cpu") < 0.5 if in_training is None else in_training)
+        graph, moves = start, None
+        for _ in range(count):
+            assert self.position_head is not None
+            with torch.no_grad() if self.training else nullcontext():
+                _, features = self.network(node_inputs, graph, return_features=True)
+                step = self.position_head(*features) * DISPLACEMENT_SCALE
+            moves = step if moves is None else moves + step
+            graph = moved(start, moves, self.edge_inputs)
+        return graph, moves
+
+    def drop_idle_refinements(self) -> None:
+        """They change nothing if the model never learned how atoms move."""
+        if self.position_head is not None and not self.position_head.linears[-1].weight.any():
+            self.refinements = 0
 
     def _further_targets(
         self, features: NodeFeatures, batch: Batch, weights: Tensor | None
