@@ -1,4 +1,8 @@
-"""The commands `activity` and `screen`: what is known, the error against DFT, and speed."""
+"""The commands `activity` and `screen`: what is known, the error against DFT, and speed.
+
+Data: the validation alloys of MamunHighT2019 (Catalysis-Hub), as recipes/metals/README.md describes
+them; the other tasks build their surfaces.
+"""
 
 import argparse
 import csv

@@ -2,6 +2,8 @@
 
 Give a checkpoint and a structure for each case, such as a model of acetylacetone (Batatia et al.
 2022) with one of its frames. `Si` stands for 1,000 atoms of diamond silicon.
+
+Data: acetylacetone from davkovacs/BOTNet-datasets on GitHub; the silicon is built here.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""Whether a potential conserves energy, and keeps a molecule or a melt whole."""
+"""Whether a potential conserves energy, and keeps a molecule or a melt whole.
+
+Data: acetylacetone from davkovacs/BOTNet-datasets and silicon from materialsvirtuallab/mlearn, both
+on GitHub.
+"""
 
 import argparse
 import time

@@ -1,6 +1,6 @@
 """Whether the grade rises with the true error, when silicon's melts or surfaces are not learned.
 
-Give the training and the test cells of Zuo et al. 2020 (mlearn).
+Data: the training and the test cells of Zuo et al. 2020, from materialsvirtuallab/mlearn on GitHub.
 """
 
 import argparse

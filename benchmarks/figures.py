@@ -1,4 +1,7 @@
-"""The paper's figures, from our own runs."""
+"""The paper's figures, from our own runs.
+
+Data: QM9 from the package qm9pack, and N-body systems that are simulated here.
+"""
 
 import argparse
 import json

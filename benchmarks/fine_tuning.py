@@ -1,5 +1,7 @@
 """Fine-tuning the shipped model against training from nothing, on random subsets of a file of
 adsorption energies.
+
+Data: H and NO on AgAuCuPdPt(111), from catalyticmaterials/CN_coupling_on_HEA on GitHub.
 """
 
 import argparse

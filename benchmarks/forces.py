@@ -1,4 +1,7 @@
-"""A force training step against the same model from stock e3nn parts."""
+"""A force training step against the same model from stock e3nn parts.
+
+Data: acetylacetone from davkovacs/BOTNet-datasets on GitHub.
+"""
 
 import argparse
 import copy

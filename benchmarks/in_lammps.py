@@ -3,6 +3,8 @@ million atoms.
 
 SNAP is that of Zuo et al. 2020, which comes with LAMMPS. NEP needs `pip install calorine`, and a
 model such as GPUMD's Si_2022_NEP4_5body.txt.
+
+Data: none, since the crystals are built here.
 """
 
 import argparse

@@ -1,6 +1,6 @@
 """`convert --adsorption-energies` on trees of 100 and 1,000 jobs on arrangements of one alloy.
 
-The jobs are made up here: each arrangement has a bare slab and two with oxygen, all with noise.
+Data: jobs that are made up here. Each arrangement has a bare slab and two with oxygen, with noise.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""What each kernel gains: a pass with all of them, against one that leaves that kind to `nn`."""
+"""What each kernel gains: a pass with all of them, against one that leaves that kind to `nn`.
+
+Data: OC20 records, from `segnn-ocp download oc20`; QM9 from the package qm9pack; N-body systems
+that are simulated here; acetylacetone from davkovacs/BOTNet-datasets on GitHub.
+"""
 
 import argparse
 import copy

@@ -1,6 +1,8 @@
 """Rerun the paper's Table 1 (charged 5-body) at a stated budget.
 
 Finished runs are reused, stopped ones resumed.
+
+Data: trajectories that are simulated here, and not the paper's own.
 """
 
 import argparse

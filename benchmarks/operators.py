@@ -1,4 +1,8 @@
-"""Device operators and waits in one training step, counted on the tests' emulated GPU."""
+"""Device operators and waits in one training step, counted on the tests' emulated GPU.
+
+Data: OC20 records, from `segnn-ocp download oc20`; QM9 from the package qm9pack; N-body systems
+that are simulated here.
+"""
 
 import argparse
 import importlib

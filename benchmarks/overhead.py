@@ -1,4 +1,8 @@
-"""The share of a real training step that is not the network, its backward pass or the optimiser."""
+"""The share of a real training step that is not the network, its backward pass or the optimiser.
+
+Data: OC20 records, from `segnn-ocp download oc20`; QM9 from the package qm9pack; N-body systems
+that are simulated here.
+"""
 
 import argparse
 import tempfile

@@ -2,6 +2,8 @@
 
 Only the multiply-adds of its matrix products count, once forward and once backward, and neither
 what it computes twice nor its idle lanes. The peak is that of a loop of nothing but multiply-adds.
+
+Data: none, since the crystal is built here.
 """
 
 import argparse

@@ -1,5 +1,7 @@
 """QM9's gap and Mulliken charges, and dipoles made from those charges, learned at once through the
 library.
+
+Data: QM9 (Ramakrishnan et al. 2014), from the package qm9pack.
 """
 
 import argparse

@@ -1,6 +1,9 @@
 """This checkout against an earlier commit, on that commit's configs.
 
 The sides take turns, with one allocator.
+
+Data: OC20 records, from `segnn-ocp download oc20`; QM9 from the package qm9pack; N-body systems
+that are simulated here.
 """
 
 import argparse

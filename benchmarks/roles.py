@@ -1,5 +1,7 @@
 """The time that finding roles takes, beside that of a prediction: python -m benchmarks.roles CKPT
 FILE.
+
+Data: H and NO on AgAuCuPdPt(111), from catalyticmaterials/CN_coupling_on_HEA on GitHub.
 """
 
 import argparse

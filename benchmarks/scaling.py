@@ -1,4 +1,7 @@
-"""Time and memory against the atoms in one structure, and opening an LMDB of OC20's length."""
+"""Time and memory against the atoms in one structure, and opening an LMDB of OC20's length.
+
+Data: none, since the structures are built here.
+"""
 
 import argparse
 import multiprocessing

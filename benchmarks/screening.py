@@ -1,5 +1,7 @@
 """`screen` against DFT: on the bare slabs of a labelled file, does it find the sites, and pick the
 best?
+
+Data: H and NO on AgAuCuPdPt(111), from catalyticmaterials/CN_coupling_on_HEA on GitHub.
 """
 
 import argparse

@@ -1,7 +1,9 @@
 """`select` against random picks: train on a few structures, add some from the pool, train again.
 
-The file is labelled; silicon is Zuo et al. 2020 (mlearn), and the random alloys are Clausen et al.
-2023. Without --test, each seed sets a fifth of the file aside for the scores.
+The file is labelled. Without --test, each seed sets a fifth of it aside for the scores.
+
+Data: silicon from materialsvirtuallab/mlearn, and O and OH on random alloys from
+catalyticmaterials/AgPdPtRu_ORR, both on GitHub.
 """
 
 import argparse

@@ -1,8 +1,9 @@
 """A silicon potential's lattice constant and elastic constants, beside DFT's.
 
-It should have learned the cells of Zuo et al. 2020 (mlearn). DFT's a is that of their ground state,
-and C11 and C12 are from the stresses of their cells at ±2% strain. Their sheared cells are not
-relaxed, so C44 is the DFT value that benchmarks of the GAP of Bartók et al. 2018 quote.
+Data: the cells of Zuo et al. 2020, from materialsvirtuallab/mlearn on GitHub. DFT's a is that of
+their ground state, and C11 and C12 are from the stresses of their cells at ±2% strain. Their
+sheared cells are not relaxed, so C44 is the DFT value that benchmarks of the GAP of Bartók et al.
+2018 quote.
 """
 
 import argparse

@@ -1,4 +1,8 @@
-"""Our model against the same one from stock e3nn parts: time and memory."""
+"""Our model against the same one from stock e3nn parts: time and memory.
+
+Data: OC20 records, from `segnn-ocp download oc20`; QM9 from the package qm9pack; N-body systems
+that are simulated here.
+"""
 
 import argparse
 import copy

@@ -1,6 +1,8 @@
 """Training time when idle and beside a busy process, with our choice of threads and fixed ones.
 
-DATA is any labelled IS2RE file. Each time is that of the whole command.
+Each time is that of the whole command.
+
+Data: any labelled IS2RE file; ours is from catalyticmaterials/CN_coupling_on_HEA on GitHub.
 """
 
 import argparse

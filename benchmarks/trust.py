@@ -1,5 +1,8 @@
 """How well an IS2RE model knows its own errors, and what the size of the cell does to its energy
 and its time.
+
+Data: H and NO on AgAuCuPdPt(111), from catalyticmaterials/CN_coupling_on_HEA on GitHub, and GAME-
+Net's organics (doi 10.1038/s43588-023-00437-y).
 """
 
 import argparse

@@ -2,6 +2,8 @@
 times both.
 
 MACE needs another e3nn than ours, so it is installed into an environment of its own.
+
+Data: silicon from materialsvirtuallab/mlearn on GitHub.
 """
 
 import argparse

@@ -188,6 +188,14 @@ def test_the_manual_names_the_public_packages():
         assert "__all__ = [" in Path(importlib.util.find_spec(package).origin).read_text()
 
 
+def test_every_benchmark_says_where_its_data_come_from():
+    texts = {path: path.read_text() for path in ROOT.glob("benchmarks/**/*.py")}
+    commands = {path: text for path, text in texts.items() if "ArgumentParser(" in text}
+    assert len(commands) > 20
+    for path, text in commands.items():
+        assert "\nData: " in text.split('"""')[1] and "description=__doc__" in text, path
+
+
 def test_the_reference_pages_are_up_to_date():
     for path, text in reference["pages"]().items():
         assert path.read_text(encoding="utf-8") == text, "run `make docs`"

@@ -1,5 +1,7 @@
 """Rehearses OC20 at full size with a tiny network: start, some hundred steps, a resume, evaluation
 and submission.
+
+Data: OC20 records, from `segnn-ocp download oc20`.
 """
 
 import argparse

@@ -53,6 +53,7 @@ def test_every_shipped_config_takes_a_training_step(cli, lmdb, frames, config, d
         ("charged", "orders", 6),
         ("charged_egnn", "samples", 3),
         ("gravity", "neighbors", 3),
+        ("charged_best", "draws", 5),
     ],
 )
 def test_shipped_sweeps_plan_distinct_jobs(config, sweep, count):

@@ -13,17 +13,20 @@ from segnn_ocp.config.files import read_config
 from segnn_ocp.models.atoms import AtomsSEGNN
 from segnn_ocp.structures.batch import collate
 from segnn_ocp.structures.structure import Structure
-from tests.support import ROOT, orthogonal
+from tests.support import ROOT, assert_exact, orthogonal
 
 
-@pytest.fixture(scope="module", params=["small", "segnn_plus"])
+@pytest.fixture(scope="module", params=[("small", 2), ("segnn_plus", 0)], ids=str)
 def model(request):
-    settings = read_config(ROOT / f"configs/is2re/{request.param}.yml")["model"]
+    name, refinements = request.param
+    settings = read_config(ROOT / f"configs/is2re/{name}.yml")["model"]
+    settings["refinements"] = refinements
     settings = {**settings, "num_layers": 3, "width": 16, "roles": "geometry"}
     del settings["name"]
     torch.manual_seed(0)
     model = AtomsSEGNN(**settings).double().eval()
     model.adsorbate_offsets.normal_()
+    model.position_head.linears[-1].weight.data.normal_(std=0.1)
     return model
 
 
@@ -109,3 +112,26 @@ def test_the_energy_is_continuous_wherever_the_graph_changes(model, seed):
             assert energy(model, moved(high)) == pytest.approx(energy(model, moved(low)), abs=1e-5)
             changes += 1
     assert changes >= 2
+
+
+def test_a_refinement_is_a_second_look_at_the_moved_atoms():
+    """In a molecule so small that all atoms stay within the cutoff, and near enough."""
+    settings = {"cutoff": 9.0, "smooth_cutoff": True, "norm": None, "num_layers": 2, "width": 8}
+    torch.manual_seed(0)
+    model = AtomsSEGNN(relaxed_position_head=True, refinements=2, **settings).double().eval()
+    atoms = molecule("CH3OH")
+
+    @torch.no_grad()
+    def outputs(refinements, moves=0):
+        model.refinements = refinements
+        moved = Atoms(atoms.numbers, atoms.positions + np.asarray(moves))
+        return model(collate([Structure.from_atoms(moved)], model.input_rule, np.float64))
+
+    assert_exact(outputs(2), outputs(0))  # a new model moves nothing
+    model.position_head.linears[-1].weight.data.normal_(std=0.05)
+    moves = outputs(0)["displacement"]
+    moves = moves + outputs(0, moves)["displacement"]
+    assert 0.01 < moves.abs().max() < 1
+    last = outputs(0, moves)
+    assert_exact(outputs(2)["energy"], last["energy"])
+    assert_exact(outputs(2)["displacement"], moves + last["displacement"])

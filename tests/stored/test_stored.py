@@ -128,6 +128,26 @@ def test_a_potential_gives_the_grades_that_it_did_and_its_run_resumes(cli):
     assert "at step 80" in cli("--mode=train", *flags).err
 
 
+@pytest.mark.parametrize("_stored_files", ["v6"], indirect=True)
+@pytest.mark.parametrize(
+    ("model", "structures"), [("molecules", "molecules.extxyz"), ("refining", "slabs.lmdb")]
+)
+def test_molecules_and_refinements_give_the_rows_that_they_did(cli, model, structures):
+    rows = csv_rows(cli("predict", f"{model}.pt", structures).out)
+    for row, stored in zip(rows, csv_rows(Path(f"{model}.csv").read_text()), strict=True):
+        assert (list(row), row["flags"]) == (list(stored), stored["flags"])
+        for title in filter(stored.get, list(stored)[4:-1]):
+            assert float(row[title]) == pytest.approx(float(stored[title]), rel=1e-4, abs=1e-4)
+
+
+@pytest.mark.parametrize("_stored_files", ["v6"], indirect=True)
+def test_a_fold_resumes(cli):
+    flags = ["--config-yml=molecules.yml", "--checkpoint=molecules_run.pt", "--optim.max_epochs=41"]
+    said = cli("--mode=train", *flags)
+    assert "at step 120" in said.err
+    assert "test gap_mae" in said.out
+
+
 @pytest.mark.parametrize("_stored_files", ["v3"], indirect=True)
 def test_a_potential_without_grades_says_so_and_keeps_its_columns(cli, refused):
     outcome = cli("predict", "potential.pt", "forces.extxyz")
