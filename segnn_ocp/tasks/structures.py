@@ -161,8 +161,8 @@ class StructureDataset(TaskDataset):
     def molecule_domain(self) -> dict[str, Any]:
         if not self.flags_molecules:
             return {}
-        sample = evenly_spaced(self.selected(), _DESCRIBED_MOLECULES)
-        return describe_molecules(map(self.example, sample))
+        sample = np.random.RandomState(0).permutation(self.selected())[:_DESCRIBED_MOLECULES]
+        return describe_molecules(map(self.example, sample.tolist()))
 
     def labels(self, indices: Sequence[int], target: str) -> np.ndarray:
         known = self._known_labels

@@ -21,6 +21,7 @@ MoleculeDomain = Mapping[str, Any]
 _MANY = 0.01  # of the molecules
 _OUTLIERS = 0.001  # of one kind's values, at each end
 _MARGINS = {"lengths": 0.015, "angles": 3.0}  # Å and degrees
+_MOST_VALUES = 2_000_000
 _FEW = 25  # values; the margin doubles at this count, since few do not show the whole range
 
 
@@ -38,11 +39,14 @@ def _traits(molecule: Molecule) -> set[str]:
 
 
 def describe_molecules(structures: Iterable[Structure]) -> dict[str, Any]:
-    """It is empty if a structure is periodic."""
+    """It is empty if a structure is periodic. Of many large ones, only the first are looked at."""
     values: dict[str, dict[str, list[float]]] = {name: defaultdict(list) for name in _MARGINS}
     traits: Counter[str] = Counter()
     sizes = []
+    count = 0
     for structure in structures:
+        if count > _MOST_VALUES:
+            break
         if structure.pbc.any():
             return {}
         molecule = Molecule(structure)
@@ -51,6 +55,7 @@ def describe_molecules(structures: Iterable[Structure]) -> dict[str, Any]:
         for name, measured in _measures(molecule).items():
             for kind, value in measured:
                 values[name][kind].append(value)
+                count += 1
     ranges = {
         name: {kind: _range_of(of_kind, margin) for kind, of_kind in sorted(values[name].items())}
         for name, margin in _MARGINS.items()
