@@ -94,7 +94,9 @@ class Predictor:
         self._leaves_atoms_out = any(member.model.is_around_adsorbate for member in self.members)
         self._all_cards = [member.training_data.get("card", {}) for member in self.members]
         # Of models of adsorption energies.
-        self.cards = [card if self.target == "energy" else {} for card in self._all_cards]
+        self.cards: list[dict[str, Any]] = [
+            card if self.target == "energy" else {} for card in self._all_cards
+        ]
         if references and not all(self.cards):
             raise UserError(
                 "--reference needs a shipped model of metals; others keep their labels' references."
