@@ -26,7 +26,7 @@ evaluation_metrics:
 optim:
   batch_size: 64
   eval_batch_size: 128
-  max_epochs: 1
+  max_epochs: 40
   eval_every_epochs: 10
   optimizer_params: {weight_decay: 0.01}
   lr_initial: 4e-3
