@@ -10,8 +10,8 @@ model:
   density_basis: 16
   density_radial_channels: 32
   far_channels: 32
-  num_layers: 3
-  irreps_hidden: 96x0e+16x1o
+  num_layers: 4
+  irreps_hidden: 128x0e+16x1o
   radial_basis: 8
   element_properties: true
   shared_head: true

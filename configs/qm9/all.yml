@@ -26,10 +26,10 @@ evaluation_metrics:
 optim:
   batch_size: 64
   eval_batch_size: 128
-  max_epochs: 40
-  eval_every_epochs: 10
+  max_epochs: 35
+  eval_every_epochs: 5
   optimizer_params: {weight_decay: 0.01}
   lr_initial: 4e-3
-  schedule: {kind: linear, warmup: 0.05, final_factor: 0}
+  schedule: {kind: linear, warmup: 0.02, final_factor: 0}
   clip_grad_norm: 100
   ema_decay: null
