@@ -8,6 +8,8 @@ from collections import Counter
 
 import numpy as np
 from ase import Atoms
+from rdkit import Chem
+from rdkit.Chem import rdDetermineBonds, rdForceFieldHelpers
 
 from qm9.adapter import QM9Dataset
 from qm9.targets import UNITS
@@ -57,6 +59,30 @@ def show_rattled(model: str, molecules: list[Atoms], at_rest: np.ndarray) -> Non
         show(str(noise), f"{share:.0%}", *np.abs(values - at_rest).mean(0))
 
 
+def on_force_field(molecule: Atoms) -> Atoms | None:
+    """Relaxed with MMFF94 from where it stands, if RDKit finds its bonds and their parameters."""
+    bonded = Chem.RWMol()
+    conformer = Chem.Conformer(len(molecule))
+    for number in molecule.numbers:
+        bonded.AddAtom(Chem.Atom(int(number)))
+    conformer.SetPositions(molecule.positions.copy())
+    bonded.AddConformer(conformer)
+    try:
+        rdDetermineBonds.DetermineBonds(bonded, charge=0)
+    except ValueError:
+        return None
+    if rdForceFieldHelpers.MMFFOptimizeMolecule(bonded, maxIters=2000) != 0:
+        return None
+    return Atoms(molecule.numbers, bonded.GetConformer().GetPositions())
+
+
+def show_force_field(model: str, molecules: list[Atoms], labels: np.ndarray) -> None:
+    relaxed = {row: found for row, m in enumerate(molecules) if (found := on_force_field(m))}
+    values, flags = predicted(model, list(relaxed.values()))
+    print("On the geometries of MMFF94:")
+    show_errors(np.abs(values - labels[list(relaxed)]), flags)
+
+
 def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
@@ -72,6 +98,7 @@ def main(words: list[str] | None = None) -> None:
     show_errors(np.abs(values - dataset.table), flags)
     if arguments.rattled:
         show_rattled(arguments.model, molecules[:_RATTLED], values[:_RATTLED])
+        show_force_field(arguments.model, molecules[:_RATTLED], dataset.table[:_RATTLED])
 
 
 if __name__ == "__main__":
