@@ -92,9 +92,9 @@ def random_structure(rng):
 
 
 def run_lammps(script, ranks=1, fails=False):
-    """Returns what it said."""
+    """Returns what it said, from its log: when one rank aborts, MPI may drop its last output."""
     Path("in.lammps").write_text(script + "\n")
-    command = [BIN / "mpiexec", "-n", str(ranks), BIN / "lmp", "-in", "in.lammps", "-log", "none"]
+    command = [BIN / "mpiexec", "-n", str(ranks), BIN / "lmp", "-in", "in.lammps", "-echo", "none"]
     run = subprocess.run(command, capture_output=True, text=True, timeout=300)
     assert bool(run.returncode) == fails, run.stdout + run.stderr
-    return run.stdout + run.stderr
+    return Path("log.lammps").read_text() + run.stderr
