@@ -54,6 +54,7 @@ def as_version_3(checkpoint: str, path: Path) -> None:
         "sites",
         "committee",
         "far_channels",
+        "dot_products",
         "refinements",
         "shared_head",
         "unit_in_columns",

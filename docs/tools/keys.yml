@@ -44,6 +44,7 @@ Top level:
   embedding_layers: &embedding The paper has two, and its authors' code one.
   gate_activation: &gate The paper has `silu`, and its authors' code `sigmoid`.
   soft_edges: Scales each message by a learned estimate, as EGNN does.
+  dot_products: With more than 0, each layer's update also gets this many [dot products](../forces.md#the-network) between the atom's vectors, and as many for each higher order.
   elements: The atomic numbers that it takes. By default it takes all.
   target: The name of the scalar that the read-out gives. `null` leaves only the further `targets`.
   targets: Filled in from the top-level `targets`.

@@ -16,11 +16,12 @@ from ..nn import (
     SteerableLinear,
     SteerableMLP,
 )
+from ..nn.dot_products import DotProducts
 from ..nn.layers import Messages
 
 _KNOWN_PARTS = {
     *(Model, Scale, Scaling, AtomsSEGNN, ElementProperties, RepulsiveCore),
-    *(SEGNN, DensityEmbedding, SEGNNLayer, Messages, ScalarReadout),
+    *(SEGNN, DensityEmbedding, SEGNNLayer, Messages, DotProducts, ScalarReadout),
     *(SteerableMLP, SteerableLinear, Gate),
     *(nn.Embedding, nn.Linear, nn.SiLU, nn.Sequential, nn.ModuleList, nn.ModuleDict),
 }

@@ -66,6 +66,10 @@ def arrays_of(trained: Model, elements: list[int]) -> Arrays:
     for depth, layer in enumerate(network.layers):
         arrays |= _within(f"layer.{depth}.message", _message(layer.messages.mlp, arrays["scalars"]))
         arrays |= _within(f"layer.{depth}.update", _mlp(layer.update))
+        if layer.dot_products is not None:
+            mixture = _numpy(layer.dot_products.mixtures[VECTOR].weight).T
+            arrays[f"layer.{depth}.dot_products"] = mixture
+            arrays["dot_products"] = mixture.shape[1] // 2
     arrays |= _within("readout", _readout(network.readout, float(energy.scale)))
     if grader := Grader.of(trained.training_data):
         arrays |= _within("grade", _grade(grader, elements))

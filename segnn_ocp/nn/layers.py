@@ -10,6 +10,7 @@ import torch
 from e3nn.o3 import Irreps
 from torch import nn
 
+from .dot_products import DotProducts
 from .features import SCALAR, EdgeFeatures, Features, add, concatenate, merged, sum_rows
 from .gate import Activation, Gate
 from .geometry import Geometry
@@ -32,6 +33,7 @@ class LayerSpec:
     gate_activation: Activation = "sigmoid"
     scalar_activation: Activation = "silu"
     soft_edges: bool = False
+    dot_products: int = 0
 
     def gate(self) -> Gate:
         return Gate(self.hidden, self.gate_activation, self.scalar_activation)
@@ -87,6 +89,8 @@ class ConvolutionLayer(nn.Module):
 
     def __init__(self, spec: LayerSpec, message_layers: int) -> None:
         super().__init__()
+        if spec.dot_products:
+            raise ValueError("dot_products needs layer: segnn, since only that has an update")
         self.gate = spec.gate()
         self.messages = Messages(
             spec, [*[spec.hidden] * (message_layers - 1), self.gate.irreps_in], gate_output=False
@@ -103,12 +107,16 @@ class SEGNNLayer(nn.Module):
     def __init__(self, spec: LayerSpec) -> None:
         super().__init__()
         self.messages = Messages(spec, [spec.hidden, spec.hidden], gate_output=True)
-        self.update = spec.mlp(
-            [spec.hidden + spec.hidden, spec.hidden, spec.hidden], spec.node_attr
-        )
+        inputs = spec.hidden + spec.hidden
+        self.dot_products = DotProducts(inputs, spec.dot_products) if spec.dot_products else None
+        if self.dot_products is not None:
+            inputs = self.dot_products.irreps_out
+        self.update = spec.mlp([inputs, spec.hidden, spec.hidden], spec.node_attr)
 
     def forward(self, f_i: Features, geometry: Geometry) -> Features:
         m_i = self.messages(f_i, geometry)  # two gated layers steered by a_ij, summed over j
-        # a gated layer, then a linear one
-        update = self.update(concatenate(f_i, m_i), geometry.node_attribute)
+        inputs = concatenate(f_i, m_i)
+        if self.dot_products is not None:  # not in the paper
+            inputs = self.dot_products(inputs)
+        update = self.update(inputs, geometry.node_attribute)  # a gated layer, then a linear one
         return add(f_i, update)

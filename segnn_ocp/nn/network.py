@@ -64,6 +64,7 @@ class SEGNN(nn.Module):
         node_attribute: the `mean` of the edges' attributes, or a `smooth` function of the edges'
             weights.
         soft_edges: scale each message by a learned estimate, as EGNN does.
+        dot_products: how many dot products between its vectors each node's update also gets.
         kernels: let `segnn_ocp.kernels` stand in for unchanged parts. The results are the same.
         edge_frames: whether the kernels may compute the messages.
         compile: has no effect. The whole network may be given to `torch.compile`.
@@ -97,6 +98,7 @@ class SEGNN(nn.Module):
         harmonic_normalization: Normalization = "component",
         node_attribute: NodeAttribute = "mean",
         soft_edges: bool = False,
+        dot_products: int = 0,
         kernels: bool = True,
         edge_frames: bool = True,
         compile: bool = False,
@@ -107,9 +109,10 @@ class SEGNN(nn.Module):
         _check_choice("pooling", pooling, (None, *get_args(Pooling)))
         _check_choice("harmonic_normalization", harmonic_normalization, get_args(Normalization))
         _check_choice("node_attribute", node_attribute, get_args(NodeAttribute))
-        if num_layers < 0 or num_edge_scalars < 0 or embedding_layers < 1:
+        if min(num_layers, num_edge_scalars, dot_products) < 0 or embedding_layers < 1:
             raise ValueError(
-                "num_layers and num_edge_scalars must be 0 or more, embedding_layers 1 or more"
+                "num_layers, num_edge_scalars and dot_products must be 0 or more, "
+                "embedding_layers 1 or more"
             )
         if compile:
             warnings.warn("compile has no effect, since nothing is compiled.", stacklevel=2)
@@ -140,6 +143,7 @@ class SEGNN(nn.Module):
             gate_activation,
             scalar_activation,
             soft_edges,
+            dot_products,
         )
         self.embedding: Any
         if embedding is None:

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from torch.nn.functional import silu
 
 from ..nn.density import DensityEmbedding
+from ..nn.dot_products import DotProducts
 from ..nn.features import merged
 from ..nn.gate import Gate
 from ..nn.graph import Graph
@@ -133,6 +134,22 @@ class _MLP(nn.Module):
         return x
 
 
+class _DotProducts(nn.Module):
+    def __init__(self, source: DotProducts) -> None:
+        super().__init__()
+        self.mixtures = copy.deepcopy(source.mixtures)
+
+    def forward(self, x: Tensor, irreps: Irreps) -> tuple[Tensor, Irreps]:
+        products = []
+        for (mul, ir), span in zip(irreps, irreps.slices(), strict=True):
+            if ir != SCALAR:
+                field = x[:, span].reshape(len(x), mul, ir.dim)
+                left, right = self.mixtures[str(ir)].get_parameter("weight").chunk(2)
+                products.append(torch.einsum("cu,cv,num,nvm->nc", left, right, field, field))
+        scalars = torch.cat(products, dim=1)
+        return scalars, Irreps([(scalars.shape[1], SCALAR)])
+
+
 class _Layer(nn.Module):
     def __init__(self, source: SEGNNLayer | ConvolutionLayer) -> None:
         super().__init__()
@@ -144,6 +161,8 @@ class _Layer(nn.Module):
             )
             self.messages["edge_estimate"].load_state_dict(estimate.state_dict())
         self.update = _MLP(source.update) if isinstance(source, SEGNNLayer) else _Gate(source.gate)
+        products = getattr(source, "dot_products", None)
+        self.dot_products = None if products is None else _DotProducts(products)
 
     def forward(
         self, f: Tensor, graph: Graph, edge_attribute: Tensor, node_attribute: Tensor
@@ -163,7 +182,10 @@ class _Layer(nn.Module):
         m = _sum_into(m, graph.receivers, len(f))
         if isinstance(self.update, _Gate):
             return f + self.update(m)
-        return f + self.update(_regroup([(f, self.hidden), (m, self.hidden)]), node_attribute)
+        parts = [(f, self.hidden), (m, self.hidden)]
+        if self.dot_products is not None:
+            parts.append(self.dot_products(_regroup(parts), merged(self.hidden + self.hidden)))
+        return f + self.update(_regroup(parts), node_attribute)
 
 
 class _Norm(nn.Module):

@@ -94,6 +94,12 @@ def test_vector_path_over_random_irreps(scalars, vectors, irreps_in, irreps_out,
     assert_matches_oracle(network, x, graph)
 
 
+@all_paths
+def test_dot_products(path):
+    network = build(**path, dot_products=3)
+    assert_matches_oracle(network, *cloud(network, special_edges=True))
+
+
 @pytest.mark.parametrize("activation", ["sigmoid", "silu"])
 def test_vector_messages_beside_given_node_attributes(activation):
     network = build(**VECTORS, gate_activation=activation)

@@ -30,6 +30,7 @@ VARIANTS = {
     "l33": {"l_features": 3, "l_attributes": 3, "sizing": "copies", "norm": "batch"},
     "se_linear": {"layer": "se_linear"},
     "se_nonlinear": {"layer": "se_nonlinear", "pooling": "sum"},
+    "dot_products": {"l_features": 2, "dot_products": 3},
     "plain_path": {"edge_frames": False},
     **{name: {name: value} for name, value in EXTRAS.items()},
     "all_extras": {**EXTRAS, "norm": None},

@@ -53,6 +53,7 @@ def random_potential(rng, order, **changes):
         "radial_basis": size(1, 6),
         "repulsion": size(0, 3) > 0,
         "fitted": {"neighbors": 30.0, "closest": {"Cu-Cu": 2.2, "O-Cu": 1.6}},
+        "dot_products": size(0, 1) * size(1, 9) if vectors and not changes else 0,
     } | changes
     with torch.random.fork_rng():
         torch.manual_seed(size(0, 2**31))

@@ -108,8 +108,8 @@ def test_a_cell_smaller_than_the_cutoff_and_a_rank_with_no_atoms(lmp, potential)
     assert_as_in_ase(cluster, potential)
 
 
-def test_three_layers_an_odd_width_and_threads(lmp):
-    shape = {"num_layers": 3, "irreps_hidden": "5x0e+2x1o"}
+def test_three_layers_an_odd_width_dot_products_and_threads(lmp):
+    shape = {"num_layers": 3, "irreps_hidden": "5x0e+2x1o", "dot_products": 3}
     model = random_potential(np.random.default_rng(0), 4, **shape)
     Path("weights").write_bytes(weights_file(model, ELEMENTS))
     lmp(oxide((6, 5, 4)), RESULTS, ranks=2, before="units metal\npackage omp 2")

@@ -52,6 +52,13 @@ def test_random_models_on_random_structures(order, seed):
         assert_as_in_torch(calculator, model, random_structure(rng))
 
 
+def test_dot_products():
+    rng = np.random.default_rng(5)
+    shape = {"num_layers": 2, "irreps_hidden": "6x0e+3x1o", "dot_products": 5}
+    model = random_potential(rng, 4, **shape)
+    assert_as_in_torch(SEGNNCalculator(model), model, emt_start(0))
+
+
 def test_the_random_cases_have_forces_grades_and_contacts():
     rng = np.random.default_rng(0)
     calculator = SEGNNCalculator(random_potential(rng, 4))

@@ -98,6 +98,12 @@ def test_no_tensor_is_made_on_the_default_device(monkeypatch, hidden):
     [
         (lambda: SEGNN("0e", "4x1o", "0e", num_layers=1), "needs scalars"),
         (lambda: SEGNN("0e", "4x0e", "0e", num_layers=1, layer="gcn"), "layer must be"),
+        (lambda: SEGNN("0e", "4x0e", "0e", num_layers=1, dot_products=2), "needs vectors"),
+        (lambda: SEGNN("0e", "0e+1o", "0e", num_layers=1, dot_products=-1), "0 or more"),
+        (
+            lambda: SEGNN("0e", "0e+1o", "0e", num_layers=1, layer="se_linear", dot_products=2),
+            "needs layer: segnn",
+        ),
         (lambda: SteerableLinear("0e", "0e", "1o"), "no path"),
         (
             lambda: SteerableLinear("0e", "0e", "0e")(torch.ones(2, 3), torch.ones(2, 1)),

@@ -50,6 +50,7 @@ class NetworkSettings:
     node_attribute: NodeAttribute
     gate_activation: GateActivation
     soft_edges: bool
+    dot_products: int
     kernels: bool
     edge_frames: bool
     compile: bool
@@ -90,6 +91,7 @@ class NetworkSettings:
             embedding_layers=self.embedding_layers,
             gate_activation=self.gate_activation,
             soft_edges=self.soft_edges,
+            dot_products=self.dot_products,
             kernels=self.kernels,
             edge_frames=self.edge_frames,
             compile=self.compile,

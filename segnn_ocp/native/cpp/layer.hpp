@@ -1,10 +1,12 @@
 // A SEGNN layer, as in nn/layers.py: messages from near neighbours, and then an update.
 #pragma once
 
+#include <optional>
 #include <string>
 #include <vector>
 
 #include "atoms.hpp"
+#include "dot_products.hpp"
 #include "edges.hpp"
 #include "features.hpp"
 #include "pack.hpp"
@@ -104,21 +106,26 @@ class Layer {
     Features sender;  // later its gradient, as are the next two
     Features summed;
     Features update_in;
+    DotProducts::Tape dot_products;
     SteerableMlp::Tape update;
     Features d_message, d_hidden, d_in, d_own;
   };
 
   Layer(const WeightsFile& file, const std::string& name, Space hidden)
       : hidden_(hidden),
-        doubled_{2 * hidden.scalars, 2 * hidden.vectors},
+        update_in_{2 * hidden.scalars + count_of_products(file), 2 * hidden.vectors},
         gaussians_(file),
         before_sender_{0, hidden.vectors},
-        message_in_{hidden.scalars + gaussians_.count(), doubled_.vectors},
+        message_in_{hidden.scalars + gaussians_.count(), 2 * hidden.vectors},
         receiver_(file.array(name + ".message.receiver", hidden.scalars,
                              hidden.scalars + 2 * hidden.vectors)),
         first_(file, name + ".message.0", message_in_, hidden),
         second_(file, name + ".message.1", hidden, hidden),
-        update_(file, name + ".update", doubled_, hidden, hidden) {}
+        update_(file, name + ".update", update_in_, hidden, hidden) {
+    if (const int count = count_of_products(file)) {
+      dot_products_.emplace(file, name + ".dot_products", update_in_.vectors, count);
+    }
+  }
 
   void forward(const Block& block, const Neighborhood& around, const FeatureTable& features,
                Tape& tape, Features& out) const {
@@ -142,9 +149,10 @@ class Layer {
       tape.summed.add(second_.forward(hidden, edge.direction, message.second),
                       around.envelope(n).value);
     }
-    tape.update_in.resize(doubled_);
+    tape.update_in.resize(update_in_);
     tape.update_in.set_part({}, tape.own);
     tape.update_in.set_part(hidden_, tape.summed);
+    if (dot_products_) dot_products_->forward(tape.update_in, tape.dot_products);
     update_.forward(tape.update_in, around.attribute, tape.update, out);
     out.add(tape.own);
   }
@@ -154,6 +162,7 @@ class Layer {
                 FeatureTable& d_features) const {
     add_to(around.d_attribute,
            update_.backward(tape.update_in, around.attribute, tape.update, d_out, tape.d_in));
+    if (dot_products_) dot_products_->backward(tape.dot_products, tape.d_in);
     tape.d_own = d_out;
     tape.d_in.add_part_to({}, tape.d_own);
     Features& d_summed = tape.summed;
@@ -175,6 +184,10 @@ class Layer {
   }
 
  private:
+  static int count_of_products(const WeightsFile& file) {
+    return file.has("dot_products") ? file.count("dot_products") : 0;
+  }
+
   // Leaves the gradient of the message's input in `tape.d_in`.
   void backward_through_message(Neighborhood& around, int n, Tape& tape,
                                 const Features& d_summed) const {
@@ -198,7 +211,7 @@ class Layer {
   }
 
   Space hidden_;
-  Space doubled_;
+  Space update_in_;  // the atom's features, its summed messages, and any dot products
   Gaussians gaussians_;
   Space before_sender_;
   Space message_in_;
@@ -206,6 +219,7 @@ class Layer {
   GatedLinear first_;
   GatedLinear second_;
   SteerableMlp update_;
+  std::optional<DotProducts> dot_products_;
 };
 
 }  // namespace segnn
