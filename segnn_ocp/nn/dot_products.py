@@ -11,9 +11,8 @@ from .linear import full_precision
 class DotProducts(nn.Module):
     """Appends dot products between learned mixtures of the vectors, and of each higher order.
 
-    A steerable layer multiplies features only with an attribute, never with each other. A dihedral
-    angle is the product of two vectors, one from each end of the bond, so it is hard to learn
-    without these.
+    A steerable layer multiplies its vectors with an attribute and with gates, but never with each
+    other. A dihedral angle follows from such a product, of one vector from each end of the bond.
 
     Args:
         channels: the count of products for each irrep other than the scalars.
