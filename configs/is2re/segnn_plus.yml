@@ -1,4 +1,4 @@
-# The paper's OC20 model with the options of small.yml. It has never been trained on OC20.
+# The paper's OC20 model with most options of small.yml. It has never been trained on OC20.
 # Noise, loss weights and rate are those that Liao and Smidt (2023) used there, with AdamW.
 includes: [segnn.yml]
 

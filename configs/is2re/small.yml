@@ -16,14 +16,16 @@ model:
   width: 64
   norm: null
   element_embedding: 32
+  element_properties: true
   radial_basis: 16
   smooth_cutoff: true
   tag_embedding: true
   adsorbate_weight: 20
-  adsorbate_reach: 6.0
+  adsorbate_reach: 7.0
   readout: per_atom
   pooling: sum
   relaxed_position_head: true
+  refinements: 2
 
 optim:
   batch_size: 16

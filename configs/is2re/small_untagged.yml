@@ -1,4 +1,4 @@
-# small.yml without roles, for structures that are no adsorbate on a surface.
+# small.yml for structures that are no adsorbate on a surface: without roles, and without the options chosen for those.
 includes: [small.yml]
 
 model:
@@ -7,3 +7,5 @@ model:
   adsorbate_reach: null
   readout: pooled
   pooling: mean
+  element_properties: false
+  refinements: 0

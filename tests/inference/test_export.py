@@ -25,7 +25,7 @@ print(json.dumps([json.loads(extra["segnn_ocp.json"]), results]))
     ("checkpoint", "cutoff"),
     # The first has a cutoff of 3.5 Å, but needs all pairs within its adsorbate's reach.
     [
-        ("trained", 6.0),
+        ("trained", 7.0),
         ("potential", 4.0),
         pytest.param("metals", 9.0, marks=pytest.mark.slow),
         pytest.param("metals-1", 4.8, marks=pytest.mark.slow),

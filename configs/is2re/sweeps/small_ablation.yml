@@ -1,6 +1,8 @@
 # With small.yml: the whole recipe, then each option left out.
 - seed: 0
-- {model.relaxed_position_head: false, dataset.train.noisy_nodes: null}
+- model.refinements: 0
+- model.element_properties: false
+- {model.relaxed_position_head: false, model.refinements: 0, dataset.train.noisy_nodes: null}
 - dataset.train.noisy_nodes: null
 - {model.radial_basis: 0, model.smooth_cutoff: false}
 - {model.tag_embedding: false, model.element_embedding: 0}
