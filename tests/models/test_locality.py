@@ -16,11 +16,9 @@ from segnn_ocp.structures.structure import Structure
 from tests.support import ROOT, assert_exact, orthogonal
 
 
-@pytest.fixture(scope="module", params=[("small", 2), ("segnn_plus", 0)], ids=str)
+@pytest.fixture(scope="module", params=["small", "segnn_plus"])
 def model(request):
-    name, refinements = request.param
-    settings = read_config(ROOT / f"configs/is2re/{name}.yml")["model"]
-    settings["refinements"] = refinements
+    settings = read_config(ROOT / f"configs/is2re/{request.param}.yml")["model"]
     settings = {**settings, "num_layers": 3, "width": 16, "roles": "geometry"}
     del settings["name"]
     torch.manual_seed(0)
